@@ -1,0 +1,57 @@
+"""MCMC in JAX for curved, badly scaled and multimodal targets."""
+
+from jaxscout import adaptation, diagnostics, kernels, plots, targets
+from jaxscout.adaptation._atlas import atlas_adaptation
+from jaxscout.adaptation._bank import bank_adaptation
+from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
+from jaxscout.interop._numpyro import sample_numpyro
+from jaxscout.interop._pymc import sample_pymc
+from jaxscout.kernels._adaptive_rwm import adaptive_rwm
+from jaxscout.kernels._atlas import atlas
+from jaxscout.kernels._bank import Bank
+from jaxscout.kernels._charts import Atlas
+from jaxscout.kernels._dm import dm
+from jaxscout.kernels._dm_finite import dm_finite
+from jaxscout.kernels._mala import mala
+from jaxscout.kernels._parallel_tempering import parallel_tempering
+from jaxscout.kernels._run_chains import run_chains
+from jaxscout.kernels._rwm import rwm
+from jaxscout.kernels._scout import scout, scout_finite
+from jaxscout.kernels._with_scout import with_scout
+from jaxscout.sampling._result import Mode, Result
+from jaxscout.sampling._sample import sample
+from jaxscout.sampling._summary import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptationAlgorithm",
+    "Atlas",
+    "Bank",
+    "Mode",
+    "Result",
+    "SamplingAlgorithm",
+    "SamplingWarning",
+    "Summary",
+    "adaptation",
+    "adaptive_rwm",
+    "atlas",
+    "atlas_adaptation",
+    "bank_adaptation",
+    "diagnostics",
+    "dm",
+    "dm_finite",
+    "kernels",
+    "mala",
+    "parallel_tempering",
+    "plots",
+    "run_chains",
+    "rwm",
+    "sample",
+    "sample_numpyro",
+    "sample_pymc",
+    "scout",
+    "scout_finite",
+    "targets",
+    "with_scout",
+]

@@ -1,0 +1,100 @@
+"""Flat views of positions, and small array operations in the forms that XLA runs fastest."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jaxscout import _checks
+from jaxscout.base import Array, LogDensityFn, PyTree
+
+# Up to this length, a sum written out term by term fuses into its neighbours and beats a product.
+MAX_UNROLLED = 8
+
+# Accelerators round matrix products to 10 bits by default, which would spoil acceptance ratios.
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def as_position(position: PyTree) -> PyTree:
+    """Make every leaf a floating array with a firm dtype, so that a scan cannot change it."""
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+    return jax.tree.map(convert, position)
+
+
+def evaluate(logdensity_fn: LogDensityFn, position: PyTree) -> Array:
+    """The log density as a floating scalar, no narrower than the position."""
+    value = jnp.asarray(logdensity_fn(position))
+    _checks.scalar_density(value.shape)
+    return value.astype(jnp.result_type(value, *jax.tree.leaves(position)))
+
+
+def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """The position as one vector, and a way back that restores each leaf's dtype."""
+    flat, unravel = ravel_pytree(position)
+    return flat, lambda vector: unravel(vector.astype(flat.dtype))
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def finite_or_zero(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def sum_rows(array: Array) -> Array:
+    """Sum over the leading axis."""
+    if len(array) > MAX_UNROLLED:
+        return array.sum(axis=0)
+    return add_up(array[i] for i in range(len(array)))
+
+
+def apply(matrix: Array, operand: Array) -> Array:
+    """``matrix @ operand``, for a vector or for columns."""
+    if len(operand) > MAX_UNROLLED:
+        return matmul(matrix, operand)
+    columns = matrix if operand.ndim == 1 else matrix[..., None]
+    return add_up(columns[:, j] * operand[j] for j in range(len(operand)))
+
+
+def solve_lower(factor: Array, vector: Array) -> Array:
+    """``factor^-1 @ vector`` for a lower triangular factor."""
+    if len(vector) > MAX_UNROLLED // 2:
+        return jax.scipy.linalg.solve_triangular(factor, vector, lower=True)
+    solved: list[Array] = []
+    for i in range(len(vector)):
+        solved.append((vector[i] - sum(factor[i, j] * solved[j] for j in range(i))) / factor[i, i])
+    return jnp.stack(solved)
+
+
+def log_determinant(factor: Array) -> Array:
+    """``log |det factor|`` for a triangular factor."""
+    if len(factor) > MAX_UNROLLED:
+        return jnp.log(jnp.abs(jnp.diagonal(factor))).sum()
+    return add_up(jnp.log(jnp.abs(factor[i, i])) for i in range(len(factor)))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_chain(flag: Array) -> Array:
+    """The flag itself; under `vmap`, whether any lane has it.
+
+    A `lax.cond` on this stays a branch under `vmap`, where a batched flag would run both sides.
+    """
+    return flag
+
+
+@in_any_chain.def_vmap
+def _in_any_lane(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_chain(jnp.any(flag)), False
