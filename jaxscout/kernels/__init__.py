@@ -1,0 +1,26 @@
+"""Markov kernels. Their constructors are exported by `jaxscout`; their states and infos are here."""
+
+from jaxscout.kernels._adaptive_rwm import AdaptiveRWMState
+from jaxscout.kernels._atlas import AtlasState
+from jaxscout.kernels._dm import DMState, cholesky_gradient
+from jaxscout.kernels._dm_finite import DMFiniteState
+from jaxscout.kernels._mala import MALAState
+from jaxscout.kernels._metropolis import MetropolisInfo, SwapInfo
+from jaxscout.kernels._parallel_tempering import TemperingState
+from jaxscout.kernels._rwm import RWMState
+from jaxscout.kernels._with_scout import ScoutInfo, ScoutState
+
+__all__ = [
+    "AdaptiveRWMState",
+    "AtlasState",
+    "DMFiniteState",
+    "DMState",
+    "MALAState",
+    "MetropolisInfo",
+    "RWMState",
+    "ScoutInfo",
+    "ScoutState",
+    "SwapInfo",
+    "TemperingState",
+    "cholesky_gradient",
+]

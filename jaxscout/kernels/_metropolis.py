@@ -1,0 +1,35 @@
+"""The one acceptance rule, which owns the handling of NaN and infinite densities."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxscout.base import Array
+
+
+class MetropolisInfo(NamedTuple):
+    """The fate of one proposal. One whose log density is NaN or +inf is rejected, and flagged."""
+
+    acceptance_rate: Array
+    is_accepted: Array
+    is_nan: Array
+    is_infinite: Array
+
+
+class SwapInfo(NamedTuple):
+    """`MetropolisInfo` of the untempered chain's own move, and whether a swap then replaced it."""
+
+    acceptance_rate: Array
+    is_accepted: Array
+    is_nan: Array
+    is_infinite: Array
+    is_swapped: Array
+
+
+def decide(uniform: Array, log_ratio: Array, proposed_logdensity: Array) -> MetropolisInfo:
+    """Accept with probability ``min(1, exp(log_ratio))``, elementwise."""
+    is_valid = jnp.isfinite(proposed_logdensity) & ~jnp.isnan(log_ratio)
+    rate = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    return MetropolisInfo(
+        rate, uniform < rate, jnp.isnan(proposed_logdensity), proposed_logdensity == jnp.inf
+    )
