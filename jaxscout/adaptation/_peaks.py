@@ -1,0 +1,143 @@
+"""The survey's record: turning the places that scouts reached into a short list of charted peaks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscout._arrays import log_determinant, select
+from jaxscout.adaptation._projection import project
+from jaxscout.base import Array
+from jaxscout.kernels._batch_density import BatchDensity
+from jaxscout.kernels._charts import Charts, set_chart, squares_in_all, whiten
+
+# Log masses, relative to the heaviest peak's. The first is generous, as a fit may understate a mass.
+KEPT_LOG_MASS = -15.0
+NOTABLE_LOG_MASS = -6.0
+
+_PATIENCE = 8
+
+
+class Scouts(NamedTuple):
+    """Where a wave ended. `origins` is the peak that each left from, or -1; `inflations` go to `project`."""
+
+    points: Array
+    heights: Array
+    is_converged: Array
+    origins: Array
+    inflations: Array
+
+
+class Survey(NamedTuple):
+    """One Gaussian chart for each peak found, with the peak's place, mass, finders and wave of discovery.
+
+    A chart that is no summit lies on a slope, where its scout and its fit stalled.
+    `num_waves` counts the waves charted, after the start itself; `widths` are those probed at the start.
+    """
+
+    charts: Charts
+    peaks: Array
+    heights: Array
+    log_masses: Array
+    is_summit: Array
+    num_finders: Array
+    found_in_wave: Array
+    widths: Array
+    num_waves: Array
+    last_discovery: Array
+    is_infinite: Array
+    num_evaluations: Array
+
+
+def _explains(survey: Survey, index: Array, scouts: Scouts) -> Array:
+    """Which scouts stand no higher than one peak's own slopes would put them."""
+    centred = survey.charts._replace(means=survey.peaks)
+    squares = whiten(centred, index, scouts.points)[1]
+    drop = jnp.where(squares < 4, 0, 0.4 * squares)
+    return (scouts.heights < survey.heights[index] + 1 - drop) & (scouts.inflations == 1)
+
+
+def _credit(survey: Survey, index: Array, scouts: Scouts, finders: Array) -> Survey:
+    count = jnp.sum(finders & (scouts.origins != index), dtype=jnp.int32)
+    return survey._replace(num_finders=survey.num_finders.at[index].add(count))
+
+
+def _chart_one(
+    density: BatchDensity, survey: Survey, scouts: Scouts, chosen: Array
+) -> tuple[Survey, Array, Array]:
+    """Fit a chart at one scout and file it. Returns the slot, out of range if none, and whether it is new."""
+    point = scouts.points[:, chosen]
+    fit = project(density, point, scouts.inflations[chosen])
+    charts, dim, capacity = survey.charts, len(point), len(survey.heights)
+
+    squares = squares_in_all(charts, fit.mean)
+    is_alike = jnp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
+    twin = jnp.argmin(jnp.where(is_alike, squares, jnp.inf)).astype(jnp.int32)
+    is_known = is_alike[twin] & (squares[twin] < 1 + dim / 4)
+    # Half the room stays free for the charts of warm-up; beyond that, the lightest peak gives way.
+    lightest = jnp.argmin(survey.log_masses[: capacity // 2]).astype(jnp.int32)
+    slot = jnp.where(is_known, twin, lightest)
+    relative_mass = fit.log_mass - survey.log_masses.max()
+    is_kept = (fit.log_mass > survey.log_masses[slot]) & (relative_mass > KEPT_LOG_MASS)
+    is_new = is_kept & ~is_known
+
+    # Writes to a slot out of range are dropped.
+    written, created = jnp.where(is_kept, slot, capacity), jnp.where(is_new, slot, capacity)
+    charts = set_chart(charts, written, fit.mean, fit.cholesky)
+    charts = charts._replace(count=jnp.where(is_new, jnp.maximum(charts.count, slot + 1), charts.count))
+    # A scout that the fit has left behind was not on this peak; the fit's own centre stands in.
+    is_on_peak = squares_in_all(charts, point)[slot] < 4 + dim
+    is_centre_better = jnp.isfinite(fit.height_at_mean) & (~is_on_peak | (fit.height_at_mean > fit.height))
+    peak, height = select(is_centre_better, (fit.mean, fit.height_at_mean), (point, fit.height))
+    raised = jnp.where(is_new | (is_known & (height > survey.heights[slot])), slot, capacity)
+
+    is_summit = fit.is_stationary | (scouts.is_converged[chosen] & is_on_peak)
+    is_discovery = is_new & (squares.min() > 9) & (relative_mass > jnp.where(is_summit, NOTABLE_LOG_MASS, 1))
+    survey = survey._replace(
+        charts=charts,
+        peaks=survey.peaks.at[raised].set(peak),
+        heights=survey.heights.at[raised].set(height),
+        log_masses=survey.log_masses.at[written].set(fit.log_mass),
+        is_summit=survey.is_summit.at[jnp.where(is_known, slot, created)].set(
+            is_summit | (is_known & survey.is_summit[slot])
+        ),
+        num_finders=survey.num_finders.at[created].set(0),
+        found_in_wave=survey.found_in_wave.at[created].set(survey.num_waves),
+        widths=jnp.where(survey.num_waves == 0, fit.widths, survey.widths),
+        last_discovery=jnp.where(is_discovery, survey.num_waves, survey.last_discovery),
+        num_evaluations=survey.num_evaluations + fit.num_evaluations,
+    )
+    return survey, jnp.where(is_kept | is_known, slot, capacity), is_new & is_summit
+
+
+def chart_peaks(density: BatchDensity, survey: Survey, scouts: Scouts) -> Survey:
+    """Chart the scouts that no known peak explains, until none is left or fits stop finding anything."""
+    capacity = len(survey.heights)
+
+    def iterate(carry: tuple[Survey, Array, Array, Array]) -> tuple[Survey, Array, Array, Array]:
+        current, is_open, turn, failures = carry
+
+        def chart_next() -> tuple[Survey, Array, Array, Array]:
+            # The highest scouts may all be down one funnel, so every other pick is an arbitrary one.
+            priority = jnp.where(turn % 2 == 0, scouts.heights, scouts.is_converged)
+            chosen = jnp.argmax(
+                jnp.where(is_open, jnp.where(scouts.inflations > 1, jnp.inf, priority), -jnp.inf)
+            )
+            charted, slot, is_new = _chart_one(density, current, scouts, chosen)
+            is_chosen = jnp.arange(len(is_open)) == chosen
+            return charted, slot, is_chosen, jnp.where(is_new, 0, failures + (scouts.inflations[chosen] == 1))
+
+        # The first turns only let the peaks of earlier waves claim their scouts.
+        current, slot, is_chosen, failures = jax.lax.cond(
+            turn < survey.charts.count, lambda: (current, turn, jnp.zeros_like(is_open), failures), chart_next
+        )
+        finders = is_open & (is_chosen | ((slot < capacity) & _explains(current, slot, scouts)))
+        return _credit(current, slot, scouts, finders), is_open & ~finders, turn + 1, failures
+
+    def is_unfinished(carry: tuple[Survey, Array, Array, Array]) -> Array:
+        _, is_open, turn, failures = carry
+        return is_open.any() & (failures < _PATIENCE) & (turn < 4 * capacity)
+
+    zero = jnp.zeros((), jnp.int32)
+    start = (survey, jnp.isfinite(scouts.heights), zero, zero)
+    return density.placement.gather(jax.lax.while_loop(is_unfinished, iterate, start)[0])
