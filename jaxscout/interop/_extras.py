@@ -1,0 +1,15 @@
+"""Importing an optional library, with an error that says how to get it."""
+
+import importlib
+from types import ModuleType
+
+
+def import_extra(module: str) -> ModuleType:
+    extra = module.split(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {extra}, which could not be imported. Install the extra jaxscout[{extra}]: "
+            f"from a checkout, pip install '.[{extra}]'."
+        ) from error

@@ -1,0 +1,1 @@
+"""The front door. `sample`, `Result` and `Mode` are exported by `jaxscout`."""

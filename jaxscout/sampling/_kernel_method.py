@@ -1,0 +1,278 @@
+"""The paper's samplers and its baselines behind `sample`: one kernel, vmapped over chains."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout.adaptation import _bank
+from jaxscout.base import Array, Numeric, Sampler, SamplingAlgorithm
+from jaxscout.kernels._adaptive_rwm import adaptive_rwm
+from jaxscout.kernels._bank import Bank
+from jaxscout.kernels._batch_density import BatchDensity
+from jaxscout.kernels._dm import dm
+from jaxscout.kernels._dm_finite import dm_finite
+from jaxscout.kernels._mala import mala
+from jaxscout.kernels._parallel_tempering import TemperingState, parallel_tempering
+from jaxscout.kernels._rwm import rwm
+from jaxscout.kernels._scout import scout, scout_finite
+from jaxscout.kernels._with_scout import ScoutState
+from jaxscout.sampling._devices import derive_key, stage, to_host
+from jaxscout.sampling._method import Block, Findings, Settings
+from jaxscout.sampling._problem import Problem, require_gradient
+
+
+class _Spec(NamedTuple):
+    """`frozen`, if any, takes over after warm-up with a bank of `warming`'s factors."""
+
+    warming: Sampler
+    frozen: Sampler | None = None
+    needs_gradient: bool = True
+    keeps_matrix: bool = True
+
+
+SPECS = {
+    "dm": _Spec(dm),
+    "dm_finite": _Spec(dm, dm_finite),
+    "scout": _Spec(scout),
+    "scout_finite": _Spec(scout, scout_finite),
+    "rwm": _Spec(rwm, needs_gradient=False, keeps_matrix=False),
+    "adaptive_rwm": _Spec(adaptive_rwm, needs_gradient=False),
+    "mala": _Spec(mala, keeps_matrix=False),
+    "parallel_tempering": _Spec(parallel_tempering, needs_gradient=False, keeps_matrix=False),
+}
+
+_SHAPING_OPTIONS = ("num_gradient_samples", "optimizer", "swaps")
+_BLOCK_ENTRIES = 2**18
+_MAX_BLOCK = 1000
+_WARMUP, _DRAW = range(2)
+
+
+def default_options(name: str) -> dict[str, Any]:
+    spec = SPECS[name]
+    _, *parameters = inspect.signature(spec.warming).parameters.values()
+    return {p.name: p.default for p in parameters} | ({"num_anchors": None} if spec.frozen else {})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """A method's options as a pytree, so that new numbers compile nothing."""
+
+    name: str = dataclasses.field(metadata={"static": True})
+    shaping: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
+    numeric: dict[str, Any]
+
+    @property
+    def frozen_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.numeric.items() if name in _bank.SCOUT_OPTIONS}
+
+    def build(self, density: BatchDensity, bank: Bank | None = None) -> SamplingAlgorithm:
+        spec = SPECS[self.name]
+        if bank is None or spec.frozen is None:
+            return spec.warming(density.fn, **dict(self.shaping), **self.numeric)
+        return spec.frozen(density.fn, bank, **self.frozen_options)
+
+
+class _Warmup(NamedTuple):
+    """`banks` has one bank for each chain, or is None."""
+
+    states: Any
+    banks: Bank | None
+    num_steps: Any
+    num_infinite: Any
+
+
+def _step_all(rng_key: Array, algorithm: SamplingAlgorithm, states: Any, index: Array) -> tuple[Any, Any]:
+    return jax.vmap(algorithm.step)(
+        jax.random.split(jax.random.fold_in(rng_key, index), len(states.logdensity)), states
+    )
+
+
+def _start(density: BatchDensity, recipe: _Recipe, starts: Array, num_anchors: int) -> _Warmup:
+    states = jax.vmap(recipe.build(density).init)(starts)
+    banks = jax.vmap(lambda state: _bank.empty_bank(state, num_anchors))(states) if num_anchors else None
+    return density.placement.gather(
+        _Warmup(states, banks, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+    )
+
+
+def _warm_up(
+    rng_key: Array,
+    density: BatchDensity,
+    recipe: _Recipe,
+    warmup: _Warmup,
+    stop: Numeric,
+    total: Numeric,
+    spacing: Numeric,
+) -> _Warmup:
+    algorithm = recipe.build(density)
+
+    def step(warmup: _Warmup) -> _Warmup:
+        states, infos = _step_all(
+            rng_key, algorithm, density.placement.spread(warmup.states, 0), warmup.num_steps
+        )
+        banks = warmup.banks
+        if banks is not None:
+            banks = jax.vmap(_bank.record, in_axes=(0, 0, None, None))(
+                banks, states, total - 1 - warmup.num_steps, spacing
+            )
+        return _Warmup(states, banks, warmup.num_steps + 1, warmup.num_infinite | infos.is_infinite.any())
+
+    return density.placement.gather(jax.lax.while_loop(lambda warmup: warmup.num_steps < stop, step, warmup))
+
+
+def _freeze(states: Any, bank: Bank) -> Any:
+    return jax.vmap(_bank.freeze, in_axes=(0, None))(states, bank)
+
+
+def _draw(
+    rng_key: Array,
+    density: BatchDensity,
+    recipe: _Recipe,
+    bank: Bank | None,
+    states: Any,
+    count: Numeric,
+    thin: Numeric,
+    size: int,
+) -> tuple[Any, dict[str, Array], Array]:
+    algorithm = recipe.build(density, bank)
+    flags = ["is_accepted", "is_nan"] + ["is_swapped"] * isinstance(states, ScoutState | TemperingState)
+
+    def step(index: Array, carry: tuple[Any, dict[str, Array], Array]) -> tuple[Any, dict[str, Array], Array]:
+        states, rows, faults = carry
+        states, infos = _step_all(rng_key, algorithm, states, index)
+        row = {"points": states.position, "logdensity": states.logdensity} | {
+            flag: getattr(infos, flag) for flag in flags
+        }
+        rows = jax.tree.map(
+            lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, index // thin, 0), rows, row
+        )
+        return states, rows, faults + jnp.stack([infos.is_nan, infos.is_infinite])
+
+    no = jnp.zeros(len(states.logdensity), bool)
+    row = {"points": states.position, "logdensity": states.logdensity} | dict.fromkeys(flags, no)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), row)
+    start = (
+        density.placement.spread(states, 0),
+        density.placement.spread(rows, 1),
+        jnp.zeros((2, len(no)), jnp.int32),
+    )
+    return density.placement.gather(jax.lax.fori_loop(0, count * thin, step, start))
+
+
+_start_stage = stage(_start, is_light=True, static_argnames=("num_anchors",))
+_warm_up_stage = stage(_warm_up)
+_freeze_stage = stage(_freeze)
+_draw_stage = stage(_draw, static_argnames=("size",))
+
+
+class KernelMethod:
+    def __init__(self, name: str, problem: Problem, options: Mapping[str, Any], settings: Settings) -> None:
+        self._spec, self._problem, self._seed, self._thin = SPECS[name], problem, settings.seed, settings.thin
+        self._options = default_options(name) | dict(options)
+        num_anchors = self._options.pop("num_anchors", None)
+        self._spec.warming(
+            problem.density.fn, **self._options
+        )  # validates the values while they are concrete
+        if self._spec.needs_gradient:
+            require_gradient(problem, name)
+        shaping = tuple((k, v) for k, v in self._options.items() if k in _SHAPING_OPTIONS or v is None)
+        numeric = {
+            k: np.asarray(v, np.int32 if k == "swap_every" else problem.starts.dtype)
+            for k, v in self._options.items()
+            if k not in dict(shaping)
+        }
+        self._recipe = _Recipe(name, shaping, numeric)
+
+        dim = problem.layout.dim
+        self.num_chains = settings.num_chains or 16
+        self.num_draws = settings.num_draws or 20_000
+        self._num_warmup = (
+            (10_000 if self._spec.frozen else 5000) if settings.num_warmup is None else settings.num_warmup
+        )
+        self._size = int(np.clip(_BLOCK_ENTRIES // (self.num_chains * dim), 8, _MAX_BLOCK))
+        self.block_size = max(self._size // settings.thin, 1)
+        self.hottest = float(
+            np.min(numeric.get("inverse_temperature", numeric.get("inverse_temperatures", 1)))
+        )
+        self._spacing, self._num_anchors = 1, 0
+        if self._spec.frozen:
+            if self._num_warmup == 0:
+                raise ValueError(
+                    f"`num_warmup` must be at least 1 for {name!r}: it is the phase that fills the bank."
+                )
+            self._spacing, self._num_anchors = _bank.anchor_spacing(
+                self._num_warmup, dim, num_anchors, self.num_chains
+            )
+
+    def working_bytes(self) -> int:
+        dim, itemsize = self._problem.layout.dim, self._problem.starts.itemsize
+        matrices = (6 + 3 * self._num_anchors) * self._spec.keeps_matrix
+        return self.num_chains * (matrices * dim**2 + 2 * self._size * (dim + 2)) * itemsize
+
+    def _evaluations(self, first_step: int, num_steps: int, is_frozen: bool) -> int:
+        options = self._options
+        per_step = len(options.get("inverse_temperatures", [1])) * (
+            1 if is_frozen else options.get("num_gradient_samples", 1)
+        )
+        total = per_step * num_steps
+        if "swap_every" in options:
+            every = int(options["swap_every"])
+            total += num_steps + 2 * ((first_step + num_steps) // every - first_step // every)
+        return int(total * self.num_chains)
+
+    def start(self) -> _Warmup:
+        starts = np.broadcast_to(self._problem.starts, (self.num_chains, self._problem.layout.dim))
+        return to_host(
+            _start_stage(self._problem.density, self._recipe, starts, num_anchors=self._num_anchors)
+        )
+
+    def warmup_left(self, warmup: _Warmup) -> float:
+        return 1 - int(warmup.num_steps) / self._num_warmup if self._num_warmup else 0.0
+
+    def warm_up(self, warmup: _Warmup) -> _Warmup:
+        steps = np.array(
+            [min(warmup.num_steps + self._size, self._num_warmup), self._num_warmup, self._spacing], np.int32
+        )
+        return to_host(
+            _warm_up_stage(
+                derive_key(self._seed, _WARMUP), self._problem.density, self._recipe, warmup, *steps
+            )
+        )
+
+    def freeze(self, warmup: _Warmup) -> tuple[Bank | None, Any, np.ndarray]:
+        evaluations = self.num_chains + self._evaluations(0, self._num_warmup, is_frozen=False)
+        counts = np.array([evaluations, 0, warmup.num_infinite], np.int64)
+        if warmup.banks is None:
+            return None, warmup.states, counts
+        bank = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), warmup.banks)
+        return bank, to_host(_freeze_stage(warmup.states, bank)), counts
+
+    def draw(self, bank: Bank | None, states: Any, first: int, count: int) -> tuple[Any, Block]:
+        key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
+        states, rows, faults = to_host(
+            _draw_stage(key, self._problem.density, self._recipe, bank, states, *steps, size=self._size)
+        )
+        stats = {name: np.swapaxes(column[:count], 0, 1) for name, column in rows.items()}
+        evaluations = self._evaluations(
+            self._num_warmup + first * self._thin, count * self._thin, bank is not None
+        )
+        counts = np.array([evaluations, *faults.sum(axis=1)], np.int64)
+        return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
+
+    def report(self, bank: Bank | None, draws: Block) -> Findings:
+        return Findings([], {} if bank is None else {"bank": bank} | self._recipe.frozen_options)
+
+    def templates(self) -> tuple[Any, Any, Any]:
+        warmup = jax.eval_shape(
+            lambda: _start(self._problem.density, self._recipe, self._problem.starts, self._num_anchors)
+        )
+        if warmup.banks is None:
+            return warmup, None, warmup.states
+        bank = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), warmup.banks)
+        return warmup, bank, jax.eval_shape(_freeze, warmup.states, bank)

@@ -1,0 +1,86 @@
+"""The map between a user's position and one flat vector, on the device and on the host."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscout.base import PyTree
+
+
+def _is_vector(node: Any) -> bool:
+    """A list of plain numbers, or of such lists, is one array rather than a tree of scalars."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, numbers.Real) for item in node):
+        return True
+    return type(node) is list and all(
+        _is_vector(item) and np.shape(item) == np.shape(node[0]) for item in node
+    )
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
+    """Leaves as NumPy arrays, in a floating type that JAX will keep."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "fiub":
+            raise TypeError(f"`{name}` must hold real numbers, in float32 or float64; found {leaf!r}.")
+        dtype = np.promote_types(array.dtype, np.float32) if array.dtype.kind == "f" else float
+        return array.astype(jax.dtypes.canonicalize_dtype(dtype))
+
+    return jax.tree.map(convert, tree, is_leaf=_is_vector)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def of(cls, position: PyTree) -> "Layout":
+        leaves, treedef = jax.tree.flatten(position)
+        return cls(treedef, tuple(leaf.shape for leaf in leaves), tuple(leaf.dtype for leaf in leaves))
+
+    @property
+    def dim(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, tree: PyTree, leading: tuple[int, ...] = ()) -> np.ndarray:
+        return np.concatenate([np.reshape(leaf, (*leading, -1)) for leaf in jax.tree.leaves(tree)], axis=-1)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """Split the last axis of a NumPy or JAX array. NumPy leaves are views where dtypes allow."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + math.prod(shape)
+            leaf = flat[..., start:stop].reshape((*flat.shape[:-1], *shape))
+            leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
+            start = stop
+        return self.treedef.unflatten(leaves)
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """Leaves by dotted path. A bare array is ``x``, and the items of a sequence ``x.0`` and so on."""
+    named: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = f"x.{name}".rstrip(".")
+        while name in named:
+            name += "_"
+        named[name] = leaf
+    return named
+
+
+def element_names(tree: PyTree, num_leading: int = 0) -> list[str]:
+    """A name for every scalar, in flattened order."""
+    return [
+        f"{name}[{', '.join(map(str, index))}]" if index else name
+        for name, leaf in named_leaves(tree).items()
+        for index in np.ndindex(np.shape(leaf)[num_leading:])
+    ]
