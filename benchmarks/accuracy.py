@@ -1,0 +1,151 @@
+"""Is the default right? No options are set, and every run starts at zero."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxscout
+from benchmarks import common, posteriors, samplers
+from benchmarks.suite import SUITE
+from jaxscout import diagnostics, targets
+
+MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR, MAX_MOMENT_ERROR = 0.05, 0.01, 0.03, 0.1
+
+_programs: dict[str, Callable] = {}
+
+
+def sample_from_zero(seed: int, target: targets.Target) -> jaxscout.Result:
+    """`sample`, with the target's constants passed as data so that targets of one family compile once."""
+    traced = jax.make_jaxpr(target.logdensity_fn)(np.zeros(target.dim))
+    jaxpr = traced.jaxpr
+    shared = _programs.setdefault(
+        str(jaxpr), lambda x, *constants: jax.core.eval_jaxpr(jaxpr, constants, x)[0]
+    )
+    constants = tuple(np.array(constant) for constant in traced.consts)
+    point = np.ones(target.dim, np.float32)
+    if not np.isclose(shared(point, *constants), target.logdensity_fn(point)):
+        shared, constants = target.logdensity_fn, ()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxscout.SamplingWarning)
+        return jaxscout.sample(seed, shared, np.zeros(target.dim), args=constants, progress=False)
+
+
+def judge(seed: int, target: targets.Target, reference_draws: int = 2**20) -> dict[str, Any]:
+    result = sample_from_zero(seed, target)
+    reference = diagnostics.exact_reference(jax.random.key(seed), target, reference_draws)
+    errors = np.abs(diagnostics.standardized_errors(result.draws, reference))
+    absolute = errors * np.sqrt(reference.expectations * (1 - reference.expectations))
+    return {
+        "error": errors.max(),
+        "weight_error": absolute[reference.thresholds.size :].max(initial=0),
+        "evidence_error": result.log_evidence - target.log_evidence,
+        "evidence_se": result.log_evidence_se,
+        "modes": len(result.modes),
+        "warned": bool(result.warnings),
+    }
+
+
+def is_right(run: dict[str, Any]) -> bool:
+    return (
+        run["error"] < MAX_ERROR
+        and run["weight_error"] < MAX_WEIGHT_ERROR
+        and abs(run["evidence_error"]) < MAX_EVIDENCE_ERROR
+    )
+
+
+def suite_row(name: str, seeds: range) -> dict[str, Any]:
+    runs = [judge(seed, SUITE[name](seed)) for seed in seeds]
+    column = {field: np.array([run[field] for run in runs]) for field in runs[0]}
+    return {
+        "target": name,
+        "right": f"{sum(map(is_right, runs))}/{len(runs)}",
+        "worst error": float(column["error"].max()),
+        "worst weight error": float(column["weight_error"].max()),
+        "worst evidence error": float(np.abs(column["evidence_error"]).max()),
+        "evidence error / se (rms)": float(
+            np.sqrt(np.mean((column["evidence_error"] / column["evidence_se"]) ** 2))
+        ),
+        "modes": "-".join(map(str, sorted({column["modes"].min(), column["modes"].max()}))),
+        "warned": int(column["warned"].sum()),
+    }
+
+
+def horseshoe_posterior(num_draws: int = 5000) -> posteriors.Posterior:
+    """The coefficients' reference is a long NUTS run on the non-centred form."""
+    logdensity_fn = targets.horseshoe(centered=False).logdensity_fn
+    run = samplers.nuts(
+        logdensity_fn, 42, "dense", 4, 2000, num_draws, accept=0.95, depth=10, spread=1, vectorised=False
+    )
+    x = run(0).points.astype(float)
+    coefficients = x[..., :20] * np.exp(x[..., 20:40] + x[..., 40:41])
+    if diagnostics.rhat(coefficients).max() > 1.01:
+        raise RuntimeError("The NUTS reference has not converged: raise `num_draws`.")
+    return posteriors.Posterior(
+        targets.horseshoe(), lambda x: x[..., :20], coefficients.mean((0, 1)), coefficients.std((0, 1))
+    )
+
+
+def posterior_row(posterior: posteriors.Posterior, seeds: range) -> dict[str, Any]:
+    errors, num_warned = [], 0
+    for seed in seeds:
+        result = sample_from_zero(seed, posterior.target)
+        errors.append(posterior.errors(result.draws))
+        num_warned += bool(result.warnings)
+    worst_mean, worst_sd = np.max(errors, axis=0).tolist()
+    right = f"{sum(max(pair) < MAX_MOMENT_ERROR for pair in errors)}/{len(errors)}"
+    return {
+        "posterior": posterior.target.name,
+        "right": right,
+        "worst mean error": worst_mean,
+        "worst sd error": worst_sd,
+        "warned": num_warned,
+    }
+
+
+def miss_row(width_ratio: float, count: int) -> dict[str, Any]:
+    """A mode is missed if it gets under half of its weight."""
+    missed_dims, outcomes = [], []
+    for index in range(count):
+        target = targets.gaussian_mixture((2, 4, 8, 16, 32)[index % 5], 6, 1000 + index, width_ratio)
+        result = sample_from_zero(index, target)
+        reference = diagnostics.exact_reference(jax.random.key(index), target, 2**16)
+        errors = diagnostics.standardized_errors(result.draws[:, ::10], reference)[-6:]
+        shares = reference.expectations[-6:]
+        is_missed = bool((errors * np.sqrt(shares * (1 - shares)) < -shares / 2).any())
+        outcomes.append((is_missed, bool(result.warnings)))
+        missed_dims += [target.dim] * is_missed
+    return {
+        "width ratio": width_ratio,
+        "mixtures": count,
+        "missed, with a warning": outcomes.count((True, True)),
+        "missed, silently": outcomes.count((True, False)),
+        "warned, none missed": outcomes.count((False, True)),
+        "misses by dimension": ", ".join(
+            f"{missed_dims.count(dim)} in {dim}" for dim in sorted(set(missed_dims))
+        ),
+    }
+
+
+def main() -> None:
+    arguments = common.parse(__doc__, ["suite", "posteriors", "misses"])
+    quick, seeds = arguments.quick, range(1 if arguments.quick else 5)
+    if "suite" in arguments.parts:
+        common.publish(
+            arguments.output,
+            "suite",
+            [suite_row(name, seeds) for name in (["gaussian_mixture_2"] if quick else SUITE)],
+        )
+    if "posteriors" in arguments.parts and not quick:
+        cases = [*map(posteriors.load, posteriors.available()), horseshoe_posterior()]
+        common.publish(arguments.output, "posteriors", [posterior_row(case, seeds) for case in cases])
+    if "misses" in arguments.parts:
+        common.publish(
+            arguments.output, "misses", [miss_row(ratio, 1 if quick else 50) for ratio in (1.5, 3.0)]
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""How the default's time and memory grow with draws, chains, dimension and devices."""
+
+import functools
+import os
+import resource
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import common, samplers
+from jaxscout import diagnostics, targets
+
+_child = functools.partial(common.in_child, module="benchmarks.scaling")
+
+
+def size_cost(sizes: dict[str, int]) -> dict[str, float]:
+    run = samplers.default_sample(targets.banana().logdensity_fn, 2, **sizes)
+    kept = run(0).points.nbytes
+    seconds = min(common.timed(lambda: run(1).num_evaluations)[0] for _ in range(2))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"seconds": seconds, "draws, MB": kept / 1e6, "peak, MB": peak / 1e6}
+
+
+def size_rows() -> list[dict[str, Any]]:
+    cases = [
+        (512, 1000, 1),
+        (512, 10_000, 1),
+        (512, 100_000, 1),
+        (5120, 1000, 1),
+        (51_200, 1000, 1),
+        (512, 10_000, 10),
+    ]
+    sizes = [dict(zip(("num_chains", "num_draws", "thin"), case, strict=True)) for case in cases]
+    return [size | _child(size_cost, size) for size in sizes]
+
+
+def dimension_row(dim: int) -> dict[str, Any]:
+    run = samplers.default_sample(targets.correlated_gaussian(dim).logdensity_fn, dim)
+    first_call, _ = common.timed(run, 0)
+    seconds, draws = common.timed(run, 1)
+    ess = float(diagnostics.ess_bulk(draws.points).min())
+    return {
+        "dim": dim,
+        "first call": first_call,
+        "seconds": seconds,
+        "evaluations": float(draws.num_evaluations),
+        "least bulk ESS/s": ess / seconds,
+    }
+
+
+def device_seconds(num_devices: int, num_cores: int) -> float:
+    """A sum of sinusoids over 2,000 observations, so that the density is nearly all of the cost."""
+    common.use_cores(num_cores)
+    times = np.linspace(0, 1, 2000, dtype=np.float32)
+
+    def logdensity_fn(x: jax.Array) -> jax.Array:
+        return -x @ x / 2 - jnp.mean((jnp.sin(x[0] * times + x[1]) - times) ** 2)
+
+    mesh = jax.make_mesh((num_devices,), ("chains",)) if num_devices > 1 else None
+    return common.best_time(samplers.default_sample(logdensity_fn, 2, mesh=mesh, num_draws=300), 0)
+
+
+def device_rows(cores: set[int]) -> list[dict[str, Any]]:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores)
+    cases = [(1, 1), (1, 2), (2, 2)]
+    times = [
+        _child(device_seconds, *case, JAX_NUM_CPU_DEVICES=str(case[0]), JAX_PLATFORMS="cpu") for case in cases
+    ]
+    return [
+        {"CPU devices": d, "cores": c, "seconds": t, "speed-up": times[0] / t}
+        for (d, c), t in zip(cases, times, strict=True)
+    ]
+
+
+def main() -> None:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+    arguments = common.parse(__doc__, ["sizes", "dimension", "devices"])
+    if arguments.quick:
+        common.publish(arguments.output, "sizes", [size_cost({"num_draws": 50})])
+        return
+    if "sizes" in arguments.parts:
+        common.publish(arguments.output, "sizes", size_rows())
+    if "dimension" in arguments.parts:
+        common.publish(
+            arguments.output, "dimension", [dimension_row(dim) for dim in (2, 5, 10, 20, 50, 100, 200)]
+        )
+    if "devices" in arguments.parts:
+        common.publish(arguments.output, "devices", device_rows(cores))
+
+
+if __name__ == "__main__":
+    main()
