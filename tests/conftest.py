@@ -1,0 +1,35 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_compilations(tmp_path_factory):
+    """Workers and child processes share one fresh cache, since compiling is most of the suite's time."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(root / "compilations"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bound_memory():
+    """Compiled code holds memory maps, and Linux allows a process only so many."""
+    yield
+    maps = "/proc/self/maps"
+    if os.path.exists(maps):
+        with open(maps) as file:
+            if sum(1 for _ in file) > 25_000:
+                jax.clear_caches()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,53 @@
+"""One table of kernels, for the contract, invariance and export tests. Add a new kernel here."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxscout
+
+
+def uneven_bank(dim):
+    """Factors that differ severalfold between neighbours, so that the Hastings term matters."""
+    rng = np.random.default_rng(0)
+    shapes = np.tril(rng.normal(0, 0.3, (12, dim, dim)), -1) + np.eye(dim)
+    sizes = rng.permutation(np.geomspace(0.3, 2.5, 12))[:, None, None]
+    return jaxscout.Bank(jnp.asarray(rng.normal(0, 2, (12, dim))), jnp.asarray(shapes * sizes))
+
+
+def poor_atlas(dim):
+    """Misplaced charts, with weights that do not sum to 1 and an unused one among them."""
+    bank = uneven_bank(dim)
+    return jaxscout.Atlas(jnp.array([3.0, 0.0, 0.5, 1.0, 2.0]), bank.anchors[:5], bank.choleskys[:5], 3.0)
+
+
+def _atlas(**options):
+    return lambda fn, dim: jaxscout.atlas(fn, poor_atlas(dim), **options)
+
+
+EXACT = {
+    "rwm": lambda fn, dim: jaxscout.rwm(fn),
+    "mala": lambda fn, dim: jaxscout.mala(fn, 0.4),
+    "dm_finite": lambda fn, dim: jaxscout.dm_finite(fn, uneven_bank(dim)),
+    "scout_finite": lambda fn, dim: jaxscout.scout_finite(
+        fn, uneven_bank(dim), inverse_temperature=0.3, swap_every=2
+    ),
+    "scout_around_mala": lambda fn, dim: jaxscout.with_scout(
+        fn, jaxscout.mala(fn, 0.4), inverse_temperature=0.3, swap_every=2
+    ),
+    "tempering_random": lambda fn, dim: jaxscout.parallel_tempering(fn, inverse_temperatures=[1, 0.6, 0.3]),
+    "tempering_even_odd": lambda fn, dim: jaxscout.parallel_tempering(
+        fn, inverse_temperatures=[1, 0.6, 0.3], swaps="even_odd"
+    ),
+    "atlas": _atlas(local_every=2),
+}
+MOVES = {"atlas_jump": _atlas(num_local_moves=0), "atlas_local": _atlas(num_jumps=0)}
+ADAPTIVE = {
+    "dm": lambda fn, dim: jaxscout.dm(fn, initial_scale=1.0),
+    "dm_adam": lambda fn, dim: jaxscout.dm(
+        fn, initial_scale=1.0, optimizer=optax.adam(0.01), shrink_on_rejection=0.9
+    ),
+    "scout": lambda fn, dim: jaxscout.scout(fn, initial_scale=1.0, swap_every=2),
+    "adaptive_rwm": lambda fn, dim: jaxscout.adaptive_rwm(fn),
+}
+KERNELS = EXACT | ADAPTIVE

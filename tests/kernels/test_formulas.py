@@ -1,0 +1,157 @@
+"""Each kernel's arithmetic against an independent calculation."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import jaxscout
+from jaxscout.kernels import _charts, cholesky_gradient
+from jaxscout.kernels._noise import normals_and_uniform, open_uniform
+from tests.helpers import FALSE_ALARM, SEED, key
+from tests.kernels.table import uneven_bank
+
+pytestmark = pytest.mark.quick
+
+
+def skewed(x):
+    return jnp.sum(2 * x - jnp.exp(x)) - (x[0] - x[-1]) ** 2 / 4
+
+
+@pytest.mark.parametrize("dim", [3, 12])
+def test_cholesky_gradient_is_the_gradient_of_the_objective(dim, float64):
+    position, noise = jax.random.normal(key(), (dim,)), jax.random.normal(key(1), (10, dim))
+    cholesky = uneven_bank(dim).choleskys[0] / 3
+
+    def objective(factor):
+        values = jax.vmap(skewed)(position + noise @ factor.T)
+        entropy = jnp.log(jnp.diag(factor)).sum()
+        return 0.3 * (entropy + values.mean()) + jnp.minimum(0, values - skewed(position)).mean()
+
+    expected = jnp.tril(jax.jit(jax.grad(objective))(cholesky))
+    chex.assert_trees_all_close(
+        cholesky_gradient(skewed, position, cholesky, noise, 0.3), expected, rtol=1e-9
+    )
+
+
+def test_a_sample_outside_the_support_adds_nothing_to_the_gradient():
+    gradient = cholesky_gradient(
+        lambda x: jnp.log(x[0]), jnp.ones(1), jnp.eye(1), jnp.array([[1.0], [-3.0]]), 0.2
+    )
+    assert gradient[0, 0] == pytest.approx(0.2 + 0.2 * 0.5 / 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [
+        ({"learning_rate": 0.5}, lambda g: 0.5 * np.clip(g, -20, 20)),
+        ({"clip": 0.1}, lambda g: 0.002 * np.clip(g, -0.1, 0.1)),
+        ({"optimizer": optax.sign_sgd(0.25)}, lambda g: 0.25 * np.sign(g)),
+    ],
+)
+def test_dm_takes_the_clipped_step_and_keeps_its_diagonal_positive(options, step, float64):
+    algorithm = jaxscout.dm(skewed, **options)
+    before = algorithm.init(jnp.ones(3))
+    after, _ = jax.jit(algorithm.step)(key(), before)
+    noise, _ = normals_and_uniform(key(), (3, 10), float)
+    expected = before.cholesky + step(cholesky_gradient(skewed, before.position, before.cholesky, noise.T))
+    np.testing.assert_allclose(after.cholesky @ after.cholesky.T, expected @ expected.T, atol=1e-9)
+    assert (jnp.diag(after.cholesky) > 0).all()
+
+
+def test_dm_shrinks_its_step_once_for_each_rejection():
+    algorithm = jaxscout.dm(skewed, shrink_on_rejection=0.9)
+    state, infos = jax.lax.scan(
+        lambda s, k: algorithm.step(k, s), algorithm.init(jnp.ones(2)), jax.random.split(key(), 30)
+    )
+    assert 0 < (~infos.is_accepted).sum() < 30
+    assert state.update_scale == pytest.approx(0.9 ** int((~infos.is_accepted).sum()), rel=1e-4)
+
+
+@pytest.mark.parametrize("dim", [2, 6])
+def test_finite_acceptance_matches_scipy_for_unequal_covariances(dim, float64):
+    bank = jax.tree.map(np.asarray, uneven_bank(dim))
+    algorithm = jaxscout.dm_finite(skewed, bank)
+    starts, keys = jax.random.normal(key(), (1000, dim)), jax.random.split(key(1), 1000)
+    states, infos = jax.jit(jax.vmap(lambda k, x: algorithm.step(k, algorithm.init(x))))(keys, starts)
+    num_telling = 0
+    for index in np.flatnonzero(infos.is_accepted):
+        x, y = np.asarray(starts)[index], np.asarray(states.position)[index]
+        at_x, at_y = (np.linalg.norm(bank.anchors - point, axis=1).argmin() for point in (x, y))
+        forward, reverse = (
+            stats.multivariate_normal(cov=bank.choleskys[i] @ bank.choleskys[i].T) for i in (at_x, at_y)
+        )
+        ratio = np.exp(skewed(y) - skewed(x) + reverse.logpdf(x - y) - forward.logpdf(y - x))
+        assert infos.acceptance_rate[index] == pytest.approx(min(ratio, 1), rel=1e-8)
+        assert states.anchor[index] == at_y
+        num_telling += at_x != at_y and ratio < 1
+    assert num_telling > 0
+
+
+@pytest.mark.parametrize(("count", "dim"), [(1, 2), (65, 1), (5000, 3), (700, 42)])
+def test_nearest_anchor_is_exact_in_float32_far_from_the_origin(count, dim):
+    rng = np.random.default_rng(SEED)
+    anchors, points = (
+        np.float32(rng.choice([-1e4, 2e4], (n, 1)) + rng.normal(size=(n, dim))) for n in (count, 200)
+    )
+    found = jax.jit(jax.vmap(jaxscout.Bank(anchors, None).nearest))(points)
+    distances = np.linalg.norm(anchors.astype(float) - points[:, None], axis=2)
+    np.testing.assert_allclose(distances[np.arange(200), found], distances.min(axis=1), rtol=1e-6)
+
+
+def test_adaptive_rwm_keeps_the_covariance_of_its_history(float64):
+    algorithm = jaxscout.adaptive_rwm(skewed)
+    states, positions = jaxscout.run_chains(key(), algorithm, jax.vmap(algorithm.init)(jnp.ones((1, 2))), 200)
+    history = np.concatenate([np.ones((1, 2)), positions[0, :-1]])
+    np.testing.assert_allclose(states.covariance[0], np.cov(history.T, ddof=0), atol=1e-10)
+
+
+def test_a_swap_refreshes_any_cache_and_keeps_what_was_learned():
+    class State(NamedTuple):
+        position: jax.Array
+        logdensity: jax.Array
+        cube: jax.Array
+        visits: jax.Array
+
+    def step(rng_key, state):
+        return state._replace(visits=state.visits + 1), jaxscout.kernels.MetropolisInfo(
+            1.0, False, False, False
+        )
+
+    still = jaxscout.SamplingAlgorithm(lambda x, rng_key=None: State(x, skewed(x), x**3, jnp.zeros(())), step)
+    algorithm = jaxscout.with_scout(skewed, still, scout_scale=1.0, swap_every=3)
+    states = jax.vmap(algorithm.init)(jnp.ones((50, 2)))
+    states, is_swapped = jaxscout.run_chains(
+        key(), algorithm, states, 30, keep=lambda state, info: info.is_swapped
+    )
+    assert is_swapped[:, 2::3].sum() == is_swapped.sum() > 0
+    assert (states.main.visits == 30).all()
+    chex.assert_trees_all_close(states.main.cube, states.position**3, rtol=1e-5)
+
+
+def test_the_swap_stays_a_branch_under_vmap():
+    algorithm = jaxscout.scout(skewed)
+    states = jax.vmap(algorithm.init)(jnp.ones((4, 2)))
+    jaxpr = jax.make_jaxpr(jax.vmap(algorithm.step))(jax.random.split(key(), 4), states)
+    assert "cond" in [equation.primitive.name for equation in jaxpr.eqns]
+
+
+@pytest.mark.parametrize("degrees_of_freedom", [1.0, 7.0, 600.0])
+def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
+    charts = _charts.prepare(
+        jaxscout.Atlas(jnp.ones(1), jnp.ones((1, 1)), 2 * jnp.ones((1, 1, 1)), degrees_of_freedom),
+        jnp.float32,
+    )
+    points, is_exact = _charts.draw(
+        charts, jax.random.normal(key(), (1, 500_000)), open_uniform(key(1), (4, 500_000), jnp.float32)
+    )
+    assert is_exact.mean() > 0.95
+    assert (
+        stats.kstest(np.asarray(points)[0, is_exact], stats.t(degrees_of_freedom, 1, 2).cdf).pvalue
+        > FALSE_ALARM
+    )

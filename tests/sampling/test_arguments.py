@@ -1,0 +1,212 @@
+"""What `sample` accepts, what it refuses, and what it compiles."""
+
+import gc
+import io
+import sys
+
+import chex
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxscout
+from jaxscout import SamplingWarning
+from tests.helpers import SEED, assert_mean, compilations, key, run_python
+
+
+def normal(position, centre=0.0):
+    return -sum(jnp.sum((leaf - centre) ** 2) for leaf in jax.tree.leaves(position)) / 2
+
+
+def short(rng_key=SEED, start=(0.0, 0.0), **keywords):
+    return jaxscout.sample(rng_key, normal, start, **{"num_draws": 64} | keywords)
+
+
+@pytest.mark.quick
+def test_starts_and_seeds_may_be_typed_loosely():
+    expected = short(start=jnp.zeros(2)).draws
+    assert expected.shape == (512, 64, 2) and expected.dtype == np.float32
+    for start in ([0, 0], (0, 0.0), np.zeros(2, int), np.zeros(2)):
+        np.testing.assert_array_equal(short(start=start).draws, expected)
+    for seed in (jax.random.key(SEED), jax.random.PRNGKey(SEED), np.int64(SEED)):
+        np.testing.assert_array_equal(short(seed).draws, expected)
+    assert not np.array_equal(short(SEED + 1).draws, expected)
+
+
+@pytest.mark.parametrize(("loose", "strict"), [(0, 0.0), ({"a": 1}, {"a": 1.0})])
+def test_integer_scalars_are_floats(loose, strict):
+    draws = short(start=loose, method="rwm", num_draws=2000).draws
+    chex.assert_trees_all_equal(draws, short(start=strict, method="rwm", num_draws=2000).draws)
+    assert jax.tree.leaves(draws)[0].shape == (16, 2000)
+
+
+def test_a_nested_start_with_as_many_chains_as_dimensions():
+    start = {"a": 0, "b": {"c": np.zeros((2, 3))}}
+    result = jaxscout.sample(
+        key(),
+        lambda p: normal(p["a"], 5.0) + normal(p["b"], np.arange(6.0).reshape(2, 3)),
+        start,
+        num_chains=7,
+    )
+    assert jax.tree.map(np.shape, result.draws) == {"a": (7, 20_000), "b": {"c": (7, 20_000, 2, 3)}}
+    assert_mean(result.draws["b"]["c"], np.arange(6).reshape(2, 3), max_error=0.01)
+    assert result.modes[0].location["a"] == pytest.approx(5, abs=0.05)
+    assert list(result.summary())[:3] == ["a", "b.c[0, 0]", "b.c[0, 1]"]
+
+
+@pytest.mark.parametrize("num_chains", [1, 700])
+def test_any_number_of_chains(num_chains):
+    result = short(num_chains=num_chains, num_draws=3000, thin=2)
+    assert result.draws.shape == (num_chains, 3000, 2)
+    assert len(np.unique(result.draws[:, 0, 0])) > 0.99 * num_chains
+    assert_mean(result.draws.reshape(30, -1, 2) ** 2, 1.0, max_error=0.05)
+    assert result.num_evaluations > 2 * 3000 * num_chains
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("atlas", "float32"), ("scout_finite", "float32"), ("scout_finite", "float64")]
+)
+def test_float64_data_with_either_start(method, dtype, float64):
+    data = np.array([1.0, 2.0])
+    result = jaxscout.sample(
+        key(), lambda x, data: normal(x, data) - 1e8, np.zeros(2, dtype), args=(data,), method=method
+    )
+    assert result.draws.dtype == dtype
+    assert_mean(result.draws, data, max_error=0.02)
+
+
+def test_new_data_compiles_nothing_and_keeps_nothing():
+    traces = []
+
+    def counted(x, centre):
+        traces.append(None)
+        return normal(x, centre)
+
+    def run(index):
+        centre = np.array([index, -index], float)
+        assert_mean(
+            jaxscout.sample(key(index), counted, [0, 0], args=(centre,), num_draws=50 + index).draws, centre
+        )
+
+    run(0)
+    gc.collect()
+    num_traces, num_arrays = len(traces), len(jax.live_arrays())
+    with compilations() as compiled:
+        for index in range(1, 20):
+            run(index)
+    gc.collect()
+    assert not compiled and len(traces) == num_traces
+    assert len(jax.live_arrays()) <= num_arrays
+
+
+def test_data_that_a_density_closes_over_is_never_stale():
+    data = {"centre": np.zeros(1)}
+    logdensity_fn = lambda x: normal(x, data["centre"])  # noqa: E731
+    for centre in (0.0, 3.0):
+        data["centre"] = np.array([centre])
+        with compilations() as compiled:
+            assert_mean(
+                jaxscout.sample(key(), logdensity_fn, 0.0, method="rwm").draws, centre, max_error=0.02
+            )
+        assert compiled
+    with compilations() as compiled:
+        jaxscout.sample(key(), logdensity_fn, 0.0, method="rwm", options={"scale": 2.0})
+    assert not compiled
+
+
+def test_a_long_run_in_200_dimensions_builds_no_array_of_factors():
+    def adapt(rng_key):
+        return jaxscout.bank_adaptation(jaxscout.scout, normal).run(rng_key, jnp.zeros(200), 100_000)
+
+    def largest(jaxpr):
+        own = [variable.aval.size for equation in jaxpr.eqns for variable in equation.outvars]
+        return max([0, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
+
+    assert 200**2 < largest(jax.make_jaxpr(adapt)(key()).jaxpr) < 100_000 * 200**2 / 400
+    with pytest.warns(SamplingWarning):
+        result = short(
+            start=np.zeros(200), method="dm_finite", num_chains=1, num_warmup=100_000, num_draws=10
+        )
+    assert result.parameters["bank"].choleskys.size <= 2**23
+
+
+def test_the_atlas_in_200_dimensions():
+    result = short(start=np.zeros(200), num_draws=100)
+    assert_mean(result.draws**2, 1.0, max_error=0.02)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"method": "nuts"}, "`method` must be one of 'atlas', 'dm'"),
+        ({"options": {"efort": 2}}, "'efort'.*search_radius, effort"),
+        ({"options": {"effort": 0}}, "`effort` must be between 0.1 and 100"),
+        ({"options": {"search_radius": -1}}, "`search_radius` must be .* above 0"),
+        ({"options": [1]}, "`options` must be a mapping"),
+        (
+            {"method": "scout", "options": {"inverse_temperature": 2}},
+            "`inverse_temperature` must be above 0 and at most 1",
+        ),
+        ({"method": "dm_finite", "num_warmup": 0}, "`num_warmup` must be at least 1"),
+        ({"num_chains": 0}, "`num_chains` must be an integer of at least 1"),
+        ({"num_draws": 1.5}, "`num_draws` must be an integer"),
+        ({"num_warmup": -1}, "`num_warmup` must be an integer of at least 0"),
+        ({"thin": 0}, "`thin` must be"),
+        ({"rng_key": "seed"}, "`rng_key` must be one key"),
+        ({"start": [0, np.nan]}, "`initial_position` holds NaN"),
+        ({"start": {}}, "`initial_position` is empty"),
+        ({"start": "zero"}, "`initial_position` must hold real numbers"),
+        ({"start": np.zeros((3, 2)), "start_per_chain": True, "num_chains": 4}, "has 3 starts"),
+        ({"args": np.zeros(2)}, "`args` must be a tuple"),
+        ({"bounds": 1}, "`bounds` must be a pair"),
+        ({"bounds": ([0, 1], [1, -1])}, r"`bounds` must have lower below upper, but x\[1\]"),
+        ({"bounds": (np.zeros(3), 1)}, "lower side of `bounds`"),
+        ({"bounds": (1, 2)}, r"outside `bounds`: x\[0\]"),
+        ({"mesh": 2}, "`mesh` must be"),
+        ({"checkpoint": "."}, "is a directory"),
+        ({"progress": "yes"}, "`progress` must be"),
+        ({"num_draws": 10**10}, r"need [\d,.]+ GB.*Lower `num_draws`"),
+        ({"start": np.zeros(100_000)}, r"needs [\d,.]+ GB.*charts.*Lower"),
+    ],
+)
+def test_bad_arguments_are_named(keywords, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        short(**keywords)
+
+
+@pytest.mark.quick
+def test_a_density_that_returns_a_vector():
+    with pytest.raises(ValueError, match=r"shape \(2,\).*sum"):
+        jaxscout.sample(key(), lambda x: -(x**2), np.zeros(2))
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
+
+
+@pytest.mark.parametrize(("stream", "redraws"), [(io.StringIO, False), (Terminal, True), (Notebook, True)])
+def test_progress_changes_no_draw(stream, redraws, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    quiet = short(progress=False)
+    assert sys.stderr.getvalue() == ""
+    np.testing.assert_array_equal(short(progress=True).draws, quiet.draws)
+    shown = sys.stderr.getvalue()
+    assert "100%" in shown and shown.replace("\n", "").isprintable() != redraws
+
+
+@pytest.mark.quick
+def test_importing_changes_no_setting_and_loads_no_extra():
+    run_python(
+        "-c",
+        "import sys, jax, optax; before = dict(jax.config.values); import jaxscout\n"
+        "assert dict(jax.config.values) == before\n"
+        "assert not jax._src.xla_bridge.backends_are_initialized()\n"
+        "assert not {'matplotlib', 'arviz', 'numpyro', 'pymc', 'blackjax'} & set(sys.modules)",
+    )

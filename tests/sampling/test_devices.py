@@ -1,0 +1,94 @@
+"""Several devices and several processes, each in a real child process."""
+
+import socket
+
+import numpy as np
+import pytest
+
+import jaxscout
+from tests.helpers import SEED, assert_evidence, assert_mean, finish, run_python, start_python
+
+PROGRAM = """
+import sys
+import jax
+import numpy as np
+folder, seed, *cluster = sys.argv[1:]
+if cluster:
+    jax.distributed.initialize(cluster[0], num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=cluster[0])
+import jaxscout
+assert jax.device_count() == 2
+mesh = jax.make_mesh((2,), ("any_name",))
+banana = jaxscout.targets.banana().logdensity_fn
+
+def shifted(x, shift):
+    return banana(x - shift)
+
+for method, sizes in [("atlas", dict(num_draws=300)), ("dm_finite", dict(num_chains=5, num_warmup=200, num_draws=200))]:
+    result = jaxscout.sample(
+        int(seed), shifted, np.zeros(2), args=(np.ones(2),), method=method, mesh=mesh, checkpoint=f"{folder}/{method}", **sizes
+    )
+    result.save(f"{folder}/{method}.{jax.process_index()}")
+"""
+
+
+def load(folder, method, process=0):
+    return jaxscout.Result.load(folder / f"{method}.{process}")
+
+
+def test_two_processes_agree_with_two_devices_in_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    alone, together = tmp_path / "alone", tmp_path / "together"
+    run_python("-c", PROGRAM, alone, SEED, JAX_NUM_CPU_DEVICES="2")
+    processes = [
+        start_python("-c", PROGRAM, together, SEED, address, rank, JAX_NUM_CPU_DEVICES="1")
+        for rank in range(2)
+    ]
+    try:
+        for process in processes:
+            finish(process)
+    finally:
+        for process in processes:
+            process.kill()
+
+    for method in ("atlas", "dm_finite"):
+        np.testing.assert_array_equal(load(together, method, 0).draws, load(together, method, 1).draws)
+        np.testing.assert_array_equal(load(together, method).draws, load(alone, method).draws)
+    result = load(together, "atlas")
+    assert not result.warnings
+    assert_mean(result.draws, [1, -7], max_error=0.3)
+    assert_evidence(result, 0.0)
+
+
+@pytest.mark.quick
+def test_a_mesh_splits_the_density_and_pools_by_collectives():
+    run_python(
+        "-c",
+        """
+import jax, jax.numpy as jnp, numpy as np
+from jaxscout.sampling._atlas_method import *
+from jaxscout.sampling._problem import make_problem
+problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, (), None, jax.make_mesh((2,), ("x",)), False)
+warmup = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).templates()[0].warmup
+warmup = warmup._replace(chains=jax.tree.map(lambda leaf: np.repeat(leaf, 512, axis=-1), warmup.chains))
+text = jax.jit(sweep).lower(jax.random.key(0), problem.density, *warmup_sweep_arguments(warmup)).compile().as_text()
+assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in text
+""",
+        JAX_NUM_CPU_DEVICES="2",
+    )
+
+
+def test_a_second_process_is_served_by_the_persistent_cache(tmp_path):
+    program = """
+import jax, jaxscout
+events = []
+jax.monitoring.register_event_listener(lambda event, **details: events.append(event.rpartition("/")[2]))
+jaxscout.sample(0, lambda x: -x**2, 0.0, num_draws=50)
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    (_, first_misses), (hits, misses) = (
+        map(int, run_python("-c", program, **settings).split()) for _ in range(2)
+    )
+    assert hits >= first_misses >= 4 and misses == 0
