@@ -38,7 +38,7 @@ def use_cores(count: int) -> None:
 
 
 def in_child(function: Callable, *arguments: Any, module: str, **environment: str) -> Any:
-    """Call a function of `module` in a fresh process with no compilation cache, and return its JSON result."""
+    """Call a function of `module` in a fresh process with no compilation cache. Its result is JSON."""
     program = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | environment
     root = Path(__file__).parents[1]

@@ -27,7 +27,7 @@ def compare(
 ) -> list[dict[str, Any]]:
     """One row for each sampler. Times include warm-up; only the first call, which is not scored, compiles.
 
-    `target` needs an exact sampler. Runs of different samplers take turns, so that a busy machine slows all alike.
+    `target` needs an exact sampler. The samplers take turns, so that a busy machine slows all alike.
     """
     reference = diagnostics.exact_reference(jax.random.key(0), target, reference_draws)
     runners = {name: make(target.logdensity_fn, target.dim) for name, make in makers.items()}

@@ -13,13 +13,11 @@ import jaxscout
 from benchmarks import common
 from benchmarks.accuracy import sample_from_zero
 from jaxscout import diagnostics, targets
-
-# The paper's horseshoe has these coefficients.
-COEFFICIENTS = np.array([10, 5, 2.5, 2, 1, 0.75, 0.5, 0.25, 0.2, 0.1] + [0.0] * 10)
+from jaxscout.targets._horseshoe import TRUE_COEFFICIENTS
 
 
 class Experiment(NamedTuple):
-    """`published` maps a row to its acceptance in percent, error of the mean, ESJD and any error of E[x^2]."""
+    """`published` maps a row to its figures, in the order of `COLUMNS`."""
 
     num_steps: int
     burn_in: int
@@ -44,8 +42,9 @@ EXPERIMENTS = {
         "DM finite": (69.72, 10.05, 0.39), "Scout": (70.60, 1.01, 1.01), "Scout finite": (71.06, 1.26, 1.04),
     }),
     "banana_bunch": Experiment(100_000, 1000, 0.05, {}, {
-        "RWM": (48.19, 17.04, 1.19, 342.9), "aRWM": (1.76, 1.97, 14.00, 338.0), "PT 2": (41.38, 15.01, 1.72, 377.7),
-        "PT 5": (42.88, 11.76, 3.54, 132.0), "MALA": (3.17, 12.62, 0.1, 576.7), "DM": (77.05, 3.83, 0.98, 316.7),
+        "RWM": (48.19, 17.04, 1.19, 342.9), "aRWM": (1.76, 1.97, 14.00, 338.0),
+        "PT 2": (41.38, 15.01, 1.72, 377.7), "PT 5": (42.88, 11.76, 3.54, 132.0),
+        "MALA": (3.17, 12.62, 0.1, 576.7), "DM": (77.05, 3.83, 0.98, 316.7),
         "DM finite": (57.71, 12.05, 0.77, 334.0), "Scout": (79.11, 1.26, 13.53, 88.5),
         "Scout finite": (63.34, 2.6, 10.99, 109.6),
     }),
@@ -129,10 +128,10 @@ def _spread(values: np.ndarray) -> str:
 def reproduce(
     name: str, num_runs: int = 32, shorten: int = 1, rows: tuple[str, ...] | None = None
 ) -> list[dict[str, Any]]:
-    """One of the paper's tables: the median and the 10 to 90% range over runs, beside the published figure."""
+    """One of the paper's tables: the median and 10 to 90% range of runs, beside the published figure."""
     target, published = getattr(targets, name)(), EXPERIMENTS[name].published
     if name == "horseshoe":
-        target = dataclasses.replace(target, mean=COEFFICIENTS)
+        target = dataclasses.replace(target, mean=TRUE_COEFFICIENTS)
     columns = COLUMNS[: max(map(len, published.values()))]
     table = []
     for row in rows or (*published, "atlas"):

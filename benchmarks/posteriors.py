@@ -29,11 +29,12 @@ class Posterior(NamedTuple):
     sd: np.ndarray
 
     def errors(self, draws: np.ndarray) -> tuple[float, float]:
-        """The worst error of a mean in reference sds, and the worst relative error of an sd. Right is under 0.1."""
+        """The worst error of a mean in reference sds, and the worst relative error of an sd."""
         reported = self.to_reported(np.asarray(draws, float)).reshape(-1, len(self.mean))
-        return np.abs((reported.mean(0) - self.mean) / self.sd).max(), np.abs(
-            reported.std(0) / self.sd - 1
-        ).max()
+        return (
+            np.abs((reported.mean(0) - self.mean) / self.sd).max(),
+            np.abs(reported.std(0) / self.sd - 1).max(),
+        )
 
 
 def _half_cauchy(log_scale: Array, width: float) -> Array:

@@ -1,4 +1,4 @@
-"""The samplers under comparison. Each maker takes ``(logdensity, dim)`` and returns ``run(seed) -> Draws``."""
+"""The samplers compared. Each maker takes ``(logdensity, dim)`` and returns ``run(seed) -> Draws``."""
 
 import warnings
 from collections.abc import Callable
@@ -62,7 +62,7 @@ def nuts(
     spread: float = 5.0,
     vectorised: bool = True,
 ) -> Runner:
-    """NUTS from U[-spread, spread]^dim, each chain adapting its own "diagonal", "dense" or "low_rank" metric."""
+    """NUTS from U[-spread, spread]^dim, each chain adapting a "diagonal", "dense" or "low_rank" metric."""
     options = {"target_acceptance_rate": accept, "max_num_doublings": depth}
     if metric == "low_rank":
         adaptation = blackjax.window_adaptation_low_rank(
@@ -96,7 +96,7 @@ def nuts(
 
 
 def ensemble(logdensity: Callable, dim: int, walkers: int = 512, steps: int = 2000) -> Runner:
-    """emcee with differential-evolution moves and a vectorised density, from N(0, 30^2 I); a third is dropped."""
+    """emcee with DE moves and a vectorised density, from N(0, 30^2 I). The first third is dropped."""
     batched = jax.jit(jax.vmap(logdensity))
 
     def log_prob(points: np.ndarray) -> np.ndarray:

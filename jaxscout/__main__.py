@@ -66,7 +66,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if result.modes is not None:
         truth = "" if target.log_evidence is None else f" (true {target.log_evidence:g})"
         print(
-            f"modes: {len(result.modes)}; log evidence: {result.log_evidence:.4f} +- {result.log_evidence_se:.4f}{truth}"
+            f"modes: {len(result.modes)}; log evidence: {result.log_evidence:.4f} +-"
+            f" {result.log_evidence_se:.4f}{truth}"
         )
     if result.method in ("dm", "scout"):
         print(f"Note: {result.method} never stops adapting, which biases its draws.")

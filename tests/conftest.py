@@ -6,6 +6,12 @@ import pytest
 
 matplotlib.use("Agg")
 
+# Most programs here run once, so they are compiled for a short wait. `sample` sets its own options.
+FLAGS = "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def share_compilations(tmp_path_factory):

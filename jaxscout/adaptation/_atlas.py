@@ -116,8 +116,8 @@ def atlas_adaptation(
         positions = jax.vmap(unflatten, in_axes=1)(warmup.chains.points[:, chosen])
         states = AtlasState(positions, warmup.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
         info = AtlasAdaptationInfo(
-            survey.charts.count,
-            warmup.charts.count,
+            survey.charts.num_used,
+            warmup.charts.num_used,
             warmup.num_rounds,
             warmup.jump_rate,
             survey.num_waves < MAX_WAVES,

@@ -50,7 +50,7 @@ def with_floor(weights: Array, count: Array) -> Array:
 
 
 def add_charts(charts: Charts, points: Array, log_weights: Array, number: Array) -> Charts:
-    """Add `number` charts at draws (d, n) chosen by the excess of ``log p - log q``, shaped like their nearest."""
+    """Add `number` charts at draws (d, n) where ``log p - log q`` is high, shaped like their nearest."""
     dim = len(points)
     excess = jnp.cumsum(jnp.clip(log_weights - log_weights.mean(), 0, 4) ** 2)
     heights = log_heights(charts)
@@ -65,15 +65,19 @@ def add_charts(charts: Charts, points: Array, log_weights: Array, number: Array)
             jnp.minimum(0.5, 0.5 * jnp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
         )
         mean = point + pull * (charts.means[parent] - point)
-        return set_chart(grown, charts.count + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5))
+        return set_chart(
+            grown, charts.num_used + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5)
+        )
 
     grown = jax.lax.fori_loop(0, number, add, charts)
     slots = jnp.arange(len(charts.weights))
-    count = charts.count + number
+    count = charts.num_used + number
     weights = jnp.where(
-        (slots >= charts.count) & (slots < count), 0.5 / charts.count.astype(points.dtype), charts.weights
+        (slots >= charts.num_used) & (slots < count),
+        0.5 / charts.num_used.astype(points.dtype),
+        charts.weights,
     )
-    return grown._replace(weights=weights / weights.sum(), count=count)
+    return grown._replace(weights=weights / weights.sum(), num_used=count)
 
 
 def _updated_chart(moments: Array) -> tuple[Array, Array]:
@@ -151,15 +155,18 @@ def refit(charts: Charts, points: Array, logdensity: Array, log_atlas: Array) ->
         # The last pass only evaluates the final charts.
         is_last = iteration == _ITERATIONS
         fitted, squares = _maximise(
-            current, points, log_atlas, emphasis, jnp.where(is_last, 0, current.count)
+            current, points, log_atlas, emphasis, jnp.where(is_last, 0, current.num_used)
         )
         likelihoods = constants - (choices + dim) / 2 * jnp.log(1 + squares / choices[:, None]).mean(axis=1)
-        return fitted._replace(
-            weights=jnp.where(is_last, current.weights, with_floor(fitted.weights, current.count)),
-            degrees_of_freedom=jnp.where(
-                is_last, current.degrees_of_freedom, choices[jnp.argmax(likelihoods)]
+        return (
+            fitted._replace(
+                weights=jnp.where(is_last, current.weights, with_floor(fitted.weights, current.num_used)),
+                degrees_of_freedom=jnp.where(
+                    is_last, current.degrees_of_freedom, choices[jnp.argmax(likelihoods)]
+                ),
             ),
-        ), log_atlas
+            log_atlas,
+        )
 
     fitted, new_log_atlas = jax.lax.fori_loop(0, _ITERATIONS + 1, iterate, (charts, log_atlas))
     return Fit(

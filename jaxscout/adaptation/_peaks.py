@@ -84,7 +84,9 @@ def _chart_one(
     # Writes to a slot out of range are dropped.
     written, created = jnp.where(is_kept, slot, capacity), jnp.where(is_new, slot, capacity)
     charts = set_chart(charts, written, fit.mean, fit.cholesky)
-    charts = charts._replace(count=jnp.where(is_new, jnp.maximum(charts.count, slot + 1), charts.count))
+    charts = charts._replace(
+        num_used=jnp.where(is_new, jnp.maximum(charts.num_used, slot + 1), charts.num_used)
+    )
     # A scout that the fit has left behind was not on this peak; the fit's own centre stands in.
     is_on_peak = squares_in_all(charts, point)[slot] < 4 + dim
     is_centre_better = jnp.isfinite(fit.height_at_mean) & (~is_on_peak | (fit.height_at_mean > fit.height))
@@ -129,7 +131,9 @@ def chart_peaks(density: BatchDensity, survey: Survey, scouts: Scouts) -> Survey
 
         # The first turns only let the peaks of earlier waves claim their scouts.
         current, slot, is_chosen, failures = jax.lax.cond(
-            turn < survey.charts.count, lambda: (current, turn, jnp.zeros_like(is_open), failures), chart_next
+            turn < survey.charts.num_used,
+            lambda: (current, turn, jnp.zeros_like(is_open), failures),
+            chart_next,
         )
         finders = is_open & (is_chosen | ((slot < capacity) & _explains(current, slot, scouts)))
         return _credit(current, slot, scouts, finders), is_open & ~finders, turn + 1, failures

@@ -1,4 +1,4 @@
-"""The atlas's warm-up, in rounds: sample with the present atlas, then grow it, refit it and tune the moves."""
+"""The atlas's warm-up, in rounds: sample with the present atlas, grow it, refit it, and tune the moves."""
 
 from typing import Any, NamedTuple
 
@@ -54,7 +54,7 @@ def open_warmup(survey: Survey, num_chains: int, xp: Any = jnp) -> Warmup:
     charts = jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts)._replace(
         weights=weights / weights.sum(),
         degrees_of_freedom=np.asarray(_fit.tail_choices(dim)[-1], dtype),
-        count=is_kept.sum(dtype=np.int32),
+        num_used=is_kept.sum(dtype=np.int32),
     )
     # A density this low makes each chain accept its first valid proposal.
     unset = np.full(num_chains, np.finfo(dtype).min / 1e6, dtype)
@@ -83,7 +83,7 @@ def _tuned(tuning: Tuning, jump_rate: Array, local_rate: Array, stickiness: Arra
 
 
 def _compare_ends(trace: Trace) -> tuple[Array, Array]:
-    """Whether the chains' mean moved during a sweep, and the most that any coordinate recalls of its start."""
+    """Whether the chains' mean moved during a sweep, and the most that a coordinate recalls of its start."""
     early, late = jnp.concatenate([trace.points[:: BLOCK - 1], trace.logdensity[:: BLOCK - 1, None]], axis=1)
     change = late - early
     mean_square = jnp.mean(change**2, axis=1)
@@ -94,7 +94,7 @@ def _compare_ends(trace: Trace) -> tuple[Array, Array]:
 def learn(placement: Placement, warmup: Warmup, swept: Sweep) -> Warmup:
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, warmup.charts
-    _, dim, num_chains = trace.points.shape
+    dim = trace.points.shape[1]
     jump_rate = totals.jump_rate.mean() / totals.num_jumps
     local_rate = totals.local_rate.mean() / jnp.maximum(totals.num_local_moves, 1)
 
@@ -116,14 +116,14 @@ def learn(placement: Placement, warmup: Warmup, swept: Sweep) -> Warmup:
         num_futile += _MAX_FUTILE * (warmup.has_grown & (jump_rate < 1.15 * warmup.jump_rate))
         is_poor &= (jump_rate > _HOPELESS_JUMP_RATE) & (warmup.num_rounds > 1)
     should_grow = is_poor & (num_futile < _MAX_FUTILE) & (warmup.num_rounds > 0)
-    wanted = jnp.ceil(charts.count * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32) + (
+    wanted = jnp.ceil(charts.num_used * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32) + (
         dim <= _MAX_EASY_DIM
     )
-    num_new = jnp.where(should_grow, jnp.clip(room - charts.count, 0, wanted), 0)
+    num_new = jnp.where(should_grow, jnp.clip(room - charts.num_used, 0, wanted), 0)
     fit = _fit.refit(_fit.add_charts(charts, points, log_weights, num_new), points, logdensity, log_atlas)
 
     # Even a perfect atlas gains this much by fitting the pool's noise.
-    noise_gain = 0.02 + 2 * charts.count * (dim + 2) / points.shape[1]
+    noise_gain = 0.02 + 2 * charts.num_used * (dim + 2) / points.shape[1]
     is_drifting, memory = _compare_ends(trace)
     # Slowly mixing chains make that noise larger; then a steady acceptance has to do.
     is_steady = (

@@ -69,7 +69,7 @@ def _repel(charts: Charts, is_notable: Array, starts: Array, home: Array, streng
             weight = jnp.where(is_notable[index], (distance**2 / squares) ** 4 / squares, 0)
             return push + weight * matmul(charts.whiteners[index].T, whitened)
 
-        push = direction(units * jax.lax.fori_loop(0, charts.count, add_push, jnp.zeros_like(points)))
+        push = direction(units * jax.lax.fori_loop(0, charts.num_used, add_push, jnp.zeros_like(points)))
         return direction(heading + strength * jnp.nan_to_num(push))
 
     moved = home + units * distance * jax.lax.fori_loop(
@@ -90,7 +90,7 @@ def _starts(
 
     is_notable = survey.log_masses > survey.log_masses.max() + NOTABLE_LOG_MASS
     ranks = jnp.cumsum(is_notable)
-    first, second = search(ranks, survey.charts.count, jnp.stack([first_pick, second_pick]) * ranks[-1])
+    first, second = search(ranks, survey.charts.num_used, jnp.stack([first_pick, second_pick]) * ranks[-1])
     peak = survey.charts.means[first].T
     variances = jnp.sum(survey.charts.choleskys**2, axis=2)
     extents = jnp.where(is_notable[:, None], (survey.charts.means - homes[:, 0]) ** 2 + variances, 0)

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, select
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._atlas_moves import Chains, Tuning, advance
 from jaxscout.kernels._batch_density import batch_density
-from jaxscout.kernels._charts import Atlas, log_mixture, prepare
+from jaxscout.kernels._charts import Atlas, Charts, log_mixture, prepare
 from jaxscout.kernels._metropolis import MetropolisInfo
 
 
@@ -36,6 +37,14 @@ def _check_shapes(atlas: Atlas, dim: int) -> None:
         )
 
 
+def _as_charts(atlas: Atlas | Charts, flat: Array) -> Charts:
+    source = atlas.atlas if isinstance(atlas, Charts) else atlas
+    _check_shapes(source, flat.size)
+    if isinstance(atlas, Charts) and atlas.means.dtype == flat.dtype:
+        return atlas
+    return prepare(source, flat.dtype)
+
+
 def build_kernel() -> Kernel:
     """``kernel(rng_key, state, logdensity_fn, atlas, step_size=1.0, ...)``, with the options of `atlas`."""
 
@@ -43,7 +52,7 @@ def build_kernel() -> Kernel:
         rng_key: Array,
         state: AtlasState,
         logdensity_fn: LogDensityFn,
-        atlas: Atlas,
+        atlas: Atlas | Charts,
         step_size: Numeric = 1.0,
         num_leapfrog_steps: Numeric = 3,
         num_jumps: Numeric = 1,
@@ -51,8 +60,7 @@ def build_kernel() -> Kernel:
         local_every: Numeric = 1,
     ) -> tuple[AtlasState, MetropolisInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, state.position)
-        _check_shapes(atlas, flat.size)
-        charts = prepare(atlas, flat.dtype)
+        charts = _as_charts(atlas, flat)
         counts = (
             jnp.asarray(n, jnp.int32) for n in (num_leapfrog_steps, num_jumps, num_local_moves, local_every)
         )
@@ -107,11 +115,13 @@ def atlas(
     _checks.positive(step_size=step_size, degrees_of_freedom=atlas.degrees_of_freedom)
     _checks.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves)
     _checks.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
+    _check_shapes(atlas, np.shape(atlas.means)[-1] if np.ndim(atlas.means) else 1)
     return _bind(
         lambda position: init(position, logdensity_fn),
         build_kernel(),
         logdensity_fn,
-        atlas,
+        # Inverting the factors here keeps that work out of the caller's loop.
+        prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0)),
         step_size,
         num_leapfrog_steps,
         num_jumps,

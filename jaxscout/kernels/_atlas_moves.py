@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscout._arrays import finite_or_zero, select, sum_rows
+from jaxscout._arrays import finite_or_zero, in_any_chain, select, sum_rows
 from jaxscout.base import Array
 from jaxscout.kernels import _charts
 from jaxscout.kernels._batch_density import BatchDensity
@@ -13,7 +13,7 @@ from jaxscout.kernels._charts import Charts
 from jaxscout.kernels._metropolis import decide
 from jaxscout.kernels._noise import open_uniform, to_normal
 
-# Responsibilities sharpen with dimension. Beyond this one they are tempered, or no move could leave its chart.
+# Responsibilities sharpen with dimension. Beyond this one they are tempered, or no move leaves its chart.
 _SHARP_DIMENSIONS = 3
 _DIVERGENT_ENERGY = 1000.0
 
@@ -80,9 +80,8 @@ def _pick_chart(charts: Charts, points: Array, power: float, log_total: Array, u
         left -= jnp.exp(power * term - log_total)
         return left, picked + (left > 0)
 
-    return jax.lax.fori_loop(0, charts.count - 1, pass_chart, (uniform, jnp.zeros_like(uniform, jnp.int32)))[
-        1
-    ]
+    first = jnp.zeros_like(uniform, jnp.int32)
+    return jax.lax.fori_loop(0, charts.num_used - 1, pass_chart, (uniform, first))[1]
 
 
 def _propose_local(
@@ -91,8 +90,8 @@ def _propose_local(
     power = min(1.0, _SHARP_DIMENSIONS / len(start))
     log_total = _charts.log_mixture(charts, start, power)
     picked = _pick_chart(charts, start, power, log_total, uniforms[0])
-    colour = _charts.chosen_product(charts.choleskys, picked, charts.count)
-    pull_back = _charts.chosen_product(charts.choleskys.mT, picked, charts.count)
+    colour = _charts.chosen_product(charts.choleskys, picked, charts.num_used)
+    pull_back = _charts.chosen_product(charts.choleskys.mT, picked, charts.num_used)
     # Every chain takes as many steps, so lanes stay full; short steps let a chain leave a narrow neck.
     step_size = tuning.step_size * uniforms[1]
 
@@ -109,7 +108,9 @@ def _propose_local(
     )
     kinetic_gain = sum_rows(final_momentum**2 - momentum**2) / 2
 
-    whitened = _charts.chosen_product(charts.whiteners, picked, charts.count)(start - charts.means[picked].T)
+    whitened = _charts.chosen_product(charts.whiteners, picked, charts.num_used)(
+        start - charts.means[picked].T
+    )
     before, after = (_charts.log_decay(charts, sum_rows(z**2)) for z in (whitened, whitened + shift))
     log_pick_ratio = power * (after - before) + log_total - _charts.log_mixture(charts, points, power)
     return _Proposal(
@@ -128,6 +129,7 @@ def advance(
 ) -> tuple[Chains, Tally]:
     """One step of every chain: its jumps, then the local moves due. Moves are numbered for their keys."""
     dim, num_chains = chains.points.shape
+    is_due = step % tuning.local_every == 0
 
     def move(index: Array, carry: tuple[Chains, Tally]) -> tuple[Chains, Tally]:
         chains, tally = carry
@@ -142,6 +144,7 @@ def advance(
             lambda: _propose_jump(density, charts, normals, uniforms),
             lambda: _propose_local(density, charts, tuning, chains.points, normals, uniforms),
         )
+        proposal = proposal._replace(logdensity=jnp.where(is_jump | is_due, proposal.logdensity, -jnp.inf))
         log_atlas = _charts.log_mixture(charts, proposal.points)
         gain = proposal.logdensity - chains.logdensity
         log_ratio = gain + proposal.correction + jnp.where(is_jump, chains.log_atlas - log_atlas, 0)
@@ -153,9 +156,8 @@ def advance(
         log_weight = jnp.where(
             jnp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -jnp.inf
         )
-        return select(
-            info.is_accepted, Chains(proposal.points, proposal.logdensity, log_atlas), chains
-        ), Tally(
+        moved = Chains(proposal.points, proposal.logdensity, log_atlas)
+        return select(info.is_accepted, moved, chains), Tally(
             tally.jump_rate + jnp.where(is_jump, info.acceptance_rate, 0),
             tally.local_rate + jnp.where(is_jump, 0, info.acceptance_rate),
             tally.energy_rate + jnp.where(is_jump, 0, energy_rate),
@@ -167,4 +169,6 @@ def advance(
 
     zeros, no = jnp.zeros_like(chains.logdensity), jnp.zeros(num_chains, bool)
     tally = Tally(zeros, zeros, zeros, zeros + jnp.nan, no, no, no)
-    return jax.lax.fori_loop(0, tuning.num_moves(step), move, (chains, tally))
+    # Under `vmap` all lanes make as many moves, or each would pay for both kinds at every turn.
+    num_moves = tuning.num_jumps + jnp.where(in_any_chain(is_due), tuning.num_local_moves, 0)
+    return jax.lax.fori_loop(0, num_moves, move, (chains, tally))

@@ -59,7 +59,7 @@ def sweep(
     thin: Numeric,
     is_tuning: Numeric,
 ) -> Sweep:
-    """Take ``num_draws * thin`` steps. Only while `is_tuning` does the step size follow the pooled acceptance."""
+    """Take ``num_draws * thin`` steps. While `is_tuning`, the step size follows the pooled acceptance."""
 
     def step(index: Array, current: Sweep) -> Sweep:
         chains, tuning, trace, totals = current

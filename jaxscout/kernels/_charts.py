@@ -4,6 +4,7 @@ Arrays have room for more charts than are in use, and loops run over the used on
 charts can therefore follow the target, at no cost for the spare room and with no new compilation.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ class Atlas(NamedTuple):
 
 
 class Charts(NamedTuple):
-    """An atlas ready for use: the first `count` charts, with weights that sum to 1 and inverted factors."""
+    """An atlas ready for use: the first `num_used` charts, with normalised weights and inverted factors."""
 
     weights: Array
     means: Array
@@ -43,7 +44,7 @@ class Charts(NamedTuple):
     degrees_of_freedom: Array
     whiteners: Array
     log_volumes: Array
-    count: Array
+    num_used: Array
 
     @property
     def atlas(self) -> Atlas:
@@ -72,17 +73,18 @@ def set_chart(charts: Charts, index: Array, mean: Array, cholesky: Array) -> Cha
     )
 
 
+@functools.partial(jax.jit, static_argnames="dtype")
 def prepare(atlas: Atlas, dtype: jnp.dtype) -> Charts:
     weights, means, choleskys, degrees_of_freedom = (jnp.asarray(field, dtype) for field in atlas)
     order = jnp.argsort(weights <= 0, stable=True)
     charts = blank_charts(len(weights), means.shape[1], dtype)._replace(
         weights=weights[order] / weights.sum(),
         degrees_of_freedom=degrees_of_freedom,
-        count=jnp.sum(weights > 0, dtype=jnp.int32),
+        num_used=jnp.sum(weights > 0, dtype=jnp.int32),
     )
     return jax.lax.fori_loop(
         0,
-        charts.count,
+        charts.num_used,
         lambda k, charts: set_chart(charts, k, means[order[k]], jnp.tril(choleskys[order[k]])),
         charts,
     )
@@ -103,7 +105,7 @@ def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
 def squares_in_all(charts: Charts, point: Array) -> Array:
     """One point's squared distance from every chart; infinite for the unused."""
     squares = jnp.sum(matmul(charts.whiteners, (point - charts.means)[..., None]) ** 2, axis=(1, 2))
-    return jnp.where(jnp.arange(len(squares)) < charts.count, squares, jnp.inf)
+    return jnp.where(jnp.arange(len(squares)) < charts.num_used, squares, jnp.inf)
 
 
 def log_heights(charts: Charts) -> Array:
@@ -125,7 +127,7 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
         return jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term)))
 
     return jax.lax.fori_loop(
-        0, charts.count, add_chart, jnp.full_like(points[0], jnp.finfo(points.dtype).min)
+        0, charts.num_used, add_chart, jnp.full_like(points[0], jnp.finfo(points.dtype).min)
     )
 
 
@@ -167,6 +169,6 @@ def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array]
     is_exact = jnp.log(uniforms[1]) < log_accept
     gamma = jnp.where(is_exact, shape * cube * jnp.exp(jnp.log(uniforms[2]) / half), half)
 
-    indices = search(jnp.cumsum(charts.weights), charts.count, uniforms[3])
-    offsets = chosen_product(charts.choleskys, indices, charts.count)(normals)
+    indices = search(jnp.cumsum(charts.weights), charts.num_used, uniforms[3])
+    offsets = chosen_product(charts.choleskys, indices, charts.num_used)(normals)
     return charts.means[indices].T + jnp.sqrt(half / gamma) * offsets, is_exact

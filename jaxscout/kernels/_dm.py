@@ -155,7 +155,7 @@ def dm(
         learning_rate: the fixed step of gradient ascent. Unused with `optimizer`.
         initial_scale: the first factor: a standard deviation, one per coordinate, or a matrix.
         num_gradient_samples: evaluations per step; the first is the proposal itself.
-        clip: bound on each entry of the gradient. By default ``10 / learning_rate``, or none with `optimizer`.
+        clip: bound on each gradient entry. By default ``10 / learning_rate``, or none with `optimizer`.
         optimizer: an Optax transformation to use in place of the fixed step.
         shrink_on_rejection: each rejection multiplies all later updates by this, down to 0.001 in all.
 

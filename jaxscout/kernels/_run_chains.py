@@ -23,7 +23,7 @@ def run_chains(
     thin: int = 1,
     keep: Callable[[Any, Any], PyTree] = _keep_position,
 ) -> tuple[Any, PyTree]:
-    """Advance each of `states` by ``num_draws * thin`` steps. Pure: wrap it in `jit` to reuse its compilation.
+    """Advance each of `states` by ``num_draws * thin`` steps. Pure: wrap it in `jit` to compile it once.
 
     `states` has a leading chain axis, as ``jax.vmap(algorithm.init)(positions)`` gives. Returns the last
     states, and ``keep(state, info)`` after every `thin` steps, with leading axes (chain, draw).

@@ -32,7 +32,8 @@ def _centres_and_factors(source: Any) -> tuple[np.ndarray, np.ndarray]:
         )
         return centres, np.reshape(source.cholesky, (count, dim, dim))
     raise TypeError(
-        "`source` must be an Atlas, a Bank, states of `dm` or `scout`, or the result of the atlas or a finite method."
+        "`source` must be an Atlas, a Bank, states of `dm` or `scout`, or the result of the atlas or a finite"
+        " method."
     )
 
 

@@ -19,7 +19,9 @@ from jaxscout.kernels._atlas_moves import Chains, Tuning
 from jaxscout.kernels._atlas_sweep import BLOCK, Sweep, sweep
 from jaxscout.kernels._charts import Charts
 from jaxscout.sampling._atlas_report import report
-from jaxscout.sampling._devices import derive_key, stage, to_host
+from jaxscout.sampling._compile import stage
+from jaxscout.sampling._devices import to_host
+from jaxscout.sampling._keys import derive_key
 from jaxscout.sampling._method import Block, Findings, Settings
 from jaxscout.sampling._problem import Problem, require_gradient
 
@@ -29,7 +31,7 @@ _EVIDENCE_DRAWS = 2**17
 _SURVEY, _WARMUP, _SPREAD, _DRAW = range(4)
 
 _chart_peaks = stage(chart_peaks, is_light=True)
-_send_scouts = stage(send_scouts, static_argnames=("count",))
+_send_scouts = stage(send_scouts, is_light=True, static_argnames=("count",))
 _sweep = stage(sweep)
 _learn = stage(learn, is_light=True)
 
@@ -154,13 +156,13 @@ class AtlasMethod:
                 "Raise `num_warmup`, or leave it unset."
             )
         atlas = jax.tree.map(
-            lambda leaf: leaf[: frozen.charts.count] if leaf.ndim else leaf, frozen.charts.atlas
+            lambda leaf: leaf[: frozen.charts.num_used] if leaf.ndim else leaf, frozen.charts.atlas
         )
         return findings._replace(parameters={"atlas": atlas, **frozen.tuning._asdict()})
 
     def templates(self) -> tuple[_Progress, _Frozen, Chains]:
         survey = self._blank_survey()
-        warmup = open_warmup(survey._replace(log_masses=np.zeros_like(survey.log_masses)), 1, np)
+        warmup = open_warmup(survey._replace(log_masses=survey.charts.weights), 1, np)
         return (
             _Progress(survey, warmup),
             _Frozen(survey, warmup.charts, warmup.tuning, np.zeros(())),

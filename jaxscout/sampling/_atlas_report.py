@@ -36,11 +36,12 @@ def _survey_warnings(
     found_last = any(
         survey.found_in_wave[peaks].min() >= MAX_WAVES - 1 and weight > 1e-3 for peaks, weight in modes
     )
-    is_full = survey.charts.count >= len(survey.heights) // 2 and len(modes) > len(survey.heights) // 4
+    is_full = survey.charts.num_used >= len(survey.heights) // 2 and len(modes) > len(survey.heights) // 4
     warnings = []
-    if found_last or (is_full and survey.log_masses[: survey.charts.count].min() > log_evidence - 9):
+    if found_last or (is_full and survey.log_masses[: survey.charts.num_used].min() > log_evidence - 9):
         warnings.append(
-            f"The survey was unfinished: it was still finding modes at its end, so some may be missing. {_SEARCH_MORE}"
+            "The survey was unfinished: it was still finding modes at its end, so some may be missing."
+            f" {_SEARCH_MORE}"
         )
     rare = [
         weight
@@ -51,16 +52,17 @@ def _survey_warnings(
     ]
     if rare and len(modes) > 1 and survey.num_waves >= MAX_WAVES:
         warnings.append(
-            f"A mode with {max(rare):.0%} of the mass was found by very few scouts, so others like it may have "
-            f"been missed. {_SEARCH_MORE}"
+            f"A mode with {max(rare):.0%} of the mass was found by very few scouts, so others like it may"
+            f" have been missed. {_SEARCH_MORE}"
         )
     # The survey's masses are lower bounds, so a mode far below its own has lost chains that cannot return.
     for peaks, weight in modes:
-        at_least = np.exp(min(survey.log_masses[peaks].max() - log_evidence, 0))
+        at_least = np.exp(min(float(survey.log_masses[peaks].max()) - log_evidence, 0.0))
         if at_least > 0.02 and weight < at_least / 4:
             warnings.append(
-                f"The chains mix poorly between modes: one holds {weight:.1%} of the draws, but seems to have at "
-                f"least {at_least:.0%} of the mass. Distrust the weights, and raise options={{'effort': ...}}."
+                f"The chains mix poorly between modes: one holds {weight:.1%} of the draws, but seems to have"
+                f" at least {at_least:.0%} of the mass. Distrust the weights, and raise options={{'effort':"
+                " ...}."
             )
             break
     return warnings
@@ -71,10 +73,10 @@ def report(problem: Problem, survey: Survey, charts: Charts, draws: Block) -> Fi
     log_evidence -= float(log_t_constant(np.asarray(charts.degrees_of_freedom), problem.layout.dim))
 
     kept = np.flatnonzero(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
-    nodes = np.concatenate([survey.peaks[kept], charts.means[: charts.count]])
-    whiteners = np.concatenate([survey.charts.whiteners[kept], charts.whiteners[: charts.count]])
+    nodes = np.concatenate([survey.peaks[kept], charts.means[: charts.num_used]])
+    whiteners = np.concatenate([survey.charts.whiteners[kept], charts.whiteners[: charts.num_used]])
     labels = group_nodes(
-        problem.evaluate, nodes, whiteners, np.append(survey.is_summit[kept], np.zeros(charts.count, bool))
+        problem.evaluate, nodes, whiteners, np.append(survey.is_summit[kept], np.zeros(charts.num_used, bool))
     )
     all_weights = _mode_weights(charts, labels[len(kept) :], draws.points, len(nodes))
 
@@ -83,7 +85,11 @@ def report(problem: Problem, survey: Survey, charts: Charts, draws: Block) -> Fi
     modes = [
         # The highest point of a funnel is deep in its neck; the heaviest peak is where the mass is.
         (
-            survey.peaks[peaks[np.argmax(survey.log_masses[peaks])]] if len(peaks) else nodes[top],
+            (
+                np.asarray(survey.peaks[peaks[np.argmax(survey.log_masses[peaks])]])
+                if len(peaks)
+                else nodes[top]
+            ),
             float(all_weights[top]),
         )
         for top, peaks in zip(tops, members, strict=True)

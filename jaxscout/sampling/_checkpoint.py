@@ -31,7 +31,9 @@ def pack(**trees: PyTree) -> Record:
 
 
 def unpack(record: Record, part: str, template: PyTree) -> PyTree:
-    return jax.tree.structure(template).unflatten(record[f"{part}/{name}"] for name in named_leaves(template))
+    return jax.tree.unflatten(
+        jax.tree.structure(template), [record[f"{part}/{name}"] for name in named_leaves(template)]
+    )
 
 
 def _describe_option(value: Any) -> Any:
@@ -108,8 +110,8 @@ class Checkpoint:
 
     def _refuse(self, what: str) -> ValueError:
         return ValueError(
-            f"The checkpoint {str(self.path)!r} {what}. It was left as it is: repeat the original call to resume "
-            "it, or choose another path."
+            f"The checkpoint {str(self.path)!r} {what}. It was left as it is: repeat the original call to"
+            " resume it, or choose another path."
         )
 
     def require_same_density(self, points: np.ndarray, stored: np.ndarray) -> None:

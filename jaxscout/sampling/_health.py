@@ -20,7 +20,8 @@ def _mixing(
 ) -> list[str]:
     if num_draws < _MIN_DRAWS:
         return [
-            f"The run is too short to check convergence: raise `num_draws` from {num_draws} to at least {_MIN_DRAWS}."
+            f"The run is too short to check convergence: raise `num_draws` from {num_draws} to at least"
+            f" {_MIN_DRAWS}."
         ]
     # A flat density has a constant log density, which says nothing.
     columns = np.concatenate([points, logdensity[..., None]], axis=2) if np.ptp(logdensity) > 0 else points
@@ -28,13 +29,15 @@ def _mixing(
     rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
     worst = int(np.argmax(rhats))
     remedy = (
-        "Raise `num_draws` or options={'effort': ...}, reparameterise any funnel, and check that the density is proper."
+        "Raise `num_draws` or options={'effort': ...}, reparameterise any funnel, and check that the density"
+        " is proper."
         if method == "atlas"
         else "Raise `num_warmup` and `num_draws`, or use the default method, 'atlas'."
     )
     if rhats[worst] > _MAX_RHAT:
         return [
-            f"The chains mix poorly and have not converged: R-hat is {rhats[worst]:.2f} for {names[worst]}. {remedy}"
+            f"The chains mix poorly and have not converged: R-hat is {rhats[worst]:.2f} for {names[worst]}."
+            f" {remedy}"
         ]
     # With an R-hat this low, many chains always add up to enough.
     if len(points) < _MIN_ESS // 4:
@@ -42,7 +45,8 @@ def _mixing(
         worst = int(np.argmin(sizes))
         if sizes[worst] < _MIN_ESS:
             return [
-                f"The effective sample size is only {sizes[worst]:.0f} for {names[worst]}, too few to trust. {remedy}"
+                f"The effective sample size is only {sizes[worst]:.0f} for {names[worst]}, too few to trust."
+                f" {remedy}"
             ]
     return []
 
@@ -52,20 +56,21 @@ def _precision(names: list[str], points: np.ndarray, logdensity: np.ndarray) -> 
     size = np.median(np.abs(logdensity))
     if np.spacing(size) > 0.05:
         return [
-            f"The log density is about {size:.1e} in size, where {points.dtype} lacks the precision to compare "
-            f"proposals. {remedy} drop large constants from it."
+            f"The log density is about {size:.1e} in size, where {points.dtype} lacks the precision to"
+            f" compare proposals. {remedy} drop large constants from it."
         ]
     low, high = np.quantile(points, [0.1, 0.9], axis=0).astype(points.dtype)
     is_coarse = (high > low) & (high - low < 20 * np.spacing(np.abs(high)))
     if is_coarse.any():
         return [
-            f"{names[np.argmax(is_coarse)]} varies too little for the precision of {points.dtype}. {remedy} centre it near 0."
+            f"{names[np.argmax(is_coarse)]} varies too little for the precision of {points.dtype}. {remedy}"
+            " centre it near 0."
         ]
     return []
 
 
 def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest: float) -> list[str]:
-    """Follow the density far out along each axis and a generic direction, and see whether its integral ends."""
+    """Follow the density far out along each axis and a generic direction, to see if its integral ends."""
     dim, names = problem.layout.dim, problem.names
     low, centre, high = np.quantile(points.astype(float), [0.1, 0.5, 0.9], axis=0)
     spread = np.where(high > low, high - low, 1)
@@ -91,12 +96,14 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
     if is_open.any():
         where = f"along {names[np.argmax(is_open)]}" if is_open[:dim].any() else "in some direction"
         return [
-            f"The density looks improper: it does not fall off {where}. Give every parameter a proper prior, or `bounds`."
+            f"The density looks improper: it does not fall off {where}. Give every parameter a proper prior,"
+            " or `bounds`."
         ]
     if hottest < 1 and is_endless(hottest).any():
         return [
-            f"The tails are so heavy that the density to the power {hottest:.2g} is improper, so the scout or hottest "
-            "chain runs away and stops swapping. Raise the inverse temperature, or use the default method, 'atlas'."
+            f"The tails are so heavy that the density to the power {hottest:.2g} is improper, so the scout or"
+            " hottest chain runs away and stops swapping. Raise the inverse temperature, or use the default"
+            " method, 'atlas'."
         ]
     return []
 
@@ -112,8 +119,8 @@ def check_health(problem: Problem, draws: Block, method: str, hottest: float) ->
     warnings = []
     if draws.counts[2]:
         warnings.append(
-            "The log density is +inf (infinite) somewhere, so it may be improper. Those proposals were rejected. "
-            "Look for a pole or an overflow, and exclude it with `bounds`."
+            "The log density is +inf (infinite) somewhere, so it may be improper. Those proposals were"
+            " rejected. Look for a pole or an overflow, and exclude it with `bounds`."
         )
     warnings += _tails(problem, some_points, some_logdensity, hottest)
     warnings += _precision(problem.names, some_points, some_logdensity)

@@ -21,7 +21,9 @@ from jaxscout.kernels._parallel_tempering import TemperingState, parallel_temper
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
-from jaxscout.sampling._devices import derive_key, stage, to_host
+from jaxscout.sampling._compile import stage
+from jaxscout.sampling._devices import to_host
+from jaxscout.sampling._keys import derive_key
 from jaxscout.sampling._method import Block, Findings, Settings
 from jaxscout.sampling._problem import Problem, require_gradient
 
@@ -93,7 +95,7 @@ def _step_all(rng_key: Array, algorithm: SamplingAlgorithm, states: Any, index: 
     )
 
 
-def _start(density: BatchDensity, recipe: _Recipe, starts: Array, num_anchors: int) -> _Warmup:
+def _start(density: BatchDensity, recipe: _Recipe, starts: Numeric, num_anchors: int) -> _Warmup:
     states = jax.vmap(recipe.build(density).init)(starts)
     banks = jax.vmap(lambda state: _bank.empty_bank(state, num_anchors))(states) if num_anchors else None
     return density.placement.gather(
@@ -176,9 +178,8 @@ class KernelMethod:
         self._spec, self._problem, self._seed, self._thin = SPECS[name], problem, settings.seed, settings.thin
         self._options = default_options(name) | dict(options)
         num_anchors = self._options.pop("num_anchors", None)
-        self._spec.warming(
-            problem.density.fn, **self._options
-        )  # validates the values while they are concrete
+        # This validates the values while they are concrete.
+        self._spec.warming(problem.density.fn, **self._options)
         if self._spec.needs_gradient:
             require_gradient(problem, name)
         shaping = tuple((k, v) for k, v in self._options.items() if k in _SHAPING_OPTIONS or v is None)

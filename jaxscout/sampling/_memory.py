@@ -26,13 +26,14 @@ def require_memory(method: Method, dim: int, itemsize: int) -> None:
     working = method.working_bytes()
     if working > device:
         raise ValueError(
-            f"In {dim:,} dimensions this method needs {working / 1e9:,.1f} GB of memory for its charts, factors and "
-            f"chains, and there are {device / 1e9:,.1f} GB. Lower `num_chains`, `effort` or the dimension, or use "
-            "'mala' or 'rwm', which keep no matrix."
+            f"In {dim:,} dimensions this method needs {working / 1e9:,.1f} GB of memory for its charts,"
+            f" factors and chains, and there are {device / 1e9:,.1f} GB. Lower `num_chains`, `effort` or the"
+            " dimension, or use 'mala' or 'rwm', which keep no matrix."
         )
     kept = method.num_chains * method.num_draws * ((dim + 1) * itemsize + _STATS_BYTES)
     if kept + min(working, host / 2) > 0.9 * host:
         raise ValueError(
-            f"{method.num_chains:,} chains of {method.num_draws:,} draws need {kept / 1e9:,.1f} GB of memory, and "
-            f"there are {host / 1e9:,.1f} GB. Lower `num_draws` or `num_chains`; `thin` runs longer for the same memory."
+            f"{method.num_chains:,} chains of {method.num_draws:,} draws need {kept / 1e9:,.1f} GB of memory,"
+            f" and there are {host / 1e9:,.1f} GB. Lower `num_draws` or `num_chains`; `thin` runs longer for"
+            " the same memory."
         )

@@ -49,7 +49,7 @@ def group_nodes(
 def likeliest_chart(charts: Charts, points: np.ndarray) -> np.ndarray:
     """For each column of `points` (d, n), the chart most responsible for it."""
     nu, dim = float(charts.degrees_of_freedom), len(points)
-    log_heights = np.log(charts.weights[: charts.count]) - charts.log_volumes[: charts.count]
+    log_heights = np.log(charts.weights[: charts.num_used]) - charts.log_volumes[: charts.num_used]
     # A chart's density falls with (nu + square) * factor, so no logarithm is needed for each draw.
     factors = np.exp(-2 * (log_heights - log_heights.max()) / (nu + dim))
     lowest, best = np.full(points.shape[1], np.inf, points.dtype), np.zeros(points.shape[1], np.int32)

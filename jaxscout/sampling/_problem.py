@@ -15,6 +15,7 @@ from jaxscout.base import Array, PyTree
 from jaxscout.kernels._batch_density import BatchDensity, Placement
 from jaxscout.sampling import _devices
 from jaxscout.sampling._bounds import Box, constrain, make_box, unconstrain
+from jaxscout.sampling._compile import stage
 from jaxscout.sampling._identity import as_key, captured_data
 from jaxscout.sampling._layout import Layout, as_arrays, element_names
 
@@ -47,7 +48,7 @@ def _traced_once(model: _FlatModel, data: list[Any], box: Box | None, free: Arra
     return value + log_jacobian
 
 
-@functools.partial(_devices.stage, is_light=True)
+@functools.partial(stage, is_light=True)
 def _evaluate_batch(density: BatchDensity, points: Array) -> Array:
     return density.placement.gather(density.values(points))
 
@@ -187,6 +188,6 @@ def require_gradient(problem: Problem, method: str) -> None:
         _score.eval_shape(problem.density.fn, problem.starts[0])
     except (ValueError, TypeError, NotImplementedError) as error:
         raise ValueError(
-            f"The method {method!r} needs the gradient of the log density, and JAX cannot take it. Use a method "
-            "that needs none: 'rwm', 'adaptive_rwm' or 'parallel_tempering'."
+            f"The method {method!r} needs the gradient of the log density, and JAX cannot take it. Use a"
+            " method that needs none: 'rwm', 'adaptive_rwm' or 'parallel_tempering'."
         ) from error

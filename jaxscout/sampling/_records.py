@@ -71,7 +71,8 @@ def append(path: Path, record: Record) -> None:
 def read(path: Path) -> Iterator[Record]:
     def refuse(reason: str) -> ValueError:
         return ValueError(
-            f"The file {str(path)!r} {reason}. It was left as it is; to start afresh, remove it or choose another path."
+            f"The file {str(path)!r} {reason}. It was left as it is; to start afresh, remove it or choose"
+            " another path."
         )
 
     with path.open("rb") as file:

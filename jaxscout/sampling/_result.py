@@ -32,7 +32,7 @@ class Result:
 
     Attributes:
         draws: like the position, with leading axes (chain, draw).
-        stats: (chain, draw) arrays: "logdensity", "is_accepted", "is_nan", and "is_swapped" where chains swap.
+        stats: (chain, draw) arrays: "logdensity", "is_accepted", "is_nan", and "is_swapped" if chains swap.
         warnings: reasons for doubt, each with a remedy; empty when healthy.
         num_evaluations: evaluations of the density, with or without its gradient, in warm-up and sampling.
         num_nan_proposals: steps after warm-up that rejected a proposal because its density was NaN.
@@ -71,7 +71,7 @@ class Result:
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Result":
-        """Read what `save` wrote. Containers of your own classes come back as dictionaries or named tuples."""
+        """Read what `save` wrote. Your own container classes come back as dictionaries or named tuples."""
         record = next(_records.read(Path(path)), {})
         if "result" not in record:
             raise ValueError(
@@ -99,7 +99,8 @@ class Result:
         if self.modes:
             weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes[:_SHOWN_MODES])
             notes.append(
-                f"modes: {len(self.modes)}, with weights {weights}{', ...' * (len(self.modes) > _SHOWN_MODES)}"
+                f"modes: {len(self.modes)}, with weights"
+                f" {weights}{', ...' * (len(self.modes) > _SHOWN_MODES)}"
             )
         if self.log_evidence is not None:
             notes.append(f"log evidence: {self.log_evidence:.4f} +- {self.log_evidence_se:.2g}")

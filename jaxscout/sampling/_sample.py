@@ -14,8 +14,8 @@ from jaxscout import _checks
 from jaxscout.base import Array, PyTree, SamplingWarning
 from jaxscout.sampling import _atlas_method, _kernel_method
 from jaxscout.sampling._checkpoint import Checkpoint, describe_run
-from jaxscout.sampling._devices import seed_words
 from jaxscout.sampling._health import check_health
+from jaxscout.sampling._keys import seed_words
 from jaxscout.sampling._memory import require_memory
 from jaxscout.sampling._method import Method, Settings
 from jaxscout.sampling._problem import Problem, make_problem
@@ -35,7 +35,8 @@ def _checked_options(method: str, options: Mapping[str, Any] | None) -> Mapping[
     for name in options or {}:
         if name not in known:
             raise ValueError(
-                f"`options` has {name!r}, which {method!r} does not take. Its options are: {', '.join(known)}."
+                f"`options` has {name!r}, which {method!r} does not take. Its options are:"
+                f" {', '.join(known)}."
             )
     return options or {}
 
@@ -118,7 +119,8 @@ def sample(
     if start_per_chain:
         if num_chains not in (None, len(problem.starts)):
             raise ValueError(
-                f"`num_chains` is {num_chains}, but `initial_position` has {len(problem.starts)} starts: leave it unset."
+                f"`num_chains` is {num_chains}, but `initial_position` has {len(problem.starts)} starts:"
+                " leave it unset."
             )
         settings = settings._replace(num_chains=len(problem.starts))
 

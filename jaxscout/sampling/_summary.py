@@ -55,7 +55,8 @@ class Summary(Mapping[str, dict[str, float]]):
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         head, *body = self._cells()
-        return f"<table><thead>{line(head, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in body)}</tbody></table>"
+        rows = "".join(line(row, "td") for row in body)
+        return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>"
 
 
 def scalar_columns(draws: PyTree) -> Iterator[tuple[str, np.ndarray]]:

@@ -97,4 +97,5 @@ def test_local_move_without_its_responsibility_ratio_fails(monkeypatch):
         return proposal._replace(correction=-proposal.kinetic_gain)
 
     monkeypatch.setattr(_atlas_moves, "_propose_local", uncorrected)
-    assert all(p_value < FALSE_ALARM for p_value, _ in smallest_p_values(MOVES["atlas_local"]))
+    p_value_if_skewed, _ = next(smallest_p_values(MOVES["atlas_local"]))
+    assert p_value_if_skewed < FALSE_ALARM

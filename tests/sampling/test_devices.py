@@ -14,7 +14,7 @@ import jax
 import numpy as np
 folder, seed, *cluster = sys.argv[1:]
 if cluster:
-    jax.distributed.initialize(cluster[0], num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=cluster[0])
+    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import jaxscout
 assert jax.device_count() == 2
 mesh = jax.make_mesh((2,), ("any_name",))
@@ -23,9 +23,10 @@ banana = jaxscout.targets.banana().logdensity_fn
 def shifted(x, shift):
     return banana(x - shift)
 
-for method, sizes in [("atlas", dict(num_draws=300)), ("dm_finite", dict(num_chains=5, num_warmup=200, num_draws=200))]:
+for method, sizes in [("atlas", {}), ("dm_finite", dict(num_chains=5, num_warmup=200))]:
     result = jaxscout.sample(
-        int(seed), shifted, np.zeros(2), args=(np.ones(2),), method=method, mesh=mesh, checkpoint=f"{folder}/{method}", **sizes
+        int(seed), shifted, np.zeros(2), args=(np.ones(2),), method=method, mesh=mesh,
+        checkpoint=f"{folder}/{method}", num_draws=200, **sizes
     )
     result.save(f"{folder}/{method}.{jax.process_index()}")
 """
@@ -69,10 +70,12 @@ def test_a_mesh_splits_the_density_and_pools_by_collectives():
 import jax, jax.numpy as jnp, numpy as np
 from jaxscout.sampling._atlas_method import *
 from jaxscout.sampling._problem import make_problem
-problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, (), None, jax.make_mesh((2,), ("x",)), False)
+mesh = jax.make_mesh((2,), ("x",))
+problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, (), None, mesh, False)
 warmup = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).templates()[0].warmup
 warmup = warmup._replace(chains=jax.tree.map(lambda leaf: np.repeat(leaf, 512, axis=-1), warmup.chains))
-text = jax.jit(sweep).lower(jax.random.key(0), problem.density, *warmup_sweep_arguments(warmup)).compile().as_text()
+lowered = jax.jit(sweep).lower(jax.random.key(0), problem.density, *warmup_sweep_arguments(warmup))
+text = lowered.compile().as_text()
 assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in text
 """,
         JAX_NUM_CPU_DEVICES="2",

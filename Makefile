@@ -1,0 +1,45 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench paper notebooks clean
+
+demo: $(VENV)/.core
+	mkdir -p build
+	$(BIN)/python -m jaxscout double_banana --plot build/demo.png
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy jaxscout
+
+bench: $(VENV)/.dev
+	for name in speed accuracy kernels scaling; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
+
+paper: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+notebooks: $(VENV)/.dev
+	$(BIN)/python -m notebooks.run $(ARGS)
+
+clean:
+	rm -rf $(VENV) build
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+# uv installs in seconds; pip takes over where only it knows the way to a package index.
+install = ($(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python -e '$(1)') \
+	|| $(BIN)/python -m pip install -q -e '$(1)'
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(call install,.)
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(call install,.[dev])
+	touch $@ $(VENV)/.core

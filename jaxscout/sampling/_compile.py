@@ -1,0 +1,46 @@
+"""How the stages of a run are compiled. The wait for that is most of a first call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_CPU_OPTIONS: dict[str, Any] = {
+    # This preset repeats less work across fusions, so it also runs faster.
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": True,
+}
+_LIGHT_CPU_OPTIONS: dict[str, Any] = {
+    # XLA's older emitters, where they still exist, compile in about half the time.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+
+
+@functools.cache
+def _has_option(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(0).compile(compiler_options={name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _options(is_light: bool) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    wanted = _CPU_OPTIONS | (_LIGHT_CPU_OPTIONS if is_light else {})
+    return {name: value for name, value in wanted.items() if _has_option(name, value)}
+
+
+def stage(function: Callable, *, is_light: bool = False, static_argnames: tuple[str, ...] = ()) -> Callable:
+    """`jit`, set up at first use. A stage that `is_light` is compiled for a short wait, not for speed."""
+
+    @functools.cache
+    def jitted() -> Callable:
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=_options(is_light))
+
+    return lambda *args, **kwargs: jitted()(*args, **kwargs)
