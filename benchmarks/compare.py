@@ -1,5 +1,6 @@
 """Samplers side by side on one target, on whatever device is present. Usable from a notebook."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,14 @@ SAMPLERS: dict[str, Callable[..., samplers.Runner]] = {
     "nested": samplers.nested,
     "NUTS": samplers.nuts,
     "emcee": samplers.ensemble,
+}
+# Only to see the comparison work.
+TINY_SAMPLERS = {
+    "jaxscout": functools.partial(samplers.default_sample, num_draws=50),
+    "tempered SMC": functools.partial(samplers.tempered_smc, particles=100),
+    "nested": functools.partial(samplers.nested, live=100),
+    "NUTS": functools.partial(samplers.nuts, chains=2, warmup=50, draws=50),
+    "emcee": functools.partial(samplers.ensemble, walkers=16, steps=50),
 }
 
 

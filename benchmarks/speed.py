@@ -1,7 +1,6 @@
 """The default sampler against its peers, in one run on the same densities and cores."""
 
 import dataclasses
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import common, posteriors, samplers
-from benchmarks.compare import SAMPLERS, compare, plot
+from benchmarks.compare import SAMPLERS, TINY_SAMPLERS, compare, plot
 from benchmarks.suite import PAPER, SUITE
 from jaxscout import diagnostics, targets
 
@@ -23,14 +22,6 @@ WIDER = (
     "funnel_10",
     "student_t_4",
 )
-
-_QUICK = {
-    "jaxscout": functools.partial(samplers.default_sample, num_draws=50),
-    "tempered SMC": functools.partial(samplers.tempered_smc, particles=100),
-    "nested": functools.partial(samplers.nested, live=100),
-    "NUTS": functools.partial(samplers.nuts, chains=2, warmup=50, draws=50),
-    "emcee": functools.partial(samplers.ensemble, walkers=16, steps=50),
-}
 
 
 def _versus_best(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -54,7 +45,7 @@ def true_ess_part(part: str, names: tuple[str, ...], folder: Path, quick: bool) 
         # Nested sampling takes minutes for each run in 32 dimensions.
         makers = {key: make for key, make in SAMPLERS.items() if key != "nested" or target.dim <= 16}
         results.append(
-            compare(target, _QUICK, 2, 2**16)
+            compare(target, TINY_SAMPLERS, 2, 2**16)
             if quick
             else compare(target, makers, 8, 2**24 if target.dim <= 4 else 2**22)
         )

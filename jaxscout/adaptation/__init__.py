@@ -1,6 +1,7 @@
-"""Warm-up. The constructors are exported by `jaxscout`; what they report is here."""
+"""Warm-up. The constructors are exported by `jaxscout`; their reports and pieces are here."""
 
 from jaxscout.adaptation._atlas import AtlasAdaptationInfo
 from jaxscout.adaptation._bank import BankInfo
+from jaxscout.adaptation._pieces import fit_atlas, survey_atlas
 
-__all__ = ["AtlasAdaptationInfo", "BankInfo"]
+__all__ = ["AtlasAdaptationInfo", "BankInfo", "fit_atlas", "survey_atlas"]

@@ -42,24 +42,33 @@ class Warmup(NamedTuple):
         return self.num_calm >= 2
 
 
-def open_warmup(survey: Survey, num_chains: int, xp: Any = jnp) -> Warmup:
-    """Start from the survey's charts. With ``xp=numpy`` nothing is compiled."""
+def peak_charts(survey: Survey, power: float = 1.0, xp: Any = jnp) -> Charts:
+    """The survey's charts, heaviest first, weighted by a power of their masses."""
     dim, dtype = survey.peaks.shape[1], survey.peaks.dtype
-    survey = jax.tree.map(xp.asarray, survey)
     relative = survey.log_masses - survey.log_masses.max()
     order = xp.argsort(-relative)
     is_kept = relative[order] > KEPT_LOG_MASS
-    # Square roots put chains in light modes too, where they show up if they cannot leave.
-    weights = xp.where(is_kept, xp.exp(relative[order] / 2), 0)
-    charts = jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts)._replace(
+    weights = xp.where(is_kept, xp.exp(power * relative[order]), 0)
+    return jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts)._replace(
         weights=weights / weights.sum(),
         degrees_of_freedom=np.asarray(_fit.tail_choices(dim)[-1], dtype),
         num_used=is_kept.sum(dtype=np.int32),
     )
+
+
+def open_warmup(survey: Survey, num_chains: int, xp: Any = jnp) -> Warmup:
+    """Start from the survey's charts. With ``xp=numpy`` nothing is compiled."""
+    survey, dtype = jax.tree.map(xp.asarray, survey), survey.peaks.dtype
+    # Square roots put chains in light modes too, where they show up if they cannot leave.
+    charts = peak_charts(survey, 0.5, xp)
     # A density this low makes each chain accept its first valid proposal.
     unset = np.full(num_chains, np.finfo(dtype).min / 1e6, dtype)
     chains = Chains._make(
-        [survey.peaks[order[0]][:, None] + np.zeros_like(unset), unset, np.zeros_like(unset)]
+        [
+            survey.peaks[survey.log_masses.argmax()][:, None] + np.zeros_like(unset),
+            unset,
+            np.zeros_like(unset),
+        ]
     )
     zero = np.zeros((), np.int32)
     tuning = Tuning._make([np.asarray(0.7, dtype), zero + 4, zero + 1, zero + 1, zero + 2])

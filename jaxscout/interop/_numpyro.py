@@ -86,7 +86,7 @@ def sample_numpyro(
     model_kwargs: Mapping[str, Any] | None = None,
     **keywords: Any,
 ) -> Result:
-    """Sample ``model(*model_args, **model_kwargs)``, with the keywords of `sample`. Needs the extra `numpyro`.
+    """Sample ``model(*model_args, **model_kwargs)``, with `sample`'s keywords. Needs the extra `numpyro`.
 
     Draws and mode locations are constrained values by site name, deterministic sites included. Arrays and
     floats among the arguments are traced, so new data of the same shape compiles nothing.

@@ -1,6 +1,7 @@
 """How the stages of a run are compiled. The wait for that is most of a first call."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": True,
+    "xla_backend_optimization_level": 2,
 }
 _LIGHT_CPU_OPTIONS: dict[str, Any] = {
     # XLA's older emitters, where they still exist, compile in about half the time.
@@ -33,7 +35,9 @@ def _options(is_light: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
     wanted = _CPU_OPTIONS | (_LIGHT_CPU_OPTIONS if is_light else {})
-    return {name: value for name, value in wanted.items() if _has_option(name, value)}
+    # The user's own flags may shorten the wait further, where speed hardly matters.
+    flags = os.environ.get("XLA_FLAGS", "") if is_light else ""
+    return {name: value for name, value in wanted.items() if name not in flags and _has_option(name, value)}
 
 
 def stage(function: Callable, *, is_light: bool = False, static_argnames: tuple[str, ...] = ()) -> Callable:

@@ -13,6 +13,7 @@ import pytest
 
 import jaxscout
 from jaxscout import SamplingWarning
+from jaxscout.sampling import _kernel_method
 from tests.helpers import SEED, assert_mean, compilations, key, run_python
 
 
@@ -125,11 +126,19 @@ def test_a_long_run_in_200_dimensions_builds_no_array_of_factors():
         return max([0, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
 
     assert 200**2 < largest(jax.make_jaxpr(adapt)(key()).jaxpr) < 100_000 * 200**2 / 400
+
+
+def test_a_long_warm_up_in_200_dimensions_holds_a_small_bank(monkeypatch):
+    sizes = []
+
+    def stop_after_one_block(method, warmup):
+        sizes.extend(leaf.size for leaf in jax.tree.leaves(warmup))
+        return 1.0 if warmup.num_steps == 0 else 0.0
+
+    monkeypatch.setattr(_kernel_method.KernelMethod, "warmup_left", stop_after_one_block)
     with pytest.warns(SamplingWarning):
-        result = short(
-            start=np.zeros(200), method="dm_finite", num_chains=1, num_warmup=100_000, num_draws=10
-        )
-    assert result.parameters["bank"].choleskys.size <= 2**23
+        short(start=np.zeros(200), method="dm_finite", num_chains=1, num_warmup=100_000, num_draws=10)
+    assert 200**2 < max(sizes) <= 2**23
 
 
 def test_the_atlas_in_200_dimensions():

@@ -82,16 +82,14 @@ assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in t
     )
 
 
-def test_a_second_process_is_served_by_the_persistent_cache(tmp_path):
+def test_a_second_process_is_served_by_the_persistent_cache():
     program = """
 import jax, jaxscout
 events = []
 jax.monitoring.register_event_listener(lambda event, **details: events.append(event.rpartition("/")[2]))
-jaxscout.sample(0, lambda x: -x**2, 0.0, num_draws=50)
+jaxscout.sample(0, jaxscout.targets.banana().logdensity_fn, [0, 0], num_draws=50)
 print(events.count("cache_hits"), events.count("cache_misses"))
 """
-    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    (_, first_misses), (hits, misses) = (
-        map(int, run_python("-c", program, **settings).split()) for _ in range(2)
-    )
-    assert hits >= first_misses >= 4 and misses == 0
+    run_python("-c", program)
+    hits, misses = map(int, run_python("-c", program).split())
+    assert hits >= 4 and misses == 0

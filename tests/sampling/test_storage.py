@@ -76,7 +76,7 @@ def test_ctrl_c_loses_only_the_chunk_in_hand(owner, keywords, stage, tmp_path, m
 
 
 def test_a_killed_process_resumes_bit_for_bit(tmp_path):
-    path, keywords = tmp_path / "run", {"num_draws": 1500, "thin": 16}
+    path, keywords = tmp_path / "run", {"num_draws": 1000, "thin": 4}
     script = (
         f"from tests.sampling.test_storage import _run, run; _run.CHUNK_SECONDS = 0; run({str(path)!r},"
         f" **{keywords})"

@@ -1,0 +1,40 @@
+"""The default, from zero with no options. `benchmarks.accuracy` covers the whole suite in the same way."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import accuracy, posteriors
+from benchmarks.suite import SUITE
+from tests.helpers import FALSE_ALARM, SEED
+
+NUM_MODES = {
+    "banana": 1,
+    "basis_vectors": 8,
+    "banana_bunch": None,
+    "double_banana_milli": None,
+    "gaussian_mixture_8": 5,
+    "funnel_10": 1,
+}
+
+
+@pytest.mark.parametrize("name", NUM_MODES)
+def test_targets_with_exact_samplers(name):
+    run = accuracy.judge(SEED, SUITE[name](SEED), 2**19)
+    assert accuracy.is_right(run) and not run["warned"], run
+    assert NUM_MODES[name] in (None, run["modes"])
+
+
+def test_the_standard_error_of_the_evidence_is_honest():
+    results = (accuracy.sample_from_zero(100 * SEED + index, SUITE["banana"](0)) for index in range(16))
+    squares = sum((result.log_evidence / result.log_evidence_se) ** 2 for result in results)
+    assert stats.chi2.ppf(FALSE_ALARM, 16) < squares < stats.chi2.isf(FALSE_ALARM, 16)
+
+
+@pytest.mark.parametrize("name", ["kidiq", "sblrc"])
+def test_badly_scaled_real_posteriors(name):
+    if name not in posteriors.available():
+        pytest.skip("set JAXSCOUT_POSTERIORS to a folder of posteriordb data")
+    posterior = posteriors.load(name)
+    result = accuracy.sample_from_zero(SEED, posterior.target)
+    assert np.max(posterior.errors(result.draws)) < accuracy.MAX_MOMENT_ERROR and not result.warnings

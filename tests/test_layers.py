@@ -1,0 +1,49 @@
+"""Imports point down the list of layers, never up."""
+
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    "__main__",
+    "interop",
+    "plots",
+    "sampling",
+    "adaptation",
+    "kernels",
+    "diagnostics",
+    "targets",
+    "_arrays",
+    "_checks",
+    "base",
+]
+
+
+def imported_layers(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "relative imports would escape this check"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for name in names:
+            assert name != "jaxscout", "the top level imports every layer"
+            if name.startswith("jaxscout."):
+                yield name.split(".")[1]
+
+
+def test_every_form_of_import_is_seen():
+    source = "import jaxscout.plots\nfrom jaxscout import kernels\ndef f():\n from jaxscout.base import Array"
+    assert list(imported_layers(source)) == ["plots", "kernels", "base"]
+
+
+@pytest.mark.quick
+def test_imports_point_down():
+    paths = [path.relative_to(ROOT / "jaxscout") for path in (ROOT / "jaxscout").rglob("*.py")]
+    assert {path.parts[0].removesuffix(".py") for path in paths} == {"__init__", *LAYERS}
+    for path in paths:
+        if (layer := path.parts[0].removesuffix(".py")) != "__init__":
+            used = set(imported_layers((ROOT / "jaxscout" / path).read_text()))
+            assert used <= set(LAYERS[LAYERS.index(layer) :]), path
