@@ -31,12 +31,13 @@ def scout_row(target: Target, num_steps: int) -> dict[str, Any]:
     def unavoidable(key: Array, x: Array) -> Array:
         """Ten values and gradients, one more value, and their random numbers."""
         noise_key, uniform_key = jax.random.split(key)
-        points = x[:, None] + jax.random.normal(noise_key, (target.dim, 11))
-        values, scores = jax.vmap(jax.value_and_grad(target.logdensity_fn), 1, (0, 1))(points[:, :10])
+        # Without the product XLA would redraw the noise for each term, and flatter the ratio.
+        points = x + jax.random.normal(noise_key, (11, target.dim)) @ jnp.eye(target.dim)
+        values, scores = jax.vmap(jax.value_and_grad(target.logdensity_fn))(points[:10])
         used = (
-            scores.sum(axis=1)
+            scores.sum(axis=0)
             + values.sum()
-            + target.logdensity_fn(points[:, 10])
+            + target.logdensity_fn(points[10])
             + jax.random.uniform(uniform_key, (3,)).sum()
         )
         return x + 1e-9 * used

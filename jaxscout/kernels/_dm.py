@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxscout import _checks
-from jaxscout._arrays import apply, as_position, evaluate, flatten, matmul, select, sum_rows
+from jaxscout._arrays import as_position, evaluate, flatten, matmul, select
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._metropolis import MetropolisInfo, decide
 from jaxscout.kernels._noise import normals_and_uniform
@@ -59,17 +59,18 @@ def _probe(
     noise: Array,
     beta: Numeric,
 ) -> tuple[Array, Array, Array]:
-    """The gradient for noise of shape (d, J), and the flat point and log density of its first column."""
+    """The gradient for noise of shape (J, d), and the flat point and log density of its first row."""
     flat, unflatten = flatten(position)
-    points = flat[:, None] + apply(cholesky, noise)
+    # A true product is computed once. XLA would repeat a written-out sum in every term of the density.
+    points = flat + matmul(noise, cholesky.T)
     value_and_score = jax.value_and_grad(lambda point: evaluate(logdensity_fn, unflatten(point)))
-    values, scores = jax.vmap(value_and_score, in_axes=1, out_axes=(0, 1))(points)
+    values, scores = jax.vmap(value_and_score)(points)
 
     beta = jnp.asarray(beta, flat.dtype)
-    is_usable = jnp.isfinite(values) & jnp.isfinite(sum_rows(scores))
-    weighted = jnp.where(is_usable, (beta + (values < logdensity)) * scores, 0)
+    is_usable = jnp.isfinite(values) & jnp.isfinite(scores.sum(axis=1))
+    weighted = jnp.where(is_usable[:, None], (beta + (values < logdensity))[:, None] * scores, 0)
     entropy = jnp.where(jnp.eye(flat.size, dtype=bool), beta / jnp.maximum(cholesky, _MIN_DIAGONAL), 0)
-    return entropy + jnp.tril(matmul(weighted, noise.T)) / noise.shape[1], points[:, 0], values[0]
+    return entropy + jnp.tril(matmul(weighted.T, noise)) / len(noise), points[0], values[0]
 
 
 def cholesky_gradient(
@@ -86,7 +87,7 @@ def cholesky_gradient(
     >>> round(float(gradient[0, 0]), 3)
     -1.0
     """
-    return _probe(logdensity_fn, position, evaluate(logdensity_fn, position), cholesky, noise.T, beta)[0]
+    return _probe(logdensity_fn, position, evaluate(logdensity_fn, position), cholesky, noise, beta)[0]
 
 
 def build_kernel(
@@ -109,7 +110,7 @@ def build_kernel(
         shrink_on_rejection: Numeric = 1.0,
     ) -> tuple[DMState, MetropolisInfo]:
         flat, unflatten = flatten(state.position)
-        noise, uniform = normals_and_uniform(rng_key, (flat.size, num_gradient_samples), flat.dtype)
+        noise, uniform = normals_and_uniform(rng_key, (num_gradient_samples, flat.size), flat.dtype)
         gradient, point, value = _probe(
             logdensity_fn, state.position, state.logdensity, state.cholesky, noise, beta
         )

@@ -26,11 +26,16 @@ class _Banana(NamedTuple):
 def _bananas(name: str, dim: int, parts: list[_Banana]) -> Target:
     constant = -dim / 2 * math.log(2 * math.pi) - math.log(_ARM_SD) - (dim - 1) * math.log(_WIDTH_SD)
 
-    def logdensity(part: _Banana, x: Array) -> Array:
-        straight = [x[i] for i in range(dim)]
+    def logdensity(part: _Banana, x: tuple[Array, ...]) -> Array:
+        straight = list(x)
         straight[part.bent] += part.sign * (x[part.arm] ** 2 - 1) - part.centre
         variances = [(_ARM_SD if i == part.arm else _WIDTH_SD) ** 2 for i in range(dim)]
         return constant - add_up(z**2 * (0.5 / v) for z, v in zip(straight, variances, strict=True))
+
+    def logdensities(x: Array) -> list[Array]:
+        # Each further slice of x would add a padded array to the gradient.
+        coordinates = jnp.unstack(jnp.asarray(x))
+        return [logdensity(part, coordinates) for part in parts]
 
     bent, arm, sign, centre = (np.array(column) for column in zip(*parts, strict=True))
     is_bent, is_arm = np.eye(dim)[bent], np.eye(dim)[arm]
@@ -45,7 +50,7 @@ def _bananas(name: str, dim: int, parts: list[_Banana]) -> Target:
     second_moments = means**2 + sds**2 + is_bent * 2 * _ARM_SD**4
     weights = np.full(len(parts), 1 / len(parts))
     return mixture(
-        name, weights, lambda x: [logdensity(p, x) for p in parts], from_noise, means, second_moments
+        name, weights, logdensities, from_noise, means, second_moments
     )
 
 
@@ -74,7 +79,8 @@ def basis_vectors() -> Target:
     means = 10 * np.concatenate([np.eye(4), -np.eye(4)])
 
     def logdensities(x: Array) -> list[Array]:
-        squares = (add_up((x[i] - float(mean[i])) ** 2 for i in range(4)) for mean in means)
+        coordinates = jnp.unstack(jnp.asarray(x))
+        squares = (add_up((coordinates[i] - float(mean[i])) ** 2 for i in range(4)) for mean in means)
         return [-square / 2 - 2 * math.log(2 * math.pi) for square in squares]
 
     def from_noise(index: Array, noise: Array) -> Array:

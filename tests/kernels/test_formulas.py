@@ -58,8 +58,8 @@ def test_dm_takes_the_clipped_step_and_keeps_its_diagonal_positive(options, step
     algorithm = jaxscout.dm(skewed, **options)
     before = algorithm.init(jnp.ones(3))
     after, _ = jax.jit(algorithm.step)(key(), before)
-    noise, _ = normals_and_uniform(key(), (3, 10), float)
-    expected = before.cholesky + step(cholesky_gradient(skewed, before.position, before.cholesky, noise.T))
+    noise, _ = normals_and_uniform(key(), (10, 3), float)
+    expected = before.cholesky + step(cholesky_gradient(skewed, before.position, before.cholesky, noise))
     np.testing.assert_allclose(after.cholesky @ after.cholesky.T, expected @ expected.T, atol=1e-9)
     assert (jnp.diag(after.cholesky) > 0).all()
 
