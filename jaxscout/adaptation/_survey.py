@@ -20,7 +20,8 @@ FEW_FINDERS = 3
 _INFLATIONS = (8.0, 64.0)
 _MAX_UNREPELLED = 4
 _REPULSIONS = 8
-# +inf further out than this is more likely an overflow, as of exp(x), than a fault of the model.
+# +inf further out than this, in the user's units or in the target's widths, is more likely an overflow
+# or a failed cancellation than a fault of the model.
 _TRUSTED_DISTANCE = 30.0
 
 
@@ -149,7 +150,8 @@ def send_scouts(
         origins,
         jnp.asarray(inflations),
     )
-    is_near = jnp.abs(starts - fallbacks).max(axis=0) < _TRUSTED_DISTANCE
+    units = jnp.minimum(jnp.linalg.norm(metric, axis=1, keepdims=True), 1)
+    is_near = jnp.max(jnp.abs(starts - fallbacks) / units, axis=0) < _TRUSTED_DISTANCE
     survey = survey._replace(
         num_waves=survey.num_waves + 1,
         is_infinite=survey.is_infinite | jnp.any(end.is_infinite & is_near),

@@ -122,13 +122,14 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
     """``log sum_k (w_k q_k) ** power`` at points (d, n), without the Student-t constant that all share."""
     heights = log_heights(charts)
 
-    def add_chart(index: Array, total: Array) -> Array:
+    def add_chart(index: Array, carry: Array) -> Array:
+        total = carry[0]
         term = power * (heights[index] + log_decay(charts, whiten(charts, index, points)[1]))
-        return jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term)))
+        return (jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term))))[None]
 
-    return jax.lax.fori_loop(
-        0, charts.num_used, add_chart, jnp.full_like(points[0], jnp.finfo(points.dtype).min)
-    )
+    # The extra axis stops XLA from updating in place, which its older emitters cannot vectorise.
+    lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
+    return jax.lax.fori_loop(0, charts.num_used, add_chart, lowest)[0]
 
 
 def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[Array], Array]:
