@@ -49,15 +49,15 @@ def with_floor(weights: Array, count: Array) -> Array:
     return jnp.where(jnp.arange(len(weights)) < count, floored, 0)
 
 
-def add_charts(charts: Charts, points: Array, log_weights: Array, number: Array) -> Charts:
-    """Add `number` charts at draws (d, n) where ``log p - log q`` is high, shaped like their nearest."""
+def add_charts(charts: Charts, points: Array, priorities: Array, number: Array) -> Charts:
+    """Add `number` charts at draws (d, n) chosen by their `priorities`, shaped like their nearest."""
     dim = len(points)
-    excess = jnp.cumsum(jnp.clip(log_weights - log_weights.mean(), 0, 4) ** 2)
+    totals = jnp.cumsum(priorities)
     heights = log_heights(charts)
 
     def add(index: Array, grown: Charts) -> Charts:
         share = ((index + 0.5) / number).astype(points.dtype)
-        point = points[:, jnp.argmax(excess >= share * excess[-1])]
+        point = points[:, jnp.argmax(totals >= share * totals[-1])]
         squares = squares_in_all(charts, point)
         parent = jnp.argmax(heights + log_decay(charts, squares))
         # Most of a draw's offset is noise in high dimension. The share keeps twins of one draw apart.

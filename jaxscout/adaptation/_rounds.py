@@ -19,6 +19,9 @@ _MAX_STICKINESS = 1.5
 _HOPELESS_JUMP_RATE = 0.02
 _MAX_EASY_DIM = 16
 _MAX_FUTILE = 2
+_MAX_THOROUGH_DIM = 4
+_FEW_CHARTS = 32
+_OUTLYING_EXCESS = 1.5
 _TRAJECTORY = 3.0
 _MAX_LEAPFROG_STEPS = 64
 
@@ -100,6 +103,34 @@ def _compare_ends(trace: Trace) -> tuple[Array, Array]:
     return is_drifting, jnp.max(1 - mean_square[:-1] / (2 * late[:-1].var(axis=1)))
 
 
+def _plan_growth(
+    warmup: Warmup, jump_rate: Array, stickiness: Array, excess: Array
+) -> tuple[Array, Array, Array]:
+    """How many charts to add, each draw's claim to one, and the count of futile growths.
+
+    `excess` is ``log p - log q`` at the pooled draws, less its mean.
+    """
+    charts, num_futile = warmup.charts, warmup.num_futile
+    capacity, dim = charts.means.shape
+    is_poor = (jump_rate < _ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
+    wanted = jnp.ceil(charts.num_used * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32)
+    if dim > _MAX_EASY_DIM:
+        # Here each chart slows the local moves too, so growth goes on only while jumps gain from it.
+        num_futile += _MAX_FUTILE * (warmup.has_grown & (jump_rate < 1.15 * warmup.jump_rate))
+        is_poor &= (jump_rate > _HOPELESS_JUMP_RATE) & (warmup.num_rounds > 1)
+    should_grow = is_poor & (num_futile < _MAX_FUTILE)
+    wanted = jnp.where(should_grow, wanted + (dim <= _MAX_EASY_DIM), 0)
+    priorities = jnp.clip(excess, 0, 4) ** 2
+    if dim <= _MAX_THOROUGH_DIM:
+        # A few draws in an uncharted tail move no average, but chains would stick there for long.
+        outlying = jnp.clip(excess - _OUTLYING_EXCESS, 0, 4)
+        should_patch = ~should_grow & (charts.num_used < _FEW_CHARTS)
+        wanted = jnp.where(should_patch, jnp.sum(outlying > 0, dtype=jnp.int32).clip(max=3), wanted)
+        priorities = jnp.where(should_patch, outlying, priorities)
+    room = min(capacity, len(excess) // (8 * dim + 24)) - charts.num_used
+    return jnp.where(warmup.num_rounds > 0, jnp.clip(room, 0, wanted), 0), priorities, num_futile
+
+
 def learn(placement: Placement, warmup: Warmup, swept: Sweep) -> Warmup:
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, warmup.charts
@@ -114,22 +145,11 @@ def learn(placement: Placement, warmup: Warmup, swept: Sweep) -> Warmup:
         return placement.spread(jnp.moveaxis(field[rows], 0, -1).reshape(*field.shape[1:-1], -1))
 
     points, logdensity, log_atlas = pool(trace.points), pool(trace.logdensity), pool(trace.log_atlas)
-    room = min(len(charts.weights), points.shape[1] // (8 * dim + 24))
     # The mean of p / q under p, in effect how long a chain sticks, shows thin tails that acceptance hides.
-    log_weights = logdensity - log_atlas
-    stickiness = jnp.exp(jnp.minimum(log_weights - log_weights.mean(), 8)).mean()
-    is_poor = (jump_rate < _ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
-    num_futile = warmup.num_futile
-    if dim > _MAX_EASY_DIM:
-        # Here each chart slows the local moves too, so growth goes on only while jumps gain from it.
-        num_futile += _MAX_FUTILE * (warmup.has_grown & (jump_rate < 1.15 * warmup.jump_rate))
-        is_poor &= (jump_rate > _HOPELESS_JUMP_RATE) & (warmup.num_rounds > 1)
-    should_grow = is_poor & (num_futile < _MAX_FUTILE) & (warmup.num_rounds > 0)
-    wanted = jnp.ceil(charts.num_used * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32) + (
-        dim <= _MAX_EASY_DIM
-    )
-    num_new = jnp.where(should_grow, jnp.clip(room - charts.num_used, 0, wanted), 0)
-    fit = _fit.refit(_fit.add_charts(charts, points, log_weights, num_new), points, logdensity, log_atlas)
+    excess = logdensity - log_atlas - jnp.mean(logdensity - log_atlas)
+    stickiness = jnp.exp(jnp.minimum(excess, 8)).mean()
+    num_new, priorities, num_futile = _plan_growth(warmup, jump_rate, stickiness, excess)
+    fit = _fit.refit(_fit.add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
 
     # Even a perfect atlas gains this much by fitting the pool's noise.
     noise_gain = 0.02 + 2 * charts.num_used * (dim + 2) / points.shape[1]
@@ -161,5 +181,7 @@ def warmup_sweep_arguments(warmup: Warmup) -> tuple[Any, ...]:
     """What `sweep` takes after the key and the density."""
     first_step, num_draws, thin = np.array([0, BLOCK, 1], np.int32)
     # It is local moves that reach the tails which the atlas has yet to cover.
-    tuning = warmup.tuning._replace(local_every=warmup.tuning.local_every.clip(max=4))
+    is_cheap = (warmup.charts.num_used < _FEW_CHARTS) & (len(warmup.chains.points) <= _MAX_THOROUGH_DIM)
+    local_every = warmup.tuning.local_every.clip(max=4) * ~is_cheap + is_cheap
+    tuning = warmup.tuning._replace(local_every=local_every)
     return warmup.charts, tuning, warmup.chains, first_step, num_draws, thin, np.True_

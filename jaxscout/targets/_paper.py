@@ -49,9 +49,7 @@ def _bananas(name: str, dim: int, parts: list[_Banana]) -> Target:
     means = is_bent * (centre - sign * (_ARM_SD**2 - 1))[:, None]
     second_moments = means**2 + sds**2 + is_bent * 2 * _ARM_SD**4
     weights = np.full(len(parts), 1 / len(parts))
-    return mixture(
-        name, weights, logdensities, from_noise, means, second_moments
-    )
+    return mixture(name, weights, logdensities, from_noise, means, second_moments)
 
 
 @functools.cache
