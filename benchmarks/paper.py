@@ -27,7 +27,7 @@ class Experiment(NamedTuple):
     published: dict[str, tuple]
 
 
-# Figures from Dharamshi, Ngo and Rosenthal. MALA's steps and the rate of shrinking are our own choices.
+# Figures from Dharamshi, Ngo and Rosenthal. MALA's steps and the horseshoe's options are our choices.
 EXPERIMENTS = {
     "banana": Experiment(20_000, 1000, 0.0, {"beta": 0.95, "learning_rate": 0.003, "initial_scale": 1.0}, {
         "aRWM": (8.45, None, 8.4), "DM": (71.43, None, 2.1), "DM finite": (60.62, 1.30, None),
@@ -49,7 +49,7 @@ EXPERIMENTS = {
         "DM finite": (57.71, 12.05, 0.77, 334.0), "Scout": (79.11, 1.26, 13.53, 88.5),
         "Scout finite": (63.34, 2.6, 10.99, 109.6),
     }),
-    "horseshoe": Experiment(50_000, 5000, 1e-4, {"shrink_on_rejection": 0.999}, {
+    "horseshoe": Experiment(50_000, 5000, 1e-4, {"shrink_on_rejection": 0.9999, "clip": 1.0}, {
         "RWM": (0.48, 0.21, 1.0e-4), "aRWM": (1.92, 7.64, 1.0e-2), "PT 2": (0.52, 0.2, 5.7e-5),
         "PT 10": (0.45, 0.18, 3.8e-5), "MALA": (90.98, 2.12, 1.9e-4), "DM": (34.98, 0.23, 2.4e-3),
         "Scout": (5.51, 0.26, 2.1e-2),

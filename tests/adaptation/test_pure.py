@@ -45,7 +45,7 @@ def test_the_fit_works_alone():
         jaxscout.Atlas(jnp.ones(1), jnp.zeros((1, 2)), jnp.eye(2)[None]),
         jax.jit(adaptation.fit_atlas),
     )
-    for _ in range(4):
+    for _ in range(8):
         atlas = fit(atlas, 3 + noise @ factor.T, -np.sum(noise**2, axis=1) / 2)
     shape = np.linalg.solve(factor, atlas.choleskys[0])
     limit = 10 / np.sqrt(len(noise))
