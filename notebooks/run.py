@@ -15,6 +15,10 @@ def run(path: Path, save: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, record_timing=False, resources={"metadata": {"path": FOLDER}}).execute()
     if save:
+        # Progress bars and other libraries' notices, with their local paths, are not worth keeping.
+        for cell in notebook.cells:
+            if "outputs" in cell:
+                cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
         nbformat.write(notebook, path)
     print(f"{path.name} ran", flush=True)
 

@@ -2,8 +2,6 @@
 
 import ast
 
-import pytest
-
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -39,7 +37,6 @@ def test_every_form_of_import_is_seen():
     assert list(imported_layers(source)) == ["plots", "kernels", "base"]
 
 
-@pytest.mark.quick
 def test_imports_point_down():
     paths = [path.relative_to(ROOT / "jaxscout") for path in (ROOT / "jaxscout").rglob("*.py")]
     assert {path.parts[0].removesuffix(".py") for path in paths} == {"__init__", *LAYERS}
