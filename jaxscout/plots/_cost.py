@@ -15,6 +15,8 @@ def error_against_cost(
 
     A dotted line continues each at the Monte Carlo rate, so that unlike budgets can be compared.
     """
+    from matplotlib import ticker
+
     ax = new_axes() if ax is None else ax
     points = {name: [np.atleast_1d(np.asarray(side, float)) for side in run] for name, run in runs.items()}
     for name, (costs, errors) in points.items():
@@ -29,6 +31,11 @@ def error_against_cost(
         ax.loglog(
             reach, np.sqrt(np.mean(errors**2 * costs) / reach), ":", color=line.get_color(), linewidth=1
         )
+    for axis in (ax.xaxis, ax.yaxis):
+        # Matplotlib's minor labels collide on a narrow range.
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(ticker.NullFormatter())
     ax.set(xlabel=cost_label, ylabel="standardised error")
     ax.legend(fontsize="small")
     return ax

@@ -30,7 +30,7 @@ def contours(
     )
     if values.count():
         ax.contour(
-            x, y, values, values.max() - _DROPS, colors="0.3", linewidths=0.6, linestyles="solid", zorder=1
+            x, y, values, values.max() - _DROPS, colors="0.5", linewidths=0.6, linestyles="solid", zorder=1
         )
     ax.set(xlim=xlim, ylim=ylim)
     return ax

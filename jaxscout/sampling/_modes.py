@@ -1,48 +1,71 @@
 """Grouping charts into modes: two belong together unless a valley of the density parts them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxscout.kernels._charts import Charts
+from jaxscout.sampling._passes import Evaluate, bent_passes, heights_at, straight_passes
 
 _NEIGHBOURS = 5
-_STOPS = np.array([0.15, 0.32, 0.5, 0.68, 0.85])
+_BRIDGES, _BRIDGING_ROUNDS = 3, 4
 # In log density. A group with no surveyed peak is more likely a thin tail than a mode, and needs more.
 _VALLEY, _VALLEY_WITHOUT_PEAK = 1.0, 12.0
 
 
-def group_nodes(
-    evaluate: Callable[[np.ndarray], np.ndarray],
-    nodes: np.ndarray,
-    whiteners: np.ndarray,
-    is_peak: np.ndarray,
-) -> np.ndarray:
-    """Label each of `nodes` (m, d) with the highest node of its mode."""
-    count = len(nodes)
-    squares = np.stack(
-        [
-            np.sum(((nodes - node) @ whitener.T) ** 2, axis=1)
-            for node, whitener in zip(nodes, whiteners, strict=True)
-        ]
-    )
-    nearest = np.argsort(np.sqrt(squares) + np.sqrt(squares.T), axis=1)[:, : _NEIGHBOURS + 1]
-    pairs = np.unique(np.sort([(i, j) for i in range(count) for j in nearest[i]], axis=1), axis=0)
-    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    first, second = nodes[pairs[:, 0]], nodes[pairs[:, 1]]
-    between = first + _STOPS[:, None, None] * (second - first)
-    values = evaluate(np.concatenate([nodes, between.reshape(-1, nodes.shape[1])]))
-    values = np.where(np.isfinite(values), values, np.finfo(values.dtype).min / 4)
-    heights = values[:count]
-    passes = np.minimum(values[count:].reshape(len(_STOPS), -1).min(axis=0), heights[pairs].min(axis=1))
-
-    labels, has_peak = np.arange(count), is_peak.copy()
-    for edge in np.argsort(-passes):
-        low, high = sorted(labels[pairs[edge]], key=lambda label: heights[label])
+def _merge(heights: np.ndarray, is_peak: np.ndarray, passes: dict[tuple[int, int], float]) -> np.ndarray:
+    """Join nodes over their passes, highest first, wherever the lower group barely rises above the pass."""
+    labels, has_peak = np.arange(len(heights)), is_peak.copy()
+    levels = {pair: min(level, heights[pair[0]], heights[pair[1]]) for pair, level in passes.items()}
+    for (i, j), level in sorted(levels.items(), key=lambda item: -item[1]):
+        low, high = sorted((labels[i], labels[j]), key=lambda label: heights[label])
         needed = _VALLEY if has_peak[low] and has_peak[high] else _VALLEY_WITHOUT_PEAK
-        if low != high and heights[low] - passes[edge] < needed:
+        if low != high and heights[low] - level < needed:
             labels[labels == low] = high
             has_peak[high] |= has_peak[low]
+    return labels
+
+
+def _bridges(distances: np.ndarray, labels: np.ndarray) -> set[tuple[int, int]]:
+    """For each group, the closest few pairs of one of its nodes and another group's, and of their tops."""
+    outward = np.where(labels[:, None] == labels, np.inf, distances)
+    partners, gaps = outward.argmin(axis=1), outward.min(axis=1)
+    order = [node for node in np.argsort(gaps) if np.isfinite(gaps[node])]
+    chosen = [node for label in set(labels) for node in [n for n in order if labels[n] == label][:_BRIDGES]]
+    pairs = [(node, partners[node]) for node in chosen]
+    # The charts of a hollow shape lie inside it, so only its peaks can join it up.
+    tops = np.unique(labels)
+    pairs += [(top, other) for top in tops for other in tops[np.argsort(distances[top, tops])[1:_BRIDGES]]]
+    return {(min(pair), max(pair)) for pair in pairs}
+
+
+def group_nodes(
+    evaluate: Evaluate, nodes: np.ndarray, whiteners: np.ndarray, is_peak: np.ndarray
+) -> np.ndarray:
+    """Label each of `nodes` (m, d) with the highest node of its mode."""
+    reaches = [
+        np.linalg.norm((nodes - node) @ whitener.T, axis=1)
+        for node, whitener in zip(nodes, whiteners, strict=True)
+    ]
+    distances, heights = np.add(reaches, np.transpose(reaches)), heights_at(evaluate, nodes)
+    nearest = np.argsort(distances, axis=1)[:, : _NEIGHBOURS + 1]
+    pairs = sorted({(min(i, j), max(i, j)) for i in range(len(nodes)) for j in nearest[i]})
+    passes = dict(zip(pairs, straight_passes(evaluate, *nodes[np.transpose(pairs)]), strict=True))
+    labels = _merge(heights, is_peak, passes)
+
+    # A straight line falls off a sharply curved ridge, which would cut a banana's arms into modes.
+    tried: set[tuple[int, int]] = set()
+    for _ in range(_BRIDGING_ROUNDS if nodes.shape[1] > 1 else 0):
+        if not (pairs := sorted(_bridges(distances, labels) - tried)):
+            break
+        tried.update(pairs)
+        ends = np.transpose(pairs)
+        factors = whiteners[ends].astype(float)
+        floors = heights[labels[ends]].min(axis=0) - _VALLEY_WITHOUT_PEAK
+        first, second = nodes[ends]
+        levels = bent_passes(evaluate, first, second, np.mean(factors.mT @ factors, axis=0), floors)
+        passes |= {
+            pair: max(level, passes.get(pair, level)) for pair, level in zip(pairs, levels, strict=True)
+        }
+        labels = _merge(heights, is_peak, passes)
     return labels
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import jaxscout
 from benchmarks import accuracy, posteriors
 from benchmarks.suite import SUITE
 from tests.helpers import FALSE_ALARM, SEED
@@ -23,6 +24,14 @@ def test_targets_with_exact_samplers(name):
     run = accuracy.judge(SEED, SUITE[name](SEED), 2**19)
     assert accuracy.is_right(run) and not run["warned"], run
     assert NUM_MODES[name] in (None, run["modes"])
+
+
+def test_a_sharp_banana_is_one_mode():
+    def logdensity_fn(x):
+        return -(x[0] ** 2) / 18 - (x[1] - x[0] ** 2) ** 2 / 0.02
+
+    for index in range(3):
+        assert len(jaxscout.sample(100 * SEED + index, logdensity_fn, [0, 0], num_draws=500).modes) == 1
 
 
 def test_the_standard_error_of_the_evidence_is_honest():
