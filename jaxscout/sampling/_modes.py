@@ -25,16 +25,12 @@ def _merge(heights: np.ndarray, is_peak: np.ndarray, passes: dict[tuple[int, int
 
 
 def _bridges(distances: np.ndarray, labels: np.ndarray) -> set[tuple[int, int]]:
-    """For each group, the closest few pairs of one of its nodes and another group's, and of their tops."""
+    """For each group, the closest few pairs of one of its nodes and another group's."""
     outward = np.where(labels[:, None] == labels, np.inf, distances)
     partners, gaps = outward.argmin(axis=1), outward.min(axis=1)
     order = [node for node in np.argsort(gaps) if np.isfinite(gaps[node])]
     chosen = [node for label in set(labels) for node in [n for n in order if labels[n] == label][:_BRIDGES]]
-    pairs = [(node, partners[node]) for node in chosen]
-    # The charts of a hollow shape lie inside it, so only its peaks can join it up.
-    tops = np.unique(labels)
-    pairs += [(top, other) for top in tops for other in tops[np.argsort(distances[top, tops])[1:_BRIDGES]]]
-    return {(min(pair), max(pair)) for pair in pairs}
+    return {(min(node, partners[node]), max(node, partners[node])) for node in chosen}
 
 
 def group_nodes(
@@ -52,9 +48,12 @@ def group_nodes(
     labels = _merge(heights, is_peak, passes)
 
     # A straight line falls off a sharply curved ridge, which would cut a banana's arms into modes.
+    # The charts of a hollow shape lie inside it, so only its peaks can join it up.
+    between_peaks = np.where(np.outer(is_peak, is_peak), distances, np.inf)
     tried: set[tuple[int, int]] = set()
     for _ in range(_BRIDGING_ROUNDS if nodes.shape[1] > 1 else 0):
-        if not (pairs := sorted(_bridges(distances, labels) - tried)):
+        pairs = sorted((_bridges(distances, labels) | _bridges(between_peaks, labels)) - tried)
+        if not pairs:
             break
         tried.update(pairs)
         ends = np.transpose(pairs)

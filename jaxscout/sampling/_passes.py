@@ -9,7 +9,8 @@ Evaluate = Callable[[np.ndarray], np.ndarray]
 _STOPS = np.array([0.15, 0.32, 0.5, 0.68, 0.85])
 _HALVINGS = 3
 _NEWTON_STEPS = 3
-_STEP_LENGTHS = np.array([0, 0.25, 1])
+_PROBE = 0.2
+_STEP_LENGTHS = np.array([0, 0.03, 0.1, 0.3, 0.6, 1])
 _NO_DENSITY = -1e30
 
 
@@ -32,12 +33,14 @@ def _ridge_between(
     # Any basis of the crossing plane will do, and these axes make the curvatures nearly independent.
     across = np.linalg.qr((second - first)[:, :, None], mode="complete")[0][:, :, 1:]
     curvatures, axes = np.linalg.eigh(across.mT @ precisions @ across)
-    strides = (across @ axes).mT / np.sqrt(curvatures.clip(1e-30))[:, :, None]
+    strides = _PROBE * (across @ axes).mT / np.sqrt(curvatures.clip(1e-30))[:, :, None]
     offsets = np.concatenate([strides, -strides, np.zeros((len(first), 1, dim))], axis=1)
     points, rows = (first + second) / 2, np.arange(len(first))
     for _ in range(_NEWTON_STEPS):
         up, down, here = np.split(heights_at(evaluate, points[:, None] + offsets), [dim - 1, -1], axis=1)
-        step = np.einsum("nk,nkd->nd", (up - down) / 2 / (2 * here - up - down).clip(0.1), strides)
+        step = np.einsum(
+            "nk,nkd->nd", (up - down) / 2 / (2 * here - up - down).clip(0.1 * _PROBE**2), strides
+        )
         trials = points[:, None] + _STEP_LENGTHS[:, None] * step[:, None]
         heights = heights_at(evaluate, trials)
         points = trials[rows, heights.argmax(axis=1)]
