@@ -96,7 +96,7 @@ def nuts(
 
 
 def ensemble(logdensity: Callable, dim: int, walkers: int = 512, steps: int = 2000) -> Runner:
-    """emcee with DE moves and a vectorised density, from N(0, 30^2 I). The first third is dropped."""
+    """emcee with DE moves and a vectorised density, from U[-5, 5]^dim. The first third is dropped."""
     batched = jax.jit(jax.vmap(logdensity))
 
     def log_prob(points: np.ndarray) -> np.ndarray:
@@ -110,7 +110,7 @@ def ensemble(logdensity: Callable, dim: int, walkers: int = 512, steps: int = 20
             (emcee.moves.DEMove(gamma0=1.0), 0.1),
         ]
         sampler = emcee.EnsembleSampler(walkers, dim, log_prob, moves=moves, vectorize=True)
-        start = emcee.State(PRIOR_SD * random.normal(size=(walkers, dim)), random_state=random.get_state())
+        start = emcee.State(random.uniform(-5, 5, (walkers, dim)), random_state=random.get_state())
         with np.errstate(invalid="ignore"):
             sampler.run_mcmc(start, steps)
         return Draws(sampler.get_chain(discard=steps // 3, flat=True), None, walkers * (steps + 1))
