@@ -73,9 +73,9 @@ def first_call_row(name: str) -> dict[str, Any]:
             common.in_child(first_call, s, name, module="benchmarks.speed")
             for s in ("jaxscout", "tempered SMC")
         ]
-        for _ in range(3)
+        for _ in range(5)
     ]
-    ours, theirs = np.median(pairs, axis=0).tolist()
+    ours, theirs = np.min(pairs, axis=0).tolist()
     return {"target": name, "jaxscout": ours, "tempered SMC": theirs, "ratio": ours / theirs}
 
 

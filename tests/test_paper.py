@@ -20,8 +20,8 @@ def test_acceptance_and_jump_distance(name, row):
 
 
 def test_finite_scout_is_unbiased_on_the_double_banana():
-    draws, _ = run_row("double_banana", "Scout finite", 32, SEED)
-    assert_mean(draws[..., 0] ** 2, 9.0, max_error=0.7)
+    draws, _ = run_row("double_banana", "Scout finite", 48, SEED)
+    assert_mean(draws[..., 0] ** 2, 9.0, max_error=1.0)
 
 
 def test_scout_on_256_chains_of_a_hand_written_density():

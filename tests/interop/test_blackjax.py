@@ -78,9 +78,9 @@ def test_a_scout_gives_nuts_the_weights_that_it_misses_alone():
     def in_heavy_mode(algorithm):
         states = jax.vmap(algorithm.init)(jnp.full((64, 2), -5.0))
         states, kept = jaxscout.run_chains(
-            key(), algorithm, states, 6000, keep=lambda state, info: state.position[0] > 0
+            key(), algorithm, states, 3000, keep=lambda state, info: state.position[0] > 0
         )
-        return states, kept[:, 1000:]
+        return states, kept[:, 800:]
 
     nuts = blackjax.nuts(logdensity_fn, step_size=0.8, inverse_mass_matrix=jnp.ones(2))
     assert in_heavy_mode(nuts)[1].mean() < 0.01

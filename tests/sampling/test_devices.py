@@ -23,7 +23,7 @@ banana = jaxscout.targets.banana().logdensity_fn
 def shifted(x, shift):
     return banana(x - shift)
 
-for method, sizes in [("atlas", {}), ("dm_finite", dict(num_chains=5, num_warmup=200))]:
+for method, sizes in [("atlas", {}), ("mala", dict(num_chains=5, num_warmup=200))]:
     result = jaxscout.sample(
         int(seed), shifted, np.zeros(2), args=(np.ones(2),), method=method, mesh=mesh,
         checkpoint=f"{folder}/{method}", num_draws=200, **sizes
@@ -53,7 +53,7 @@ def test_two_processes_agree_with_two_devices_in_one(tmp_path):
         for process in processes:
             process.kill()
 
-    for method in ("atlas", "dm_finite"):
+    for method in ("atlas", "mala"):
         np.testing.assert_array_equal(load(together, method, 0).draws, load(together, method, 1).draws)
         np.testing.assert_array_equal(load(together, method).draws, load(alone, method).draws)
     result = load(together, "atlas")
