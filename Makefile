@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench paper notebooks clean
+# Without bytecode, each child process of the tests would spend seconds importing JAX.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint bench paper notebooks clean
 
 demo: $(VENV)/.core
 	mkdir -p build
 	$(BIN)/python -m jaxscout double_banana --plot build/demo.png
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.dev
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

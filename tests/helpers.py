@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 ROOT = Path(__file__).parents[1]
@@ -18,6 +19,10 @@ FALSE_ALARM = 1e-6
 
 def key(index=0):
     return jax.random.key(1000 * SEED + index)
+
+
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def assert_mean(values, truth, max_error=None):

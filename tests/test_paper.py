@@ -7,11 +7,11 @@ import pytest
 import jaxscout
 from benchmarks.paper import EXPERIMENTS, run_row
 from jaxscout import diagnostics, targets
-from tests.helpers import SEED, assert_mean, key
+from tests.helpers import SEED, assert_mean, key, slow
 
 
 @pytest.mark.parametrize("row", ["DM", "Scout"])
-@pytest.mark.parametrize("name", ["double_banana", "basis_vectors", "banana_bunch"])
+@pytest.mark.parametrize("name", ["double_banana", *slow("basis_vectors", "banana_bunch")])
 def test_acceptance_and_jump_distance(name, row):
     acceptance, _, esjd, *_ = EXPERIMENTS[name].published[row]
     draws, accepted = run_row(name, row, 16, SEED)
@@ -29,12 +29,12 @@ def test_scout_on_256_chains_of_a_hand_written_density():
         return jnp.logaddexp(-jnp.sum((x - 3) ** 2) / 2, -jnp.sum((x + 3) ** 2) / 2)
 
     result = jaxscout.sample(key(), logdensity_fn, [3, 3], method="scout", num_chains=256, num_draws=5000)
-    assert result.draws.shape == (256, 6000, 2)
+    assert result.draws.shape == (256, 5000, 2)
     assert_mean(result.draws[..., 0] > 0, 0.5, max_error=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
-@pytest.mark.parametrize("method", ["dm", "scout"])
+@pytest.mark.parametrize("method", ["dm", *slow("scout")])
 def test_the_horseshoe_runs_and_nears_its_large_coefficients(method):
     result = jaxscout.sample(
         key(),

@@ -68,6 +68,12 @@ def _survey_warnings(
     return warnings
 
 
+def _location(survey: Survey, peaks: np.ndarray) -> np.ndarray:
+    """The highest of the heavy peaks. The very highest may be in a neck, and the heaviest span a valley."""
+    heavy = peaks[survey.log_masses[peaks] > survey.log_masses[peaks].max() - 1.5]
+    return np.asarray(survey.peaks[heavy[np.argmax(survey.heights[heavy])]])
+
+
 def report(problem: Problem, survey: Survey, charts: Charts, draws: Block) -> Findings:
     log_evidence, standard_error = bridge(*draws.log_weights)
     log_evidence -= float(log_t_constant(np.asarray(charts.degrees_of_freedom), problem.layout.dim))
@@ -83,15 +89,7 @@ def report(problem: Problem, survey: Survey, charts: Charts, draws: Block) -> Fi
     tops = np.array(sorted(set(labels), key=lambda label: -all_weights[label]))
     members = [kept[labels[: len(kept)] == top] for top in tops]
     modes = [
-        # The highest point of a funnel is deep in its neck; the heaviest peak is where the mass is.
-        (
-            (
-                np.asarray(survey.peaks[peaks[np.argmax(survey.log_masses[peaks])]])
-                if len(peaks)
-                else nodes[top]
-            ),
-            float(all_weights[top]),
-        )
+        (_location(survey, peaks) if len(peaks) else nodes[top], float(all_weights[top]))
         for top, peaks in zip(tops, members, strict=True)
         if all_weights[top] >= _MIN_WEIGHT
     ]

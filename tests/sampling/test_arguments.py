@@ -67,7 +67,12 @@ def test_any_number_of_chains(num_chains):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [("atlas", "float32"), ("scout_finite", "float32"), ("scout_finite", "float64")]
+    ("method", "dtype"),
+    [
+        ("atlas", "float32"),
+        ("scout_finite", "float32"),
+        pytest.param("scout_finite", "float64", marks=pytest.mark.slow),
+    ],
 )
 def test_float64_data_with_either_start(method, dtype, float64):
     data = np.array([1.0, 2.0])
@@ -141,6 +146,7 @@ def test_a_long_warm_up_in_200_dimensions_holds_a_small_bank(monkeypatch):
     assert 200**2 < max(sizes) <= 2**23
 
 
+@pytest.mark.slow
 def test_the_atlas_in_200_dimensions():
     result = short(start=np.zeros(200), num_draws=100)
     assert_mean(result.draws**2, 1.0, max_error=0.02)

@@ -110,6 +110,7 @@ def test_a_start_with_a_nan_gradient():
     assert_distribution(np.linalg.norm(result.draws, axis=-1), stats.gamma(3))
 
 
+@pytest.mark.slow
 def test_a_start_in_a_corner_of_many_walls():
     result = jaxscout.sample(key(), lambda x: jnp.where(jnp.all(x >= 0), -jnp.sum(x), -jnp.inf), np.zeros(6))
     assert_mean(result.draws, 1.0, max_error=0.02)

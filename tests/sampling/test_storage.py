@@ -152,6 +152,7 @@ def test_two_runs_cannot_share_a_checkpoint(tmp_path, monkeypatch):
 
 def test_a_result_survives_saving(tmp_path):
     result = run(tmp_path / "run")
+    assert sorted(round(float(mode.location["x"])) for mode in result.modes) == [-3, 3]
     result.save(tmp_path / "result")
     assert_same(jaxscout.Result.load(tmp_path / "result"), result)
     with pytest.raises(ValueError, match="is a checkpoint"):
