@@ -26,7 +26,9 @@ class Placement:
         return self._constrain(tree, lambda leaf: [None] * (axis % leaf.ndim) + ["chains"])
 
     def gather(self, tree: PyTree) -> PyTree:
-        """Give every device the whole of every leaf."""
+        """Let every process read the whole of every leaf. One process can anyway, with no collective."""
+        if self.mesh is None or not self.mesh.is_multi_process:
+            return tree
         return self._constrain(tree, lambda leaf: [])
 
     def _constrain(self, tree: PyTree, axes: Callable[[Array], list]) -> PyTree:

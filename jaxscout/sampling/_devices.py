@@ -35,7 +35,7 @@ def to_devices(tree: PyTree, mesh: Mesh | None) -> PyTree:
 
 
 def to_host(tree: PyTree) -> PyTree:
-    """Every process gets the whole of each array, which stages leave replicated."""
+    """Every process gets the whole of each array, which stages leave within its reach."""
     return jax.tree.map(np.asarray, tree)
 
 
