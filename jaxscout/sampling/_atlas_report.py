@@ -70,7 +70,7 @@ def _survey_warnings(
 
 def _location(survey: Survey, peaks: np.ndarray) -> np.ndarray:
     """The highest of the heavy peaks. The very highest may be in a neck, and the heaviest span a valley."""
-    heavy = peaks[survey.log_masses[peaks] > survey.log_masses[peaks].max() - 1.5]
+    heavy = peaks[survey.log_masses[peaks] >= survey.log_masses[peaks].max() - 1.5]
     return np.asarray(survey.peaks[heavy[np.argmax(survey.heights[heavy])]])
 
 
