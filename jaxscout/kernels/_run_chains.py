@@ -14,6 +14,12 @@ def _keep_position(state: Any, info: Any) -> PyTree:
     return state.position
 
 
+def step_all(rng_key: Array, algorithm: SamplingAlgorithm, states: Any, index: Array) -> tuple[Any, Any]:
+    """Step number `index` of every chain, each with a key of its own."""
+    keys = jax.random.split(jax.random.fold_in(rng_key, index), len(states.logdensity))
+    return jax.vmap(algorithm.step)(keys, states)
+
+
 def run_chains(
     rng_key: Array,
     algorithm: SamplingAlgorithm,
@@ -40,11 +46,9 @@ def run_chains(
         raise ValueError(
             "`states` needs a leading chain axis: build it with jax.vmap(algorithm.init)(positions)."
         )
-    num_chains = len(states.logdensity)
 
     def step(states: Any, index: Array) -> tuple[Any, PyTree]:
-        keys = jax.random.split(jax.random.fold_in(rng_key, index), num_chains)
-        states, infos = jax.vmap(algorithm.step)(keys, states)
+        states, infos = step_all(rng_key, algorithm, states, index)
         return states, jax.vmap(keep)(states, infos)
 
     def draw(states: Any, index: Array) -> tuple[Any, PyTree]:

@@ -18,6 +18,7 @@ from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
 from jaxscout.kernels._mala import mala
 from jaxscout.kernels._parallel_tempering import TemperingState, parallel_tempering
+from jaxscout.kernels._run_chains import step_all
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
@@ -89,12 +90,6 @@ class _Warmup(NamedTuple):
     num_infinite: Any
 
 
-def _step_all(rng_key: Array, algorithm: SamplingAlgorithm, states: Any, index: Array) -> tuple[Any, Any]:
-    return jax.vmap(algorithm.step)(
-        jax.random.split(jax.random.fold_in(rng_key, index), len(states.logdensity)), states
-    )
-
-
 def _start(density: BatchDensity, recipe: _Recipe, starts: Numeric, num_anchors: int) -> _Warmup:
     states = jax.vmap(recipe.build(density).init)(starts)
     banks = jax.vmap(lambda state: _bank.empty_bank(state, num_anchors))(states) if num_anchors else None
@@ -115,7 +110,7 @@ def _warm_up(
     algorithm = recipe.build(density)
 
     def step(warmup: _Warmup) -> _Warmup:
-        states, infos = _step_all(
+        states, infos = step_all(
             rng_key, algorithm, density.placement.spread(warmup.states, 0), warmup.num_steps
         )
         banks = warmup.banks
@@ -147,7 +142,7 @@ def _draw(
 
     def step(index: Array, carry: tuple[Any, dict[str, Array], Array]) -> tuple[Any, dict[str, Array], Array]:
         states, rows, faults = carry
-        states, infos = _step_all(rng_key, algorithm, states, index)
+        states, infos = step_all(rng_key, algorithm, states, index)
         row = {"points": states.position, "logdensity": states.logdensity} | {
             flag: getattr(infos, flag) for flag in flags
         }
