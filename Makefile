@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, each child process of the tests would spend seconds importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench paper notebooks clean
+.PHONY: demo test test-slow test-all lint bench paper notebooks clean
 
 demo: $(VENV)/.core
 	mkdir -p build
@@ -14,6 +14,9 @@ demo: $(VENV)/.core
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(ARGS)
 
 test-all: $(VENV)/.dev
 	$(PYTEST) $(ARGS)

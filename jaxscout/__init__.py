@@ -1,15 +1,17 @@
 """MCMC in JAX for curved, badly scaled and multimodal targets."""
 
 from jaxscout import adaptation, diagnostics, kernels, plots, targets
+from jaxscout._report.result import Mode, Result
+from jaxscout._report.summary import Summary
 from jaxscout.adaptation._atlas import atlas_adaptation
 from jaxscout.adaptation._bank import bank_adaptation
 from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
 from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
-from jaxscout.kernels._atlas import atlas
+from jaxscout.kernels._atlas.charts import Atlas
+from jaxscout.kernels._atlas.kernel import atlas
 from jaxscout.kernels._bank import Bank
-from jaxscout.kernels._charts import Atlas
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
 from jaxscout.kernels._mala import mala
@@ -18,9 +20,7 @@ from jaxscout.kernels._run_chains import run_chains
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import with_scout
-from jaxscout.sampling._result import Mode, Result
 from jaxscout.sampling._sample import sample
-from jaxscout.sampling._summary import Summary
 
 __version__ = "0.1.0"
 

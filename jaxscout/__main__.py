@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxscout import plots, targets
+from jaxscout._report.result import Result
+from jaxscout._report.summary import Summary
 from jaxscout.base import SamplingWarning
-from jaxscout.sampling._result import Result
 from jaxscout.sampling._sample import METHODS, sample
-from jaxscout.sampling._summary import Summary
 
 _TARGETS = [name for name in targets.__all__ if name not in ("Target", "rescaled")]
 

@@ -14,6 +14,8 @@ from jaxscout.base import Array, LogDensityFn, PyTree
 
 # Up to this length, a sum written out term by term fuses into its neighbours and beats a product.
 MAX_UNROLLED = 8
+# Up to this size, a matrix for each column beats one dense product for each matrix.
+MAX_GATHERED = 16
 
 # Accelerators round matrix products to 10 bits by default, which would spoil acceptance ratios.
 matmul = functools.partial(jnp.matmul, precision="highest")

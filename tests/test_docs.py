@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxscout
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, run_python, slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -19,7 +19,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [PAGES[0], *slow(*filter(examples, PAGES[1:]))], ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     # In its own process, because examples change JAX's settings.
     prelude = (

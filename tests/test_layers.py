@@ -9,10 +9,16 @@ LAYERS = [
     "interop",
     "plots",
     "sampling",
+    "_report",
+    "_storage",
     "adaptation",
     "kernels",
+    "_problem",
     "diagnostics",
     "targets",
+    "_plan",
+    "_keys",
+    "_extras",
     "_arrays",
     "_checks",
     "base",
@@ -24,6 +30,8 @@ def imported_layers(source):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, "relative imports would escape this check"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
+        elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func):
+            names = [argument.value for argument in node.args if isinstance(argument, ast.Constant)]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         for name in names:
@@ -35,6 +43,7 @@ def imported_layers(source):
 def test_every_form_of_import_is_seen():
     source = "import jaxscout.plots\nfrom jaxscout import kernels\ndef f():\n from jaxscout.base import Array"
     assert list(imported_layers(source)) == ["plots", "kernels", "base"]
+    assert list(imported_layers("importlib.import_module('jaxscout.interop._pymc')")) == ["interop"]
 
 
 def test_imports_point_down():

@@ -1,4 +1,4 @@
-"""The atlas's whole adaptation as one pure function, and the sizes that it shares with `sample`."""
+"""The atlas's whole adaptation as one pure function."""
 
 from typing import Any, NamedTuple
 
@@ -7,35 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout import _checks
-from jaxscout.adaptation._peaks import Scouts, Survey, chart_peaks
-from jaxscout.adaptation._rounds import Warmup, learn, open_warmup, warmup_sweep_arguments
-from jaxscout.adaptation._survey import MAX_WAVES, blank_survey, needs_wave, scout_at_home, send_scouts
+from jaxscout._plan import plan_atlas
+from jaxscout._problem.batching import BatchDensity, batch_density
+from jaxscout.adaptation._engines import TracedEngine
+from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
+from jaxscout.adaptation._warmup import Setting, run_stages
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree
-from jaxscout.kernels._atlas import AtlasState
-from jaxscout.kernels._atlas_sweep import sweep
-from jaxscout.kernels._batch_density import BatchDensity, batch_density
-
-SEARCH_RADIUS = 300.0
-
-
-class Budget(NamedTuple):
-    num_scouts: int
-    num_chains: int
-    num_charts: int
-    max_rounds: int
-
-
-def budget(dim: int, effort: float) -> Budget:
-    """Sizes for warm-up. Its chains are its own, however many will sample afterwards."""
-    _checks.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
-    num_scouts = (1024 if dim <= 4 or dim > 32 else 2048) * effort
-    num_chains = (512 if dim <= 16 else 256) * effort
-    return Budget(
-        64 * round(num_scouts / 64),
-        64 * max(round(num_chains / 64), 1),
-        int(np.clip(2**20 * max(effort, 1) // dim**2, 16, 256 * max(effort, 1))),
-        round(30 * max(effort, 1) ** 0.5),
-    )
+from jaxscout.kernels._atlas.kernel import AtlasState
 
 
 class AtlasAdaptationInfo(NamedTuple):
@@ -50,28 +28,16 @@ class AtlasAdaptationInfo(NamedTuple):
     num_evaluations: Array
 
 
-def survey_peaks(
-    rng_key: Array, density: BatchDensity, homes: Array, radius: Numeric, sizes: Budget
-) -> Survey:
-    """Chart the start, then waves of scouts for as long as they are needed."""
-
-    def wave(carry: tuple[Survey, Scouts, Array]) -> tuple[Survey, Scouts, Array]:
-        survey = chart_peaks(density, *carry[:2])
-        goes_on = needs_wave(survey)
-        key = jax.random.fold_in(rng_key, survey.num_waves)
-        survey, scouts = jax.lax.cond(
-            goes_on,
-            lambda: send_scouts(key, density, survey, homes, radius, sizes.num_scouts),
-            lambda: (survey, carry[1]),
-        )
-        return survey, scouts, goes_on
-
-    start = blank_survey(sizes.num_charts, len(homes), homes.dtype), scout_at_home(homes, sizes.num_scouts)
-    return jax.lax.while_loop(lambda carry: carry[2], wave, (*start, jnp.ones((), bool)))[0]
-
-
-def _run_round(rng_key: Array, density: BatchDensity, warmup: Warmup) -> Warmup:
-    return learn(density.placement, warmup, sweep(rng_key, density, *warmup_sweep_arguments(warmup)))
+def traced_setting(
+    rng_key: Array, density: BatchDensity, start: Array, search_radius: Numeric, effort: float
+) -> Setting:
+    return Setting(
+        engine=TracedEngine(rng_key),
+        plan=plan_atlas(start.size, effort),
+        density=density,
+        homes=start[:, None],
+        radius=jnp.asarray(search_radius, start.dtype),
+    )
 
 
 def atlas_adaptation(
@@ -101,29 +67,23 @@ def atlas_adaptation(
         rng_key: Array, position: PyTree
     ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, position)
-        sizes = budget(flat.size, effort)
-        survey_key, round_key = jax.random.split(rng_key)
-        survey = survey_peaks(
-            survey_key, density, flat[:, None], jnp.asarray(search_radius, flat.dtype), sizes
-        )
-        warmup = jax.lax.while_loop(
-            lambda warmup: ~warmup.is_settled & (warmup.num_rounds < sizes.max_rounds),
-            lambda warmup: _run_round(jax.random.fold_in(round_key, warmup.num_rounds), density, warmup),
-            open_warmup(survey, sizes.num_chains),
-        )
+        setting = traced_setting(rng_key, density, flat, search_radius, effort)
+        survey, charting = run_stages(setting)
 
-        chosen = np.arange(num_chains or sizes.num_chains) % sizes.num_chains
-        positions = jax.vmap(unflatten, in_axes=1)(warmup.chains.points[:, chosen])
-        states = AtlasState(positions, warmup.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
+        num_warm = setting.plan.charting.num_chains
+        chosen = np.arange(num_chains or num_warm) % num_warm
+        positions = jax.vmap(unflatten, in_axes=1)(charting.chains.points[:, chosen])
+        states = AtlasState(positions, charting.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
         info = AtlasAdaptationInfo(
-            survey.charts.num_used,
-            warmup.charts.num_used,
-            warmup.num_rounds,
-            warmup.jump_rate,
-            survey.num_waves < MAX_WAVES,
-            warmup.is_settled,
-            survey.num_evaluations + sizes.num_chains * warmup.evaluations_per_chain.astype(flat.dtype),
+            num_peaks=survey.charts.num_used,
+            num_charts=charting.charts.num_used,
+            num_rounds=charting.num_rounds,
+            jump_acceptance_rate=charting.jump_rate,
+            is_survey_finished=survey.num_waves < setting.plan.survey.max_waves,
+            is_settled=charting.is_settled,
+            num_evaluations=survey.num_evaluations
+            + num_warm * charting.evaluations_per_chain.astype(flat.dtype),
         )
-        return (states, {"atlas": warmup.charts.atlas, **warmup.tuning._asdict()}), info
+        return (states, {"atlas": charting.charts.atlas, **charting.tuning._asdict()}), info
 
     return AdaptationAlgorithm(run)

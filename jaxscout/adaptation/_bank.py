@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxscout import _checks
 from jaxscout._arrays import flatten
+from jaxscout._plan import default_num_anchors
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, SamplingAlgorithm
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import dm
@@ -16,10 +17,6 @@ from jaxscout.kernels._scout import scout
 from jaxscout.kernels._with_scout import ScoutState
 
 SCOUT_OPTIONS = ("inverse_temperature", "scout_scale", "swap_every")
-
-_STEPS_PER_ANCHOR = 10
-_MAX_ANCHORS = 5000
-_MAX_BANK_ENTRIES = 2**23
 
 
 class BankInfo(NamedTuple):
@@ -31,9 +28,7 @@ class BankInfo(NamedTuple):
 def anchor_spacing(num_steps: int, dim: int, num_anchors: int | None, num_chains: int = 1) -> tuple[int, int]:
     """The steps between a chain's anchors, and the anchors that each chain then leaves."""
     if num_anchors is None:
-        num_anchors = min(
-            num_chains * num_steps // _STEPS_PER_ANCHOR, _MAX_ANCHORS, _MAX_BANK_ENTRIES // dim**2
-        )
+        num_anchors = default_num_anchors(dim, num_chains * num_steps)
     else:
         _checks.size(1, num_anchors=num_anchors)
     per_chain = min(max(num_anchors // num_chains, 1), num_steps)

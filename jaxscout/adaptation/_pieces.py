@@ -3,12 +3,15 @@
 import jax.numpy as jnp
 
 from jaxscout import _checks
-from jaxscout.adaptation import _fit
-from jaxscout.adaptation._atlas import SEARCH_RADIUS, budget, survey_peaks
-from jaxscout.adaptation._rounds import peak_charts
+from jaxscout._plan import plan_charting
+from jaxscout._problem.batching import batch_density
+from jaxscout.adaptation._atlas import traced_setting
+from jaxscout.adaptation._charting.fit import refit
+from jaxscout.adaptation._charting.state import peak_charts
+from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
+from jaxscout.adaptation._warmup import SURVEY, run_stages
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
-from jaxscout.kernels._batch_density import batch_density
-from jaxscout.kernels._charts import Atlas, log_mixture, prepare
+from jaxscout.kernels._atlas.charts import Atlas, log_mixture, prepare
 
 
 def survey_atlas(
@@ -25,8 +28,8 @@ def survey_atlas(
     """
     _checks.positive(search_radius=search_radius)
     density, flat, _ = batch_density(logdensity_fn, position)
-    radius = jnp.asarray(search_radius, flat.dtype)
-    return peak_charts(survey_peaks(rng_key, density, flat[:, None], radius, budget(flat.size, effort))).atlas
+    setting = traced_setting(rng_key, density, flat, search_radius, effort)
+    return peak_charts(setting.plan.charting, run_stages(setting, [SURVEY]).survey).atlas
 
 
 def fit_atlas(atlas: Atlas, points: Array, logdensity: Array) -> Atlas:
@@ -44,5 +47,7 @@ def fit_atlas(atlas: Atlas, points: Array, logdensity: Array) -> Atlas:
         )
     columns = points.T.astype(jnp.result_type(points, 0.0))
     charts = prepare(atlas, columns.dtype)
-    fit = _fit.refit(charts, columns, logdensity.astype(columns.dtype), log_mixture(charts, columns))
+    fit = refit(
+        plan_charting(dim), charts, columns, logdensity.astype(columns.dtype), log_mixture(charts, columns)
+    )
     return fit.charts.atlas

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._report.result import Mode, Result
 from jaxscout.base import PyTree
-from jaxscout.sampling._result import Mode, Result
 from jaxscout.sampling._sample import sample
 
 _BATCH = 1024

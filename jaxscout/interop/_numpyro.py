@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._extras import import_extra
+from jaxscout._problem.identity import as_key, captured_data
+from jaxscout._report.result import Result
 from jaxscout.base import Array
-from jaxscout.interop._extras import import_extra
 from jaxscout.interop._model import sample_model
-from jaxscout.sampling._identity import as_key, captured_data
-from jaxscout.sampling._result import Result
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 
+from jaxscout._extras import import_extra
+from jaxscout._report.result import Result
 from jaxscout.base import Array
-from jaxscout.interop._extras import import_extra
 from jaxscout.interop._model import sample_model
-from jaxscout.sampling._result import Result
 
 
 def sample_pymc(rng_key: Array | int, model: Any = None, **keywords: Any) -> Result:

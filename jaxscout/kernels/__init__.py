@@ -1,7 +1,7 @@
 """Markov kernels. Their constructors are exported by `jaxscout`; their states and infos are here."""
 
 from jaxscout.kernels._adaptive_rwm import AdaptiveRWMState
-from jaxscout.kernels._atlas import AtlasState
+from jaxscout.kernels._atlas.kernel import AtlasState
 from jaxscout.kernels._dm import DMState, cholesky_gradient
 from jaxscout.kernels._dm_finite import DMFiniteState
 from jaxscout.kernels._mala import MALAState

@@ -82,7 +82,7 @@ def build_kernel(swaps: str = "random_pair") -> Kernel:
 
         cold = jax.tree.map(lambda leaf: leaf[source[0]], rungs)
         replicas = jax.tree.map(lambda leaf: leaf[source[1:]], rungs)
-        info = SwapInfo._make([*(field[0] for field in infos), source[0] != 0])
+        info = SwapInfo(**jax.tree.map(lambda leaf: leaf[0], infos)._asdict(), is_swapped=source[0] != 0)
         return TemperingState(cold.position, cold.logdensity, replicas, state.num_steps + 1), info
 
     return kernel

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxscout._report.result import Result
 from jaxscout.base import PyTree
 from jaxscout.plots._inputs import given_axes, label, new_axes, pick_columns
-from jaxscout.sampling._result import Result
 
 _MAX_STEPS = 4000
 _MAX_SWAPS = 500

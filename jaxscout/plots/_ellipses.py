@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._report.result import Result
+from jaxscout.kernels._atlas.charts import Atlas
 from jaxscout.kernels._bank import Bank
-from jaxscout.kernels._charts import Atlas
 from jaxscout.kernels._dm import DMState
 from jaxscout.kernels._with_scout import ScoutState
 from jaxscout.plots._inputs import new_axes
 from jaxscout.plots._space import contours
-from jaxscout.sampling._result import Result
 
 
 def _centres_and_factors(source: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._report.result import Result
+from jaxscout._report.summary import scalar_columns
 from jaxscout.base import PyTree
-from jaxscout.sampling._result import Result
-from jaxscout.sampling._summary import scalar_columns
 
 
 def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6, 4.5), **options: Any) -> Any:

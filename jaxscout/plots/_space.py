@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._problem.layout import Layout
+from jaxscout._report.result import Result
 from jaxscout.base import PyTree
 from jaxscout.plots._inputs import given_axes, label, new_axes, pick_columns, span, subsample
-from jaxscout.sampling._layout import Layout
-from jaxscout.sampling._result import Result
 
 _GRID = 300
 _DROPS = np.array([16, 9, 4.5, 2, 0.5])

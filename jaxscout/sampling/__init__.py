@@ -1,1 +1,1 @@
-"""The front door. `sample`, `Result` and `Mode` are exported by `jaxscout`."""
+"""The front door: `sample`, its run loop, checkpoints and progress."""

@@ -11,29 +11,14 @@ import jax
 import numpy as np
 import optax
 
-from jaxscout.base import PyTree
-from jaxscout.sampling import _records
-from jaxscout.sampling._identity import digest
-from jaxscout.sampling._layout import named_leaves
+from jaxscout._problem.identity import digest
+from jaxscout._problem.layout import named_leaves
+from jaxscout._problem.problem import Problem
+from jaxscout._storage import records as _records
+from jaxscout._storage.migrations import Record
 from jaxscout.sampling._method import Method, Settings
-from jaxscout.sampling._problem import Problem
-from jaxscout.sampling._records import Record
 
 _NUM_PROBES = 128
-
-
-def pack(**trees: PyTree) -> Record:
-    return {
-        f"{part}/{name}": np.asarray(leaf)
-        for part, tree in trees.items()
-        for name, leaf in named_leaves(tree).items()
-    }
-
-
-def unpack(record: Record, part: str, template: PyTree) -> PyTree:
-    return jax.tree.unflatten(
-        jax.tree.structure(template), [record[f"{part}/{name}"] for name in named_leaves(template)]
-    )
 
 
 def _describe_option(value: Any) -> Any:

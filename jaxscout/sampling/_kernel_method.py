@@ -9,11 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._keys import derive_key
+from jaxscout._plan import plan_kernel
+from jaxscout._problem.batching import BatchDensity
+from jaxscout._problem.compilation import compiled
+from jaxscout._problem.devices import to_host
+from jaxscout._problem.problem import Problem, require_gradient
+from jaxscout._report.findings import Block, Counts, Findings
+from jaxscout._storage import schema
 from jaxscout.adaptation import _bank
 from jaxscout.base import Array, Numeric, Sampler, SamplingAlgorithm
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._bank import Bank
-from jaxscout.kernels._batch_density import BatchDensity
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
 from jaxscout.kernels._mala import mala
@@ -22,11 +29,7 @@ from jaxscout.kernels._run_chains import step_all
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
-from jaxscout.sampling._compile import stage
-from jaxscout.sampling._devices import to_host
-from jaxscout.sampling._keys import derive_key
-from jaxscout.sampling._method import Block, Findings, Settings
-from jaxscout.sampling._problem import Problem, require_gradient
+from jaxscout.sampling._method import Settings
 
 
 class _Spec(NamedTuple):
@@ -50,8 +53,6 @@ SPECS = {
 }
 
 _SHAPING_OPTIONS = ("num_gradient_samples", "optimizer", "swaps")
-_BLOCK_ENTRIES = 2**18
-_MAX_BLOCK = 1000
 _WARMUP, _DRAW = range(2)
 
 
@@ -162,13 +163,9 @@ def _draw(
     return density.placement.gather(jax.lax.fori_loop(0, count * thin, step, start))
 
 
-_start_stage = stage(_start, is_light=True, static_argnames=("num_anchors",))
-_warm_up_stage = stage(_warm_up)
-_freeze_stage = stage(_freeze)
-_draw_stage = stage(_draw, static_argnames=("size",))
-
-
 class KernelMethod:
+    schema = schema.KERNEL
+
     def __init__(self, name: str, problem: Problem, options: Mapping[str, Any], settings: Settings) -> None:
         self._spec, self._problem, self._seed, self._thin = SPECS[name], problem, settings.seed, settings.thin
         self._options = default_options(name) | dict(options)
@@ -186,12 +183,10 @@ class KernelMethod:
         self._recipe = _Recipe(name, shaping, numeric)
 
         dim = problem.layout.dim
-        self.num_chains = settings.num_chains or 16
-        self.num_draws = settings.num_draws or 20_000
-        self._num_warmup = (
-            (10_000 if self._spec.frozen else 5000) if settings.num_warmup is None else settings.num_warmup
-        )
-        self._size = int(np.clip(_BLOCK_ENTRIES // (self.num_chains * dim), 8, _MAX_BLOCK))
+        plan = plan_kernel(dim, self._spec.frozen is not None, settings.num_chains)
+        self.num_chains, self._size = plan.num_chains, plan.block_steps
+        self.num_draws = settings.num_draws or plan.num_draws
+        self._num_warmup = plan.num_warmup if settings.num_warmup is None else settings.num_warmup
         self.block_size = max(self._size // settings.thin, 1)
         self.hottest = float(
             np.min(numeric.get("inverse_temperature", numeric.get("inverse_temperatures", 1)))
@@ -225,7 +220,9 @@ class KernelMethod:
     def start(self) -> _Warmup:
         starts = np.broadcast_to(self._problem.starts, (self.num_chains, self._problem.layout.dim))
         return to_host(
-            _start_stage(self._problem.density, self._recipe, starts, num_anchors=self._num_anchors)
+            compiled(_start, static_argnames="num_anchors")(
+                self._problem.density, self._recipe, starts, self._num_anchors
+            )
         )
 
     def warmup_left(self, warmup: _Warmup) -> float:
@@ -236,29 +233,30 @@ class KernelMethod:
             [min(warmup.num_steps + self._size, self._num_warmup), self._num_warmup, self._spacing], np.int32
         )
         return to_host(
-            _warm_up_stage(
+            compiled(_warm_up, is_hot=True)(
                 derive_key(self._seed, _WARMUP), self._problem.density, self._recipe, warmup, *steps
             )
         )
 
-    def freeze(self, warmup: _Warmup) -> tuple[Bank | None, Any, np.ndarray]:
+    def freeze(self, warmup: _Warmup) -> tuple[Bank | None, Any, Counts]:
         evaluations = self.num_chains + self._evaluations(0, self._num_warmup, is_frozen=False)
-        counts = np.array([evaluations, 0, warmup.num_infinite], np.int64)
+        counts = Counts(evaluations, infinite_proposals=int(warmup.num_infinite))
         if warmup.banks is None:
             return None, warmup.states, counts
         bank = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), warmup.banks)
-        return bank, to_host(_freeze_stage(warmup.states, bank)), counts
+        return bank, to_host(compiled(_freeze, is_hot=True)(warmup.states, bank)), counts
 
     def draw(self, bank: Bank | None, states: Any, first: int, count: int) -> tuple[Any, Block]:
         key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
+        draw = compiled(_draw, is_hot=True, static_argnames="size")
         states, rows, faults = to_host(
-            _draw_stage(key, self._problem.density, self._recipe, bank, states, *steps, size=self._size)
+            draw(key, self._problem.density, self._recipe, bank, states, *steps, size=self._size)
         )
         stats = {name: np.swapaxes(column[:count], 0, 1) for name, column in rows.items()}
         evaluations = self._evaluations(
             self._num_warmup + first * self._thin, count * self._thin, bank is not None
         )
-        counts = np.array([evaluations, *faults.sum(axis=1)], np.int64)
+        counts = Counts(evaluations, *faults.sum(axis=1))
         return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
 
     def report(self, bank: Bank | None, draws: Block) -> Findings:

@@ -1,9 +1,9 @@
 """What the run loop needs from a method."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
-
+from jaxscout._report.findings import Block, Counts, Findings
+from jaxscout._storage.schema import Schema
 from jaxscout.base import PyTree
 
 
@@ -17,35 +17,13 @@ class Settings(NamedTuple):
     thin: int
 
 
-class Block(NamedTuple):
-    """Successive draws of all chains, flat and unbounded.
-
-    `points` is (chain, draw, d) and each of `stats` (chain, draw). `log_weights` (2, chain, m) serve the
-    evidence, and are mostly empty. `counts` holds evaluations, NaN proposals and +inf proposals.
-    """
-
-    points: np.ndarray
-    stats: dict[str, np.ndarray]
-    log_weights: np.ndarray
-    counts: np.ndarray
-
-
-class Findings(NamedTuple):
-    """What a method adds to the draws. `modes` pairs flat unbounded locations with weights."""
-
-    warnings: list[str]
-    parameters: dict[str, Any]
-    log_evidence: float | None = None
-    log_evidence_se: float | None = None
-    modes: list[tuple[np.ndarray, float]] | None = None
-
-
 class Method(Protocol):
     """A run as a sequence of stages. Each depends on its inputs alone, so a run can resume after any."""
 
     num_chains: int
     num_draws: int
     block_size: int
+    schema: Schema
     hottest: float
     """The lowest power of the density that any chain samples."""
 
@@ -59,7 +37,7 @@ class Method(Protocol):
 
     def warm_up(self, warmup: PyTree) -> PyTree: ...
 
-    def freeze(self, warmup: PyTree) -> tuple[PyTree, PyTree, np.ndarray]:
+    def freeze(self, warmup: PyTree) -> tuple[PyTree, PyTree, Counts]:
         """What stays fixed from here on, the chains' states, and warm-up's counts."""
 
     def draw(self, frozen: PyTree, states: PyTree, first: int, count: int) -> tuple[PyTree, Block]: ...

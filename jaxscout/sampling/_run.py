@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxscout._problem import devices
+from jaxscout._report.findings import Block, Counts
+from jaxscout._storage.migrations import Record
+from jaxscout._storage.schema import pack, unpack
 from jaxscout.base import PyTree
-from jaxscout.sampling import _devices
-from jaxscout.sampling._checkpoint import Checkpoint, pack, unpack
-from jaxscout.sampling._method import Block, Method
+from jaxscout.sampling._checkpoint import Checkpoint
+from jaxscout.sampling._method import Method
 from jaxscout.sampling._progress import Progress
-from jaxscout.sampling._records import Record
 
 CHUNK_SECONDS = 1.0
 _MAX_SAVING_SHARE = 0.1
@@ -27,7 +29,7 @@ class Run:
         self._states: PyTree = None
         self._columns: dict[str, np.ndarray] = {}
         self._log_weights: list[np.ndarray] = []
-        self._counts = np.zeros(3, np.int64)
+        self._counts = Counts()
         self._num_drawn = self._num_saved = self._num_weights_saved = 0
         self._save_at = 0.0
 
@@ -50,20 +52,23 @@ class Run:
         self._num_drawn += count
 
     def _resume(self, checkpoint: Checkpoint) -> None:
-        templates = None
+        templates, schema = None, self._method.schema
         for record in checkpoint.records():
             templates = templates or self._method.templates()
             if "counts" not in record:
-                self._warmup = unpack(record, "warmup", templates[0])
+                self._warmup = unpack(schema, record, "warmup", templates[0])
                 continue
-            self._states, self._counts = unpack(record, "states", templates[2]), record["counts"]
+            self._states, self._counts = (
+                unpack(schema, record, "states", templates[2]),
+                Counts(*record["counts"]),
+            )
             if "log_weights" in record:
                 columns = {
                     key.removeprefix("draws/"): record[key] for key in record if key.startswith("draws/")
                 }
                 self._store(columns, record["log_weights"])
             else:
-                self._frozen = unpack(record, "frozen", templates[1])
+                self._frozen = unpack(schema, record, "frozen", templates[1])
         self._num_saved, self._num_weights_saved = self._num_drawn, len(self._log_weights)
         if self._num_drawn:
             # Two models may agree around the start and differ where the mass is.
@@ -71,30 +76,34 @@ class Run:
                 *(self._columns[key][:256, self._num_drawn - 1] for key in ("points", "logdensity"))
             )
         checkpoint.make_manifest()
-        _devices.wait_for_all(self._mesh)
+        devices.wait_for_all(self._mesh)
+
+    def _packed(self, **trees: PyTree) -> Record:
+        return pack(self._method.schema, **trees) | {"counts": np.array(self._counts, np.int64)}
 
     def _chunk(self) -> Record:
-        new = {name: column[:, self._num_saved : self._num_drawn] for name, column in self._columns.items()}
+        new = {
+            f"draws/{name}": column[:, self._num_saved : self._num_drawn]
+            for name, column in self._columns.items()
+        }
         log_weights = np.concatenate(
             [self._log_weights[0][..., :0], *self._log_weights[self._num_weights_saved :]], axis=2
         )
         self._num_saved, self._num_weights_saved = self._num_drawn, len(self._log_weights)
-        return pack(states=self._states, draws=new) | {"counts": self._counts, "log_weights": log_weights}
+        return self._packed(states=self._states) | new | {"log_weights": log_weights}
 
     def _save(self, is_forced: bool = False) -> None:
         began = time.monotonic()
         if (
             self._checkpoint is None
-            or not _devices.is_lead(self._mesh)
+            or not devices.is_lead(self._mesh)
             or not (is_forced or began >= self._save_at)
         ):
             return
         if self._states is None:
-            self._checkpoint.restart(pack(warmup=self._warmup))
+            self._checkpoint.restart(pack(self._method.schema, warmup=self._warmup))
         elif self._num_drawn == 0:
-            self._checkpoint.restart(
-                pack(frozen=self._frozen, states=self._states) | {"counts": self._counts}
-            )
+            self._checkpoint.restart(self._packed(frozen=self._frozen, states=self._states))
         else:
             self._checkpoint.append(self._chunk())
         ended = time.monotonic()
@@ -107,9 +116,9 @@ class Run:
             if self._warmup is None:
                 self._warmup = method.start()
             while (left := method.warmup_left(self._warmup)) > 0:
-                self._save()
                 progress.show("warm-up", 1 - left)
                 self._warmup = method.warm_up(self._warmup)
+                self._save()
             self._frozen, self._states, self._counts = method.freeze(self._warmup)
             self._warmup = None
             self._save(is_forced=True)
@@ -118,13 +127,13 @@ class Run:
             count = min(method.block_size, method.num_draws - self._num_drawn)
             self._states, block = method.draw(self._frozen, self._states, self._num_drawn, count)
             self._store({"points": block.points, **block.stats}, block.log_weights)
-            self._counts = self._counts + block.counts
+            self._counts = self._counts.plus(block.counts)
             self._save(is_forced=self._num_drawn == method.num_draws)
             progress.show("sampling", self._num_drawn / method.num_draws)
 
     def complete(self, show_progress: bool | None) -> tuple[PyTree, Block]:
         """What was frozen, and all the draws."""
-        is_lead = _devices.is_lead(self._mesh)
+        is_lead = devices.is_lead(self._mesh)
         with contextlib.ExitStack() as stack:
             if self._checkpoint is not None:
                 if is_lead:

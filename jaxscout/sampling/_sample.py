@@ -1,25 +1,23 @@
 """`sample`: validate, warm up, draw, check and report."""
 
-import inspect
 import os
-import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxscout import _checks
-from jaxscout.base import Array, PyTree, SamplingWarning
+from jaxscout._keys import seed_words
+from jaxscout._problem.problem import Problem, make_problem
+from jaxscout._report.result import Mode, Result
+from jaxscout._report.warnings.draws import check_health
+from jaxscout._report.warnings.texts import warn
+from jaxscout.base import Array, PyTree
 from jaxscout.sampling import _atlas_method, _kernel_method
 from jaxscout.sampling._checkpoint import Checkpoint, describe_run
-from jaxscout.sampling._health import check_health
-from jaxscout.sampling._keys import seed_words
 from jaxscout.sampling._memory import require_memory
 from jaxscout.sampling._method import Method, Settings
-from jaxscout.sampling._problem import Problem, make_problem
-from jaxscout.sampling._result import Mode, Result
 from jaxscout.sampling._run import Run
 
 METHODS = ("atlas", *_kernel_method.SPECS)
@@ -49,9 +47,8 @@ def _checked_settings(
         if value is not None:
             _checks.size(0 if name == "num_warmup" else 1, **{name: value})
     _checks.size(1, thin=thin)
-    return Settings._make(
-        [seed_words(rng_key), *(None if n is None else int(n) for n in sizes.values()), int(thin)]
-    )
+    counts = {name: None if value is None else int(value) for name, value in sizes.items()}
+    return Settings(seed=seed_words(rng_key), thin=int(thin), **counts)
 
 
 def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[Mode]:
@@ -61,14 +58,6 @@ def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[M
         Mode(problem.layout.unflatten(location), weight)
         for location, (_, weight) in zip(locations, modes, strict=True)
     ]
-
-
-def _warn(sentence: str) -> None:
-    """Raise the warning from the first caller outside this package."""
-    package, level, frame = str(Path(__file__).parents[1]), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(sentence, SamplingWarning, stacklevel=level)
 
 
 def sample(
@@ -141,14 +130,14 @@ def sample(
         doubts = check_health(problem, draws, method, sampler.hottest) + findings.warnings
     problem.constrain_in_place(draws.points, draws.stats["logdensity"])
     for sentence in doubts:
-        _warn(sentence)
+        warn(sentence)
     return Result(
         method=method,
         draws=problem.layout.unflatten(draws.points),
         stats=draws.stats,
         warnings=doubts,
-        num_evaluations=int(draws.counts[0]),
-        num_nan_proposals=int(draws.counts[1]),
+        num_evaluations=int(draws.counts.evaluations),
+        num_nan_proposals=int(draws.counts.nan_proposals),
         log_evidence=findings.log_evidence,
         log_evidence_se=findings.log_evidence_se,
         modes=None if findings.modes is None else _as_modes(problem, findings.modes),

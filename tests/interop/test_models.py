@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxscout
 from tests.helpers import ROOT, SEED, assert_evidence, assert_mean, compilations, run_python
+from tests.report.test_result import made_up_result
 
 # The coaching effects of Rubin (1981), and their standard errors.
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
@@ -66,6 +67,7 @@ def test_numpyro_schools_and_new_data():
     assert_schools(result, EFFECTS[::-1])
 
 
+@pytest.mark.slow
 def test_numpyro_mixture():
     assert_both_labellings(jaxscout.sample_numpyro(SEED, mixture, (CLUSTERS,)))
 
@@ -84,6 +86,7 @@ def test_numpyro_discrete_sites_are_refused():
         jaxscout.sample_numpyro(SEED, lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))
 
 
+@pytest.mark.slow
 def test_pymc(tmp_path):
     # In a child process, because PyMC's JAX backend turns float64 on for good.
     run_python("-m", "tests.interop.pymc_models", tmp_path, PYTHONPATH=str(ROOT), PYTENSOR_FLAGS="cxx=")
@@ -97,7 +100,7 @@ def test_pymc(tmp_path):
     [
         ("numpyro", lambda: jaxscout.sample_numpyro(0, mixture)),
         ("pymc", lambda: jaxscout.sample_pymc(0)),
-        ("arviz", lambda: jaxscout.Result.to_arviz(None)),
+        ("arviz", lambda: made_up_result({"x": np.zeros((2, 5))}).to_arviz()),
     ],
 )
 def test_a_missing_extra_is_named(extra, call, monkeypatch):

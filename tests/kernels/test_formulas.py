@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout.kernels import _charts, cholesky_gradient
+from jaxscout.kernels import cholesky_gradient
+from jaxscout.kernels._atlas import charts as _charts
 from jaxscout.kernels._noise import normals_and_uniform, open_uniform
 from tests.helpers import FALSE_ALARM, SEED, key
 from tests.kernels.table import uneven_bank

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout.kernels import RWMState, ScoutState, TemperingState, _atlas_moves, _dm_finite
+from jaxscout.kernels import RWMState, ScoutState, TemperingState, _dm_finite
+from jaxscout.kernels._atlas import moves
 from tests.helpers import FALSE_ALARM, key
 from tests.kernels.table import EXACT, MOVES
 
@@ -69,6 +70,7 @@ def test_exact_kernels_are_invariant_and_move(name):
         assert share_moved > 0.4
 
 
+@pytest.mark.slow
 def test_atlas_is_invariant_where_it_uses_matrix_products_and_tempered_picks():
     def make(fn, dim):
         means = jnp.stack([jnp.zeros(dim), jnp.ones(dim), jnp.full(dim, 0.4)])
@@ -90,12 +92,12 @@ def test_finite_kernel_without_its_hastings_term_fails(monkeypatch):
 
 
 def test_local_move_without_its_responsibility_ratio_fails(monkeypatch):
-    propose = _atlas_moves._propose_local
+    propose = moves._propose_local
 
     def uncorrected(*arguments):
         proposal = propose(*arguments)
         return proposal._replace(correction=-proposal.kinetic_gain)
 
-    monkeypatch.setattr(_atlas_moves, "_propose_local", uncorrected)
+    monkeypatch.setattr(moves, "_propose_local", uncorrected)
     p_value_if_skewed, _ = next(smallest_p_values(MOVES["atlas_local"]))
     assert p_value_if_skewed < FALSE_ALARM

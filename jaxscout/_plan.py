@@ -1,0 +1,146 @@
+"""Every size and schedule that depends on the dimension or the effort, each with its reason.
+
+Plans are static under `jit`. Each stage takes its own part, so that a change elsewhere compiles nothing.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxscout import _checks
+
+# Up to here a few thousand points fill the space around a target, and its tails can be charted.
+_ROOMY_DIM = 4
+# Up to here a few dozen charts can cover a curved target, and jumps do most of the work.
+_CHARTABLE_DIM = 16
+# Batches are multiples of this, which fills vector lanes and divides among devices.
+_LANES = 64
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SurveyPlan:
+    num_scouts: int
+    capacity: int
+    max_climb_iterations: int
+    num_fit_pairs: int
+    seeks_small_basins: bool
+    quiet_waves_with_one_mode: int
+    quiet_waves_with_several: int
+    max_waves: int
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ChartingPlan:
+    num_chains: int
+    pool_stride: int
+    draws_per_chart: int
+    grows_freely: bool
+    patches_tails: bool
+    tail_choices: tuple[float, ...]
+    emphasis_power: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AtlasPlan:
+    survey: SurveyPlan
+    charting: ChartingPlan
+    max_rounds: int
+    num_chains: int
+    num_draws: int
+
+
+def _in_lanes(count: float) -> int:
+    return _LANES * max(round(count / _LANES), 1)
+
+
+def _plan_survey(dim: int, effort: float) -> SurveyPlan:
+    is_roomy = dim <= _ROOMY_DIM
+    quiet_waves = 2 if is_roomy else 3
+    return SurveyPlan(
+        # Basins shrink with the dimension, but beyond 32 the cost of a climb outgrows the gain.
+        num_scouts=_in_lanes((1024 if is_roomy or dim > 32 else 2048) * effort),
+        # Room for charts: a million matrix entries, yet enough for a few modes at any size.
+        capacity=int(np.clip(2**20 * max(effort, 1) // dim**2, 16, 256 * max(effort, 1))),
+        # L-BFGS learns about one direction an iteration; the fit finishes what is left.
+        max_climb_iterations=40 + min(dim, 60),
+        # Twice the pairs that a full curvature matrix needs, and enough to feel a skew.
+        num_fit_pairs=max(2 * dim, 16),
+        # In a roomy space, plain scatter already lands in every basin.
+        seeks_small_basins=not is_roomy,
+        # Waves without a new mode before the survey ends. Several modes make a further one likelier.
+        quiet_waves_with_one_mode=quiet_waves,
+        quiet_waves_with_several=quiet_waves + (dim > 8),
+        # Bounds the time spent on a target with endless modes.
+        max_waves=12,
+    )
+
+
+def plan_charting(dim: int, effort: float = 1.0) -> ChartingPlan:
+    is_chartable = dim <= _CHARTABLE_DIM
+    return ChartingPlan(
+        # Warm-up has chains of its own, however many will sample afterwards.
+        num_chains=_in_lanes((512 if is_chartable else 256) * effort),
+        # Steps between the draws that a fit uses. Small charts need fewer.
+        pool_stride=4 if dim <= 2 else 2 if is_chartable else 1,
+        # With fewer, a chart's covariance is mostly noise.
+        draws_per_chart=8 * dim + 24,
+        # Otherwise each chart slows the local moves too, so growth goes on only while jumps gain from it.
+        grows_freely=is_chartable,
+        # Elsewhere the draws in a thin tail are too scattered for a chart to cover.
+        patches_tails=dim <= _ROOMY_DIM,
+        # Degrees of freedom, from a Cauchy's to the heaviest tail that still suits a Gaussian target.
+        tail_choices=tuple(np.geomspace(1, max(2 + 2 * dim, 6 * dim - 16), 12).tolist()),
+        # Draws count by this power of p / q, which is mostly noise in high dimension.
+        emphasis_power=min(0.5, 3 / dim),
+    )
+
+
+def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> AtlasPlan:
+    _checks.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
+    charting = plan_charting(dim, effort)
+    num_chains = num_chains or charting.num_chains
+    usual_draws = 2000 if dim <= _ROOMY_DIM else 1000 if dim <= _CHARTABLE_DIM else 500
+    return AtlasPlan(
+        survey=_plan_survey(dim, effort),
+        charting=charting,
+        # More effort brings more charts, which take more rounds to grow.
+        max_rounds=round(30 * max(effort, 1) ** 0.5),
+        num_chains=num_chains,
+        # Draws shrink as they get wider; fewer chains make up the total, as far as patience allows.
+        num_draws=min(max(plan_charting(dim).num_chains // num_chains, 1) * usual_draws, 20_000),
+    )
+
+
+def pick_power(dim: int) -> float:
+    """Tempers a local move's choice of chart. Responsibilities sharpen with dimension, and would trap it."""
+    return min(1.0, 3 / dim)
+
+
+def default_num_anchors(dim: int, num_steps: int) -> int:
+    """One for every tenth step, as in the paper, while the search stays quick and the bank small."""
+    return min(num_steps // 10, 5000, 2**23 // dim**2)
+
+
+class KernelPlan(NamedTuple):
+    """For the paper's samplers and their baselines."""
+
+    num_chains: int
+    num_warmup: int
+    num_draws: int
+    block_steps: int
+
+
+def plan_kernel(dim: int, is_finite: bool, num_chains: int | None) -> KernelPlan:
+    num_chains = num_chains or 16
+    return KernelPlan(
+        num_chains=num_chains,
+        # A finite method's warm-up must also fill its bank.
+        num_warmup=10_000 if is_finite else 5000,
+        num_draws=20_000,
+        # Long enough to hide a call's overhead, and short enough to stay in cache.
+        block_steps=int(np.clip(2**18 // (num_chains * dim), 8, 1000)),
+    )

@@ -1,0 +1,89 @@
+"""Bounded parameters: a smooth map from all of R^d onto the box, with its Jacobian."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout._problem.layout import Layout, as_arrays, element_names
+from jaxscout.base import Array, PyTree
+
+
+class Box(NamedTuple):
+    """Flat limits, infinite on an open side, and the nearest numbers strictly inside them."""
+
+    lower: Any
+    upper: Any
+    floor: Any
+    ceiling: Any
+
+
+def _flat_side(name: str, side: PyTree, position: PyTree, open_value: float) -> np.ndarray:
+    def fill(limit: Any, subtree: PyTree) -> PyTree:
+        limit = open_value if limit is None else limit
+        if np.ndim(limit) == 1 and isinstance(subtree, list | tuple) and len(limit) == len(subtree):
+            return [fill(*pair) for pair in zip(limit, subtree, strict=True)]
+        return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(limit, leaf.dtype), leaf.shape), subtree)
+
+    try:
+        filled = jax.tree.map(fill, as_arrays("bounds", side), position, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(
+            f"The {name} side of `bounds` must be one number, or have the structure and shapes of the "
+            f"position, with None or an infinity for an open side ({error})."
+        ) from error
+    return Layout.of(position).flatten(filled)
+
+
+def make_box(bounds: Any, position: PyTree) -> Box:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"`bounds` must be a pair (lower, upper), each like the position; got {bounds!r}.")
+    lower, upper = (
+        _flat_side("lower", bounds[0], position, -np.inf),
+        _flat_side("upper", bounds[1], position, np.inf),
+    )
+    if not (lower < upper).all():
+        index = int(np.argmin(lower < upper))
+        raise ValueError(
+            f"`bounds` must have lower below upper, but {element_names(position)[index]} has lower "
+            f"{lower[index]} and upper {upper[index]}."
+        )
+    # Rounding must not put a point on a bound, where a density may be infinite. XLA flushes denormals.
+    layout = Layout.of(position)
+    floor, ceiling = (
+        layout.flatten(jax.tree.map(lambda x, s=sign: _step_inside(x, s), layout.unflatten(side)))
+        for side, sign in ((lower, 1), (upper, -1))
+    )
+    return Box(lower, upper, floor, ceiling)
+
+
+def _step_inside(limit: np.ndarray, sign: int) -> np.ndarray:
+    tiny = np.finfo(limit.dtype).tiny
+    return np.where(np.abs(limit) < tiny, sign * tiny, np.nextafter(limit, limit.dtype.type(sign * np.inf)))
+
+
+def constrain(box: Box, free: Array) -> tuple[Array, Array]:
+    """The point of the box, and the log Jacobian, for flat points along the last axis."""
+    has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    has_both, has_one = has_lower & has_upper, has_lower ^ has_upper
+    # Unused branches get harmless inputs: an infinity there would make the gradient NaN.
+    lower, upper = jnp.where(has_lower, box.lower, 0), jnp.where(has_upper, box.upper, 0)
+    width = jnp.where(has_both, upper - lower, 1)
+    distance = jnp.exp(jnp.where(has_one, free, 0))
+    # Measuring from the nearer end keeps precision at both.
+    between = jnp.where(free < 0, lower + width * jax.nn.sigmoid(free), upper - width * jax.nn.sigmoid(-free))
+    point = jnp.select([has_both, has_lower, has_upper], [between, lower + distance, upper - distance], free)
+    log_slope = jnp.where(
+        has_both, jnp.log(width) - 2 * jnp.logaddexp(free / 2, -free / 2), jnp.where(has_one, free, 0)
+    )
+    return jnp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
+
+
+def unconstrain(box: Box, points: np.ndarray) -> np.ndarray:
+    """The inverse of `constrain`. A coordinate on its bound is moved well inside."""
+    has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        above, below = np.log(points - box.lower), np.log(box.upper - points)
+        free = np.select([has_lower & has_upper, has_lower, has_upper], [above - below, above, below], points)
+    return np.where(np.isfinite(free), free, 0).astype(points.dtype)

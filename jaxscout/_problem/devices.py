@@ -1,0 +1,80 @@
+"""Devices and processes: where a run's arrays live, and which process speaks for it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxscout.base import Array, PyTree
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """Where arrays live. `mesh`, if any, has the one axis "chains"."""
+
+    mesh: Mesh | None = None
+
+    def spread(self, tree: PyTree, axis: int = -1) -> PyTree:
+        """Shard one axis of every leaf over the devices."""
+        return self._constrain(tree, lambda leaf: [None] * (axis % leaf.ndim) + ["chains"])
+
+    def gather(self, tree: PyTree) -> PyTree:
+        """Let every process read the whole of every leaf. One process can anyway, with no collective."""
+        if self.mesh is None or not self.mesh.is_multi_process:
+            return tree
+        return self._constrain(tree, lambda leaf: [])
+
+    def _constrain(self, tree: PyTree, axes: Callable[[Array], list]) -> PyTree:
+        mesh = self.mesh
+        if mesh is None:
+            return tree
+        return jax.tree.map(
+            lambda leaf: jax.lax.with_sharding_constraint(
+                leaf, NamedSharding(mesh, PartitionSpec(*axes(leaf)))
+            ),
+            tree,
+        )
+
+
+def chain_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The user's devices along one axis, whatever the shape and axis types that they came with."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "`mesh` must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ('chains',)); got"
+            f" {type(mesh).__name__}."
+        )
+    return Mesh(mesh.devices.ravel(), ("chains",), axis_types=(jax.sharding.AxisType.Auto,))
+
+
+def to_devices(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    if mesh is None:
+        return jax.device_put(tree)
+    everywhere = NamedSharding(mesh, PartitionSpec())
+
+    def place(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+        return jax.make_array_from_callback(array.shape, everywhere, lambda index: array[index])
+
+    return jax.tree.map(place, tree)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """Every process gets the whole of each array, which stages leave within its reach."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def is_lead(mesh: Mesh | None) -> bool:
+    """Whether this process is the one to write files and show progress."""
+    return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()
+
+
+def wait_for_all(mesh: Mesh | None) -> None:
+    if mesh is not None and mesh.is_multi_process:
+        multihost_utils.sync_global_devices("jaxscout")

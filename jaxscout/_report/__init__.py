@@ -1,0 +1,1 @@
+"""What a run says: the result, its summary, modes, evidence and warnings."""

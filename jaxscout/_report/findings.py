@@ -1,0 +1,37 @@
+"""What a method hands over to be reported."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Counts(NamedTuple):
+    evaluations: int = 0
+    nan_proposals: int = 0
+    infinite_proposals: int = 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(*(int(mine) + int(theirs) for mine, theirs in zip(self, other, strict=True)))
+
+
+class Block(NamedTuple):
+    """Successive draws of all chains, flat and unbounded.
+
+    `points` is (chain, draw, d) and each of `stats` (chain, draw). `log_weights` (2, chain, m) serve the
+    evidence, and are mostly empty.
+    """
+
+    points: np.ndarray
+    stats: dict[str, np.ndarray]
+    log_weights: np.ndarray
+    counts: Counts
+
+
+class Findings(NamedTuple):
+    """What a method adds to the draws. `modes` pairs flat unbounded locations with weights."""
+
+    warnings: list[str]
+    parameters: dict[str, Any]
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    modes: list[tuple[np.ndarray, float]] | None = None

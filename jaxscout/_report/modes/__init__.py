@@ -1,0 +1,1 @@
+"""Which peaks and charts make up one mode, and what each mode weighs."""

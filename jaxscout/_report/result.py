@@ -1,0 +1,115 @@
+"""What `sample` returns."""
+
+import dataclasses
+import functools
+import html
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxscout._problem.layout import element_names
+from jaxscout._report.arviz import to_arviz
+from jaxscout._report.summary import Summary, printable, summarise
+from jaxscout._storage import records, trees
+from jaxscout.base import PyTree
+
+_SHOWN_ROWS = 10
+_SHOWN_MODES = 8
+
+
+class Mode(NamedTuple):
+    """A peak of the density, like the position, and the share of the draws around it."""
+
+    location: PyTree
+    weight: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Draws, and what is known about them. Arrays are NumPy's.
+
+    Attributes:
+        draws: like the position, with leading axes (chain, draw).
+        stats: (chain, draw) arrays: "logdensity", "is_accepted", "is_nan", and "is_swapped" if chains swap.
+        warnings: reasons for doubt, each with a remedy; empty when healthy.
+        num_evaluations: evaluations of the density, with or without its gradient, in warm-up and sampling.
+        num_nan_proposals: steps after warm-up that rejected a proposal because its density was NaN.
+        log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Atlas only.
+        modes: heaviest first. Atlas only.
+        parameters: the frozen kernel's keywords, on flattened and unbounded positions.
+    """
+
+    method: str
+    draws: PyTree
+    stats: dict[str, np.ndarray]
+    warnings: list[str]
+    num_evaluations: int
+    num_nan_proposals: int
+    log_evidence: float | None
+    log_evidence_se: float | None
+    modes: list[Mode] | None
+    parameters: dict[str, Any]
+
+    def summary(self) -> Summary:
+        """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat."""
+        return summarise(self.draws)
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x. Needs the extra ``jaxscout[arviz]``."""
+        return to_arviz(self.draws, self.stats)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole result to one file, atomically and without pickle."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["modes"] = None if self.modes is None else [tuple(mode) for mode in self.modes]
+        arrays: dict[str, Any] = {}
+        description = records.as_json(trees.encode(fields, arrays))
+        records.write(Path(path), [arrays | {"result": description}])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Result":
+        """Read what `save` wrote. Your own container classes come back as dictionaries or named tuples."""
+        record = next(records.read(Path(path)), {})
+        if "result" not in record:
+            raise ValueError(
+                f"{str(path)!r} is a checkpoint, not a saved result: repeat its call to `sample` to open it."
+            )
+        fields = trees.decode(records.from_json(record["result"]), record)
+        fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
+        return cls(**fields)
+
+    @functools.cached_property
+    def _table(self) -> Summary:
+        return summarise(self.draws, _SHOWN_ROWS)
+
+    def _heading(self) -> str:
+        num_chains, num_draws = self.stats["is_accepted"].shape
+        return (
+            f"{self.method}: {num_chains:,} chains of {num_draws:,} draws, "
+            f"{self.stats['is_accepted'].mean():.0%} accepted, {self.num_evaluations:,} evaluations"
+        )
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if (hidden := len(element_names(self.draws, num_leading=2)) - _SHOWN_ROWS) > 0:
+            notes.append(f"... and {hidden} more in summary()")
+        if self.modes:
+            weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes[:_SHOWN_MODES])
+            notes.append(
+                f"modes: {len(self.modes)}, with weights"
+                f" {weights}{', ...' * (len(self.modes) > _SHOWN_MODES)}"
+            )
+        if self.log_evidence is not None:
+            notes.append(f"log evidence: {self.log_evidence:.4f} +- {self.log_evidence_se:.2g}")
+        if self.num_nan_proposals:
+            notes.append(f"rejected for a NaN density: {self.num_nan_proposals:,} proposals")
+        return notes + [f"Warning: {printable(sentence)}" for sentence in self.warnings]
+
+    def __repr__(self) -> str:
+        return "\n".join([self._heading(), repr(self._table), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        heading, *notes = (f"<p>{html.escape(line)}</p>" for line in [self._heading(), *self._notes()])
+        return f"<div>{heading}{self._table._repr_html_()}{''.join(notes)}</div>"

@@ -1,0 +1,89 @@
+"""The table of a result's parameters, as text and as HTML."""
+
+import html
+import itertools
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from jaxscout._problem.layout import element_names, named_leaves
+from jaxscout.base import PyTree
+from jaxscout.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
+
+_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "mcse_mean": ".2g"}
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+class Summary(Mapping[str, dict[str, float]]):
+    """A mapping from each scalar parameter's name to its row. It prints as a table.
+
+    ``pandas.DataFrame(dict(summary)).T`` makes a data frame of it.
+    """
+
+    def __init__(self, rows: dict[str, dict[str, float]]) -> None:
+        self._rows = rows
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _cells(self) -> list[list[str]]:
+        columns = list(next(iter(self._rows.values()), {}))
+        body = [
+            [printable(name), *(format(row[c], _FORMATS.get(c, ".4g")) for c in columns)]
+            for name, row in self.items()
+        ]
+        return [["", *columns], *body]
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+        return "\n".join(
+            "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells
+        )
+
+    def _repr_html_(self) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        head, *body = self._cells()
+        rows = "".join(line(row, "td") for row in body)
+        return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>"
+
+
+def scalar_columns(draws: PyTree) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar parameter's name and its (chain, draw) array."""
+    columns = (
+        leaf[:, :, *index] for leaf in named_leaves(draws).values() for index in np.ndindex(leaf.shape[2:])
+    )
+    return zip(element_names(draws, num_leading=2), columns, strict=True)
+
+
+def _row(chains: np.ndarray) -> dict[str, float]:
+    chains = np.asarray(chains, float)
+    low, high = np.quantile(chains, [0.05, 0.95])
+    row = {
+        "mean": chains.mean(),
+        "sd": chains.std(ddof=1) if chains.size > 1 else np.nan,
+        "5%": low,
+        "95%": high,
+    }
+    row |= {
+        "mcse_mean": mcse_mean(chains),
+        "ess_bulk": ess_bulk(chains),
+        "ess_tail": ess_tail(chains),
+        "r_hat": rhat(chains),
+    }
+    return {name: float(value) for name, value in row.items()}
+
+
+def summarise(draws: PyTree, max_rows: int | None = None) -> Summary:
+    return Summary({name: _row(chains) for name, chains in itertools.islice(scalar_columns(draws), max_rows)})

@@ -1,0 +1,1 @@
+"""Where every warning is decided, and worded."""

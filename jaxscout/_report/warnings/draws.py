@@ -1,0 +1,97 @@
+"""Doubts about the draws of any method: mixing, precision and tails."""
+
+import numpy as np
+
+from jaxscout._problem.problem import Problem
+from jaxscout._report.findings import Block
+from jaxscout._report.warnings.texts import Doubt, mixing_remedy, precision_remedy
+from jaxscout.diagnostics import ess_bulk, rhat
+
+_MIN_DRAWS = 40
+_MAX_RHAT = 1.05
+_MIN_ESS = 400
+# Checking an evenly thinned part keeps the cost small beside sampling.
+_CHECKED_DRAWS, _CHECKED_CHAINS = 2**14, 1024
+_NEAR, _FAR = 1e3, 1e5
+
+
+def _mixing(
+    names: list[str], points: np.ndarray, logdensity: np.ndarray, num_draws: int, method: str
+) -> list[str]:
+    if num_draws < _MIN_DRAWS:
+        return [Doubt.TOO_SHORT(count=num_draws, least=_MIN_DRAWS)]
+    # A flat density has a constant log density, which says nothing.
+    columns = np.concatenate([points, logdensity[..., None]], axis=2) if np.ptp(logdensity) > 0 else points
+    names = [*names, "the log density"]
+    rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
+    worst = int(np.argmax(rhats))
+    remedy = mixing_remedy(method)
+    if rhats[worst] > _MAX_RHAT:
+        return [Doubt.HIGH_RHAT(rhat=rhats[worst], name=names[worst], remedy=remedy)]
+    # With an R-hat this low, many chains always add up to enough.
+    if len(points) < _MIN_ESS // 4:
+        sizes = np.nan_to_num(ess_bulk(columns))
+        worst = int(np.argmin(sizes))
+        if sizes[worst] < _MIN_ESS:
+            return [Doubt.LOW_ESS(ess=sizes[worst], name=names[worst], remedy=remedy)]
+    return []
+
+
+def _precision(names: list[str], points: np.ndarray, logdensity: np.ndarray) -> list[str]:
+    remedy = precision_remedy(points.dtype)
+    size = np.median(np.abs(logdensity))
+    if np.spacing(size) > 0.05:
+        return [Doubt.COARSE_DENSITY(size=size, dtype=points.dtype, remedy=remedy)]
+    low, high = np.quantile(points, [0.1, 0.9], axis=0).astype(points.dtype)
+    is_coarse = (high > low) & (high - low < 20 * np.spacing(np.abs(high)))
+    if is_coarse.any():
+        return [Doubt.COARSE_PARAMETER(name=names[np.argmax(is_coarse)], dtype=points.dtype, remedy=remedy)]
+    return []
+
+
+def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest: float) -> list[str]:
+    """Follow the density far out along each axis and a generic direction, to see if its integral ends."""
+    dim, names = problem.layout.dim, problem.names
+    low, centre, high = np.quantile(points.astype(float), [0.1, 0.5, 0.9], axis=0)
+    spread = np.where(high > low, high - low, 1)
+    generic = np.random.default_rng(0).uniform(0.5, 1, (1, dim))
+    rays = np.concatenate([np.eye(dim), generic, -np.eye(dim), -generic]) * spread
+    near, far = (
+        problem.evaluate(centre + np.concatenate([_NEAR * rays, _FAR * rays])).astype(float).reshape(2, -1)
+    )
+    powers_needed = np.tile([1] * dim + [dim], 2)
+
+    def is_endless(power: float) -> np.ndarray:
+        decay = power * (near - far) / np.log(_FAR / _NEAR)
+        has_mass = power * (near - np.median(logdensity)) + powers_needed * np.log(_NEAR) > -20
+        return has_mass & (decay < 1.02 * powers_needed) & np.isfinite(near)
+
+    standardised = (points - centre) / spread
+    # A ridge that nothing bounds grows until rounding hides its width.
+    axes = np.linalg.svd(np.nan_to_num(standardised - standardised.mean(axis=0)), compute_uv=False)
+    is_ridge = (
+        len(np.unique(points, axis=0)) > 10 * dim and axes[-1] < 100 * np.finfo(points.dtype).eps * axes[0]
+    )
+    is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(spread > 1e13, is_ridge)
+    if is_open.any():
+        where = f"along {names[np.argmax(is_open)]}" if is_open[:dim].any() else "in some direction"
+        return [Doubt.IMPROPER(where=where)]
+    if hottest < 1 and is_endless(hottest).any():
+        return [Doubt.RUNAWAY(power=hottest)]
+    return []
+
+
+def check_health(problem: Problem, draws: Block, method: str, hottest: float) -> list[str]:
+    num_chains, num_draws, dim = draws.points.shape
+    chains = slice(None, None, -(-num_chains // _CHECKED_CHAINS))
+    stride = max(num_draws // max(_CHECKED_DRAWS // min(num_chains, _CHECKED_CHAINS), 32), 1)
+    points, logdensity = draws.points[chains, ::stride], draws.stats["logdensity"][chains, ::stride]
+    few = slice(None, None, max(logdensity.size // max(1024, 20 * dim), 1))
+    some_points, some_logdensity = points.reshape(-1, dim)[few], logdensity.ravel()[few]
+
+    warnings = []
+    if draws.counts.infinite_proposals:
+        warnings.append(Doubt.INFINITE())
+    warnings += _tails(problem, some_points, some_logdensity, hottest)
+    warnings += _precision(problem.names, some_points, some_logdensity)
+    return warnings + _mixing(problem.names, points, logdensity, num_draws, method)

@@ -1,0 +1,79 @@
+"""The text of every warning. Each states a doubt, then what to try; the manual has a row for each."""
+
+import enum
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxscout.base import SamplingWarning
+
+_SEARCH_MORE = "Raise options={{'effort': ...}}, or start near any mode that you know of."
+
+
+class Doubt(enum.Enum):
+    TOO_SHORT = (
+        "The run is too short to check convergence: raise `num_draws` from {count} to at least {least}."
+    )
+    HIGH_RHAT = "The chains mix poorly and have not converged: R-hat is {rhat:.2f} for {name}. {remedy}"
+    LOW_ESS = "The effective sample size is only {ess:.0f} for {name}, too few to trust. {remedy}"
+    UNSETTLED = (
+        "Warm-up ended before the atlas had settled, so the chains may not have reached the target. "
+        "Raise `num_warmup`, or leave it unset."
+    )
+    UNFINISHED_SURVEY = (
+        "The survey was unfinished: it was still finding modes at its end, so some may be missing. "
+        + _SEARCH_MORE
+    )
+    RARE_MODE = (
+        "A mode with {weight:.0%} of the mass was found by very few scouts, so others like it may have been"
+        " missed. " + _SEARCH_MORE
+    )
+    STARVED_MODE = (
+        "The chains mix poorly between modes: one holds {weight:.1%} of the draws, but seems to have at least"
+        " {mass:.0%} of the mass. Distrust the weights, and raise options={{'effort': ...}}."
+    )
+    IMPROPER = (
+        "The density looks improper: it does not fall off {where}. Give every parameter a proper prior, or"
+        " `bounds`."
+    )
+    INFINITE = (
+        "The log density is +inf (infinite) somewhere, so it may be improper. Those proposals were rejected."
+        " Look for a pole or an overflow, and exclude it with `bounds`."
+    )
+    RUNAWAY = (
+        "The tails are so heavy that the density to the power {power:.2g} is improper, so the scout or"
+        " hottest chain runs away and stops swapping. Raise the inverse temperature, or use the default"
+        " method, 'atlas'."
+    )
+    COARSE_DENSITY = (
+        "The log density is about {size:.1e} in size, where {dtype} lacks the precision to compare proposals."
+        " {remedy} drop large constants from it."
+    )
+    COARSE_PARAMETER = "{name} varies too little for the precision of {dtype}. {remedy} centre it near 0."
+
+    def __call__(self, **details: Any) -> str:
+        return self.value.format(**details)
+
+
+def mixing_remedy(method: str) -> str:
+    if method == "atlas":
+        return (
+            "Raise `num_draws` or options={'effort': ...}, reparameterise any funnel, and check that the"
+            " density is proper."
+        )
+    return "Raise `num_warmup` and `num_draws`, or use the default method, 'atlas'."
+
+
+def precision_remedy(dtype: Any) -> str:
+    if dtype == "float32":
+        return "Turn on float64 with jax.config.update('jax_enable_x64', True), and give a float64 start, or"
+    return "To mend it,"
+
+
+def warn(sentence: str) -> None:
+    """Raise the warning from the first caller outside this package."""
+    package, level, frame = str(Path(__file__).parents[2]), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(sentence, SamplingWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The file format, the names stored in it, and migrations from older versions."""

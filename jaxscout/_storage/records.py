@@ -1,0 +1,110 @@
+"""The file format of checkpoints and saved results: a header, then records that are only ever appended.
+
+The header is 8 magic bytes, a 4-byte version and the 8-byte length of the committed part, little-endian.
+A record is its 8-byte length and a NumPy ``.npz`` archive, read without pickle. The header is rewritten
+after a record is on disk, so a killed writer leaves at most a tail that readers ignore, while a file
+shorter than its header says has been cut.
+"""
+
+import io
+import itertools
+import json
+import os
+import struct
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jaxscout._storage import migrations
+from jaxscout._storage.migrations import Record
+
+_MAGIC = b"JAXSCOUT"
+_HEADER = struct.Struct("<8sIQ")
+_LENGTH = struct.Struct("<Q")
+
+
+def as_json(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def from_json(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
+
+
+def _commit(file: BinaryIO, records: Iterable[Record]) -> None:
+    for record in records:
+        archive = io.BytesIO()
+        np.savez(archive, allow_pickle=False, **record)
+        file.write(_LENGTH.pack(archive.tell()))
+        file.write(archive.getbuffer())
+    end = file.truncate()
+    file.flush()
+    os.fsync(file.fileno())
+    file.seek(0)
+    file.write(_HEADER.pack(_MAGIC, migrations.VERSION, end))
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def write(path: Path, records: Iterable[Record]) -> None:
+    """Replace the file, atomically."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.seek(_HEADER.size)
+            _commit(file, records)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def append(path: Path, record: Record) -> None:
+    with path.open("r+b") as file:
+        _, version, end = _HEADER.unpack(file.read(_HEADER.size))
+        if version == migrations.VERSION:
+            file.seek(end)
+            _commit(file, [record])
+            return
+    # A file has one version, so an older one is rewritten whole.
+    write(path, itertools.chain(read(path), [record]))
+
+
+def read(path: Path) -> Iterator[Record]:
+    def refuse(reason: str) -> ValueError:
+        return ValueError(
+            f"The file {str(path)!r} {reason}. It was left as it is; to start afresh, remove it or choose"
+            " another path."
+        )
+
+    with path.open("rb") as file:
+        header = file.read(_HEADER.size)
+        if not _MAGIC.startswith(header[: len(_MAGIC)]):
+            raise refuse("is not a jaxscout checkpoint or result")
+        if len(header) < _HEADER.size:
+            raise refuse("is cut short (truncated): it has no whole header")
+        _, version, end = _HEADER.unpack(header)
+        if version < 1:
+            raise refuse("is corrupt: its header has no format version")
+        if version > migrations.VERSION:
+            raise refuse(f"has format version {version}, which needs a newer jaxscout than this one")
+        if (size := path.stat().st_size) < end:
+            raise refuse(f"is cut short (truncated): {size:,} of its {end:,} bytes are there")
+        while file.tell() < end:
+            try:
+                (length,) = _LENGTH.unpack(file.read(_LENGTH.size))
+                with np.load(io.BytesIO(file.read(min(length, end))), allow_pickle=False) as archive:
+                    record = dict(archive)
+            except (
+                zipfile.BadZipFile,
+                struct.error,
+                ValueError,
+                OSError,
+                EOFError,
+                NotImplementedError,
+            ) as error:
+                raise refuse("is corrupt: a record fails its checksum") from error
+            yield migrations.migrate(record, version)

@@ -1,0 +1,49 @@
+"""Pytrees as JSON plus arrays, so that results are stored without pickle."""
+
+import collections
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscout._problem.layout import named_leaves
+from jaxscout.base import PyTree
+from jaxscout.kernels._atlas.charts import Atlas
+from jaxscout.kernels._bank import Bank
+
+_OWN_TUPLES = {"jaxscout.Atlas": Atlas, "jaxscout.Bank": Bank}
+
+
+def encode(tree: PyTree, arrays: dict[str, Any]) -> Any:
+    """Describe `tree`, and add its arrays to `arrays`. A container of a custom class becomes a dictionary."""
+    if tree is None or type(tree) in (str, int, float, bool):
+        return tree
+    if isinstance(tree, np.ndarray | np.generic | jax.Array):
+        arrays[name := f"array{len(arrays)}"] = np.asarray(tree)
+        return {"array": name}
+    if isinstance(tree, dict):
+        return {"dict": [[encode(key, arrays), encode(value, arrays)] for key, value in tree.items()]}
+    if not isinstance(tree, list | tuple):
+        if jax.tree_util.all_leaves([tree]):
+            raise TypeError(f"Cannot save {tree!r}: use strings or numbers as the keys of a position.")
+        return encode(named_leaves(tree), arrays)
+    items = [encode(item, arrays) for item in tree]
+    if hasattr(tree, "_fields"):
+        prefix = "jaxscout." if type(tree) in _OWN_TUPLES.values() else ""
+        return {"namedtuple": [prefix + type(tree).__name__, list(tree._fields), items]}
+    return {"list" if isinstance(tree, list) else "tuple": items}
+
+
+def decode(node: Any, arrays: dict[str, Any]) -> PyTree:
+    if not isinstance(node, dict):
+        return node
+    ((kind, content),) = node.items()
+    if kind == "array":
+        return arrays[content]
+    if kind == "dict":
+        return {decode(key, arrays): decode(value, arrays) for key, value in content}
+    if kind == "namedtuple":
+        name, fields, items = content
+        make: Any = _OWN_TUPLES.get(name) or collections.namedtuple(name, fields)
+        return make(*(decode(item, arrays) for item in items))
+    return (list if kind == "list" else tuple)(decode(item, arrays) for item in content)

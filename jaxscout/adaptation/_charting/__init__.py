@@ -1,0 +1,1 @@
+"""Where charts are fitted to draws, and the moves tuned."""

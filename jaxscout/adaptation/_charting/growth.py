@@ -1,0 +1,81 @@
+"""New charts, where the target most exceeds the atlas."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxscout._plan import ChartingPlan
+from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting
+from jaxscout.base import Array
+from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, set_chart, squares_in_all
+
+_ENOUGH_JUMP_RATE = 0.75
+_MAX_STICKINESS = 1.5
+_HOPELESS_JUMP_RATE = 0.02
+_MAX_FUTILE = 2
+# Where charts are dear, a growth must multiply the jumps' acceptance by this.
+_WORTHWHILE_GAIN = 1.15
+# In log p / q above its mean: where a draw counts as outlying, and where its claim stops rising.
+_OUTLYING_EXCESS, _MAX_EXCESS = 1.5, 4
+_MAX_PATCHES = 3
+
+
+def choose_growth(
+    plan: ChartingPlan, charting: Charting, jump_rate: Array, stickiness: Array, excess: Array
+) -> tuple[Array, Array, Array]:
+    """How many charts to add, each draw's claim to one, and the count of futile growths.
+
+    `excess` is ``log p - log q`` at the pooled draws, less its mean.
+    """
+    charts, num_futile = charting.charts, charting.num_futile
+    is_poor = (jump_rate < _ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
+    # The atlas doubles while half of the jumps fail, and grows by a quarter when few do.
+    wanted = jnp.ceil(charts.num_used * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32)
+    if not plan.grows_freely:
+        num_futile += _MAX_FUTILE * (charting.has_grown & (jump_rate < _WORTHWHILE_GAIN * charting.jump_rate))
+        is_poor &= (jump_rate > _HOPELESS_JUMP_RATE) & (charting.num_rounds > 1)
+    should_grow = is_poor & (num_futile < _MAX_FUTILE)
+    wanted = jnp.where(should_grow, wanted + plan.grows_freely, 0)
+    priorities = jnp.clip(excess, 0, _MAX_EXCESS) ** 2
+    if plan.patches_tails:
+        # A few draws in an uncharted tail move no average, but chains would stick there for long.
+        outlying = jnp.clip(excess - _OUTLYING_EXCESS, 0, _MAX_EXCESS)
+        should_patch = ~should_grow & (charts.num_used < FEW_CHARTS)
+        wanted = jnp.where(
+            should_patch, jnp.sum(outlying > 0, dtype=jnp.int32).clip(max=_MAX_PATCHES), wanted
+        )
+        priorities = jnp.where(should_patch, outlying, priorities)
+    room = min(len(charts.weights), len(excess) // plan.draws_per_chart) - charts.num_used
+    return jnp.where(charting.num_rounds > 0, jnp.clip(room, 0, wanted), 0), priorities, num_futile
+
+
+def add_charts(charts: Charts, points: Array, priorities: Array, number: Array) -> Charts:
+    """Add `number` charts at draws (d, n) chosen by their `priorities`, shaped like their nearest."""
+    dim = len(points)
+    totals = jnp.cumsum(priorities)
+    heights = log_heights(charts)
+
+    def add(index: Array, grown: Charts) -> Charts:
+        share = ((index + 0.5) / number).astype(points.dtype)
+        point = points[:, jnp.argmax(totals >= share * totals[-1])]
+        squares = squares_in_all(charts, point)
+        parent = jnp.argmax(heights + log_decay(charts, squares))
+        # Most of a draw's offset is noise in high dimension. The share keeps twins of one draw apart.
+        pull = (
+            jnp.minimum(0.5, 0.5 * jnp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
+        )
+        mean = point + pull * (charts.means[parent] - point)
+        # A little narrower than its parent, by a factor that keeps their overlap at any dimension.
+        return set_chart(
+            grown, charts.num_used + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5)
+        )
+
+    grown = jax.lax.fori_loop(0, number, add, charts)
+    slots = jnp.arange(len(charts.weights))
+    count = charts.num_used + number
+    # Each begins with half an average chart's weight.
+    weights = jnp.where(
+        (slots >= charts.num_used) & (slots < count),
+        0.5 / charts.num_used.astype(points.dtype),
+        charts.weights,
+    )
+    return grown._replace(weights=weights / weights.sum(), num_used=count)

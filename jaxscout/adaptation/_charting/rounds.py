@@ -1,0 +1,93 @@
+"""A round of warm-up: sample with the present atlas, grow it, refit it, and tune the moves."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout._plan import ChartingPlan
+from jaxscout._problem.devices import Placement
+from jaxscout.adaptation._charting.fit import refit
+from jaxscout.adaptation._charting.growth import add_charts, choose_growth
+from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting
+from jaxscout.adaptation._charting.tuning import retune
+from jaxscout.base import Array
+from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, Trace
+
+# The first draws of a sweep still belong to the last atlas.
+_SKIPPED_DRAWS = 4
+# In standard errors, squared: far enough out that hundreds of coordinates raise no false alarm.
+_DRIFT_SQUARED = 20
+# In log p / q. One stuck chain must not decide the stickiness.
+_MAX_EXCESS = 8
+# In mean log density: a gain that no jump would notice.
+_NEGLIGIBLE_GAIN = 0.02
+_STEADY_ROUNDS, _STEADY_RATE_CHANGE = 6, 0.03
+_MAX_LOCAL_EVERY = 4
+
+
+def _compare_ends(trace: Trace) -> tuple[Array, Array]:
+    """Whether the chains' mean moved during a sweep, and the most that a coordinate recalls of its start."""
+    early, late = jnp.concatenate([trace.points[:: BLOCK - 1], trace.logdensity[:: BLOCK - 1, None]], axis=1)
+    change = late - early
+    mean_square = jnp.mean(change**2, axis=1)
+    is_drifting = jnp.any(change.mean(axis=1) ** 2 > _DRIFT_SQUARED * mean_square / change.shape[1])
+    return is_drifting, jnp.max(1 - mean_square[:-1] / (2 * late[:-1].var(axis=1)))
+
+
+def learn(plan: ChartingPlan, placement: Placement, charting: Charting, swept: Sweep) -> Charting:
+    """Update the atlas and the tuning from one sweep."""
+    trace, totals, charts = swept.trace, swept.totals, charting.charts
+    dim = trace.points.shape[1]
+    jump_rate = totals.jump_rate.mean() / totals.num_jumps
+    local_rate = totals.local_rate.mean() / jnp.maximum(totals.num_local_moves, 1)
+
+    # Chain by chain, so that the pool's halves are independent.
+    rows = np.arange(BLOCK - 1, _SKIPPED_DRAWS - 1, -plan.pool_stride)
+
+    def pool(field: Array) -> Array:
+        return placement.spread(jnp.moveaxis(field[rows], 0, -1).reshape(*field.shape[1:-1], -1))
+
+    points, logdensity, log_atlas = pool(trace.points), pool(trace.logdensity), pool(trace.log_atlas)
+    # The mean of p / q under p, in effect how long a chain sticks, shows thin tails that acceptance hides.
+    excess = logdensity - log_atlas - jnp.mean(logdensity - log_atlas)
+    stickiness = jnp.exp(jnp.minimum(excess, _MAX_EXCESS)).mean()
+    num_new, priorities, num_futile = choose_growth(plan, charting, jump_rate, stickiness, excess)
+    fit = refit(plan, add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
+
+    # Even a perfect atlas gains this much by fitting the pool's noise.
+    noise_gain = _NEGLIGIBLE_GAIN + 2 * charts.num_used * (dim + 2) / points.shape[1]
+    is_drifting, memory = _compare_ends(trace)
+    # Slowly mixing chains make that noise larger; then a steady acceptance has to do.
+    is_steady = (
+        (charting.num_rounds >= _STEADY_ROUNDS)
+        & (jnp.abs(jump_rate - charting.jump_rate) < _STEADY_RATE_CHANGE)
+        & (fit.gain < _NEGLIGIBLE_GAIN * dim)
+    )
+    is_calm = (
+        (num_new == 0) & ((fit.gain < 2 * noise_gain) | is_steady) & ~is_drifting & (charting.num_rounds > 0)
+    )
+    return placement.gather(
+        Charting(
+            charts=fit.charts,
+            tuning=retune(swept.tuning, jump_rate, local_rate, stickiness, memory),
+            chains=swept.chains._replace(log_atlas=fit.log_atlas[:: len(rows)]),
+            jump_rate=jump_rate.astype(charting.jump_rate.dtype),
+            num_rounds=charting.num_rounds + 1,
+            num_calm=jnp.where(is_calm, charting.num_calm + 1, 0),
+            has_grown=num_new > 0,
+            num_futile=num_futile + ((num_new > 0) & (fit.gain < noise_gain / 2)),
+            is_infinite=charting.is_infinite | totals.is_infinite.any(),
+            evaluations_per_chain=charting.evaluations_per_chain + swept.evaluations_per_chain,
+        )
+    )
+
+
+def sweep_arguments(plan: ChartingPlan, charting: Charting) -> tuple[Any, ...]:
+    """What `sweep` takes after the key and the density."""
+    first_step, num_draws, thin = np.array([0, BLOCK, 1], np.int32)
+    # It is local moves that reach the tails which the atlas has yet to cover.
+    is_cheap = (charting.charts.num_used < FEW_CHARTS) & plan.patches_tails
+    local_every = charting.tuning.local_every.clip(max=_MAX_LOCAL_EVERY) * ~is_cheap + is_cheap
+    tuning = charting.tuning._replace(local_every=local_every)
+    return charting.charts, tuning, charting.chains, first_step, num_draws, thin, np.True_

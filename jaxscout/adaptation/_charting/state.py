@@ -1,0 +1,82 @@
+"""What the rounds of warm-up carry, and how they begin from a survey."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout._plan import ChartingPlan
+from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
+from jaxscout.base import Numeric
+from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas.moves import Chains, Tuning
+
+# Below this many, a further chart costs a step little.
+FEW_CHARTS = 32
+
+# One calm round may be luck.
+_CALM_ROUNDS = 2
+
+
+class Charting(NamedTuple):
+    """`num_calm` counts the latest rounds that changed little; `num_futile` those whose new charts did."""
+
+    charts: Charts
+    tuning: Tuning
+    chains: Chains
+    jump_rate: Numeric
+    num_rounds: Numeric
+    num_calm: Numeric
+    has_grown: Numeric
+    num_futile: Numeric
+    is_infinite: Numeric
+    evaluations_per_chain: Numeric
+
+    @property
+    def is_settled(self) -> Numeric:
+        return self.num_calm >= _CALM_ROUNDS
+
+
+def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0, xp: Any = jnp) -> Charts:
+    """The survey's charts, heaviest first, weighted by a power of their masses."""
+    relative = survey.log_masses - survey.log_masses.max()
+    order = xp.argsort(-relative)
+    is_kept = relative[order] > KEPT_LOG_MASS
+    weights = xp.where(is_kept, xp.exp(power * relative[order]), 0)
+    return jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts)._replace(
+        weights=weights / weights.sum(),
+        degrees_of_freedom=np.asarray(plan.tail_choices[-1], survey.peaks.dtype),
+        num_used=is_kept.sum(dtype=np.int32),
+    )
+
+
+def open_charting(plan: ChartingPlan, survey: Survey, xp: Any = jnp) -> Charting:
+    """Start from the survey's charts. With ``xp=numpy`` nothing is compiled."""
+    survey, dtype = jax.tree.map(xp.asarray, survey), survey.peaks.dtype
+    zero, zeros = np.zeros((), np.int32), np.zeros(plan.num_chains, dtype)
+    return Charting(
+        # Square roots put chains in light modes too, where they show up if they cannot leave.
+        charts=peak_charts(plan, survey, 0.5, xp),
+        # These suit a chart that fits its mode, and the first round retunes them.
+        tuning=Tuning(
+            step_size=np.asarray(0.7, dtype),
+            num_leapfrog_steps=zero + 4,
+            num_jumps=zero + 1,
+            num_local_moves=zero + 1,
+            local_every=zero + 2,
+        ),
+        chains=Chains(
+            points=survey.peaks[survey.log_masses.argmax()][:, None] + zeros,
+            # A density this low makes each chain accept its first valid proposal.
+            logdensity=np.full_like(zeros, np.finfo(dtype).min / 1e6),
+            log_atlas=zeros,
+        ),
+        jump_rate=np.zeros((), dtype),
+        num_rounds=zero,
+        num_calm=zero,
+        has_grown=np.False_,
+        num_futile=zero,
+        is_infinite=survey.is_infinite,
+        evaluations_per_chain=zero,
+    )

@@ -1,0 +1,1 @@
+"""Where modes are found: scouts start, climb, and leave a Gaussian at each new peak."""

@@ -1,0 +1,73 @@
+"""The survey's record of the peaks found."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxscout.base import Numeric
+from jaxscout.kernels._atlas.charts import Charts, blank_charts
+
+# Log masses, relative to the heaviest peak's. The first is generous, as a fit may understate a mass.
+KEPT_LOG_MASS = -15.0
+NOTABLE_LOG_MASS = -6.0
+
+
+class Scouts(NamedTuple):
+    """Where a wave ended. `origins` is the peak that each left from, or -1; `inflations` go to `project`."""
+
+    points: Numeric
+    heights: Numeric
+    is_converged: Numeric
+    origins: Numeric
+    inflations: Numeric
+
+
+class Survey(NamedTuple):
+    """One Gaussian chart for each peak found, with the peak's place, mass, finders and wave of discovery.
+
+    A chart that is no summit lies on a slope, where its scout and its fit stalled.
+    `num_waves` counts the waves charted, after the start itself; `widths` are those probed at the start.
+    """
+
+    charts: Charts
+    peaks: Numeric
+    heights: Numeric
+    log_masses: Numeric
+    is_summit: Numeric
+    num_finders: Numeric
+    found_in_wave: Numeric
+    widths: Numeric
+    num_waves: Numeric
+    last_discovery: Numeric
+    is_infinite: Numeric
+    num_evaluations: Numeric
+
+    @property
+    def has_begun(self) -> Numeric:
+        return self.num_evaluations > 0
+
+    @property
+    def is_notable(self) -> Numeric:
+        return self.log_masses > self.log_masses.max() + NOTABLE_LOG_MASS
+
+    @property
+    def notable_shares(self) -> Numeric:
+        """Weights that average over the notable peaks."""
+        return self.is_notable / self.is_notable.sum(dtype=self.peaks.dtype)
+
+
+def blank_survey(capacity: int, dim: int, dtype: Any) -> Survey:
+    return Survey(
+        charts=blank_charts(capacity, dim, dtype),
+        peaks=np.zeros((capacity, dim), dtype),
+        heights=np.full(capacity, -np.inf, dtype),
+        log_masses=np.full(capacity, -np.inf, dtype),
+        is_summit=np.zeros(capacity, bool),
+        num_finders=np.zeros(capacity, np.int32),
+        found_in_wave=np.zeros(capacity, np.int32),
+        widths=np.ones(dim, dtype),
+        num_waves=np.zeros((), np.int32),
+        last_discovery=np.zeros((), np.int32),
+        is_infinite=np.False_,
+        num_evaluations=np.zeros((), np.int32),
+    )

@@ -1,0 +1,121 @@
+"""The frozen atlas sampler, as a kernel for one chain."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxscout import _checks
+from jaxscout._arrays import as_position, evaluate, select
+from jaxscout._problem.batching import batch_density
+from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
+from jaxscout.kernels._atlas.charts import Atlas, Charts, log_mixture, prepare
+from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
+from jaxscout.kernels._metropolis import MetropolisInfo
+
+
+class AtlasState(NamedTuple):
+    """Nothing here depends on the atlas, so a state can continue under another."""
+
+    position: PyTree
+    logdensity: Array
+    num_steps: Array
+
+
+def init(position: PyTree, logdensity_fn: LogDensityFn) -> AtlasState:
+    position = as_position(position)
+    return AtlasState(position, evaluate(logdensity_fn, position), jnp.zeros((), jnp.int32))
+
+
+def _prepared(atlas: Atlas) -> Charts:
+    if not isinstance(atlas, Atlas):
+        raise TypeError(
+            f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
+        )
+    shapes = [jnp.shape(field) for field in atlas]
+    count, dim = shapes[1] if len(shapes[1]) == 2 else (None, None)
+    if shapes != [(count,), (count, dim), (count, dim, dim), ()]:
+        raise ValueError(
+            f"The fields of `atlas` must have shapes (k,), (k, d), (k, d, d) and (); got {shapes}."
+        )
+    return prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0))
+
+
+def _step(
+    rng_key: Array, state: AtlasState, logdensity_fn: LogDensityFn, charts: Charts, tuning: Tuning
+) -> tuple[AtlasState, MetropolisInfo]:
+    density, flat, unflatten = batch_density(logdensity_fn, state.position)
+    if charts.means.shape[1] != flat.size:
+        raise ValueError(
+            f"For this position, the fields of `atlas` must have shapes (k,), (k, {flat.size}),"
+            f" (k, {flat.size}, {flat.size}) and (); its means have shape {charts.means.shape}."
+        )
+    if charts.means.dtype != flat.dtype:
+        charts = prepare(charts.atlas, flat.dtype)
+    step_size, *counts = tuning
+    tuning = Tuning(jnp.asarray(step_size, flat.dtype), *(jnp.asarray(n, jnp.int32) for n in counts))
+    chain = Chains(
+        flat[:, None], state.logdensity[None].astype(flat.dtype), log_mixture(charts, flat[:, None])
+    )
+    chain, tally = advance(rng_key, density, charts, tuning, chain, state.num_steps, jnp.zeros((), jnp.int32))
+
+    rate = (tally.jump_rate + tally.local_rate)[0] / jnp.maximum(tuning.num_moves(state.num_steps), 1)
+    info = MetropolisInfo(rate, tally.is_accepted[0], tally.is_nan[0], tally.is_infinite[0])
+    moved = unflatten(chain.points[:, 0]), chain.logdensity[0].astype(state.logdensity.dtype)
+    position, logdensity = select(info.is_accepted, moved, state[:2])
+    return AtlasState(position, logdensity, state.num_steps + 1), info
+
+
+def build_kernel() -> Kernel:
+    """``kernel(rng_key, state, logdensity_fn, atlas, step_size=1.0, ...)``, with the options of `atlas`."""
+
+    def kernel(
+        rng_key: Array,
+        state: AtlasState,
+        logdensity_fn: LogDensityFn,
+        atlas: Atlas,
+        step_size: Numeric = 1.0,
+        num_leapfrog_steps: Numeric = 3,
+        num_jumps: Numeric = 1,
+        num_local_moves: Numeric = 1,
+        local_every: Numeric = 1,
+    ) -> tuple[AtlasState, MetropolisInfo]:
+        tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
+        return _step(rng_key, state, logdensity_fn, _prepared(atlas), tuning)
+
+    return kernel
+
+
+@_sampler(init, build_kernel)
+def atlas(
+    logdensity_fn: LogDensityFn,
+    atlas: Atlas,
+    *,
+    step_size: Numeric = 1.0,
+    num_leapfrog_steps: Numeric = 3,
+    num_jumps: Numeric = 1,
+    num_local_moves: Numeric = 1,
+    local_every: Numeric = 1,
+) -> SamplingAlgorithm:
+    """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
+
+    A step is `num_jumps` independent proposals from the atlas; every `local_every` steps it goes on to
+    `num_local_moves` Hamiltonian moves, each in the metric of one nearby chart, with `num_leapfrog_steps`
+    steps of a size drawn between 0 and `step_size`. Either count may be 0, to use one move alone. The
+    info's `acceptance_rate` is the mean over the step's moves, and `is_accepted` tells whether any was.
+
+    >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
+    >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
+    >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), algorithm.init(jnp.zeros(2)))
+    >>> int(state.num_steps)
+    1
+    """
+    # Inverting the factors here keeps that work out of the caller's loop.
+    charts = _prepared(atlas)
+    _checks.require(
+        "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
+    )
+    _checks.positive(step_size=step_size, degrees_of_freedom=atlas.degrees_of_freedom)
+    _checks.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves)
+    _checks.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
+    tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
+    return _bind(lambda position: init(position, logdensity_fn), _step, logdensity_fn, charts, tuning)

@@ -1,0 +1,109 @@
+"""A block of atlas steps on a batch of chains. Warm-up and sampling share its one compilation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscout._problem.batching import BatchDensity
+from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
+
+BLOCK = 32
+_TARGET_ENERGY_RATE = 0.8
+_STEP_SIZE_RANGE = (1e-4, 4.0)
+# Hundreds of chains measure the acceptance well enough for a gain this bold.
+_STEP_SIZE_GAIN = 1.5
+
+
+class Trace(NamedTuple):
+    """Fields of `Chains` and `Tally` for up to `BLOCK` draws, along a leading axis."""
+
+    points: Array
+    logdensity: Array
+    log_atlas: Array
+    jump_log_weight: Array
+    is_accepted: Array
+    is_nan: Array
+
+
+class Totals(NamedTuple):
+    """Counts over a sweep, and sums for each chain."""
+
+    num_jumps: Array
+    num_local_moves: Array
+    jump_rate: Array
+    local_rate: Array
+    num_nan: Array
+    is_infinite: Array
+
+
+class Sweep(NamedTuple):
+    chains: Chains
+    tuning: Tuning
+    trace: Trace
+    totals: Totals
+
+    @property
+    def evaluations_per_chain(self) -> Array:
+        return self.totals.num_jumps + self.totals.num_local_moves * (self.tuning.num_leapfrog_steps + 1)
+
+
+def sweep(
+    rng_key: Array,
+    density: BatchDensity,
+    charts: Charts,
+    tuning: Tuning,
+    chains: Chains,
+    first_step: Numeric,
+    num_draws: Numeric,
+    thin: Numeric,
+    is_tuning: Numeric,
+) -> Sweep:
+    """Take ``num_draws * thin`` steps. While `is_tuning`, the step size follows the pooled acceptance."""
+
+    def step(index: Array, current: Sweep) -> Sweep:
+        chains, tuning, trace, totals = current
+        first_move = totals.num_jumps + totals.num_local_moves
+        chains, tally = advance(rng_key, density, charts, tuning, chains, first_step + index, first_move)
+        num_local = tuning.num_moves(first_step + index) - tuning.num_jumps
+
+        def tuned_step_size() -> Array:
+            excess = tally.energy_rate.mean() / num_local - _TARGET_ENERGY_RATE
+            return jnp.clip(tuning.step_size * jnp.exp(_STEP_SIZE_GAIN * excess), *_STEP_SIZE_RANGE)
+
+        step_size = jax.lax.cond(is_tuning & (num_local > 0), tuned_step_size, lambda: tuning.step_size)
+        row = Trace(*chains, tally.jump_log_weight, tally.is_accepted, tally.is_nan)
+        added = Totals(
+            num_jumps=tuning.num_jumps,
+            num_local_moves=num_local,
+            jump_rate=tally.jump_rate,
+            local_rate=tally.local_rate,
+            num_nan=tally.is_nan,
+            is_infinite=tally.is_infinite,
+        )
+        return Sweep(
+            chains,
+            tuning._replace(step_size=step_size),
+            jax.tree.map(
+                lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, index // thin, 0), trace, row
+            ),
+            jax.tree.map(jnp.add, totals, added),
+        )
+
+    zeros, no = jnp.zeros_like(chains.logdensity), jnp.zeros(chains.logdensity.shape, bool)
+    none = jnp.zeros((), jnp.int32)
+    trace = jax.tree.map(
+        lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), Trace(*chains, zeros, no, no)
+    )
+    totals = Totals(
+        num_jumps=none,
+        num_local_moves=none,
+        jump_rate=zeros,
+        local_rate=zeros,
+        num_nan=zeros.astype(jnp.int32),
+        is_infinite=no,
+    )
+    start = Sweep(density.placement.spread(chains), tuning, density.placement.spread(trace), totals)
+    return density.placement.gather(jax.lax.fori_loop(0, num_draws * thin, step, start))

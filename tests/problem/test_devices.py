@@ -1,0 +1,98 @@
+"""Several devices and several processes, each in a real child process."""
+
+import socket
+
+import numpy as np
+import pytest
+
+import jaxscout
+from tests.helpers import SEED, assert_evidence, assert_mean, finish, run_python, start_python
+
+PROGRAM = """
+import sys
+import jax
+import numpy as np
+folder, seed, *cluster = sys.argv[1:]
+if cluster:
+    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
+import jaxscout
+assert jax.device_count() == 2
+mesh = jax.make_mesh((2,), ("any_name",))
+banana = jaxscout.targets.banana().logdensity_fn
+
+def shifted(x, shift):
+    return banana(x - shift)
+
+for method, sizes in [("atlas", {}), ("mala", dict(num_chains=5, num_warmup=200))]:
+    result = jaxscout.sample(
+        int(seed), shifted, np.zeros(2), args=(np.ones(2),), method=method, mesh=mesh,
+        checkpoint=f"{folder}/{method}", num_draws=200, **sizes
+    )
+    result.save(f"{folder}/{method}.{jax.process_index()}")
+"""
+
+
+def load(folder, method, process=0):
+    return jaxscout.Result.load(folder / f"{method}.{process}")
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_two_devices_in_one(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    alone, together = tmp_path / "alone", tmp_path / "together"
+    run_python("-c", PROGRAM, alone, SEED, JAX_NUM_CPU_DEVICES="2")
+    processes = [
+        start_python("-c", PROGRAM, together, SEED, address, rank, JAX_NUM_CPU_DEVICES="1")
+        for rank in range(2)
+    ]
+    try:
+        for process in processes:
+            finish(process)
+    finally:
+        for process in processes:
+            process.kill()
+
+    for method in ("atlas", "mala"):
+        np.testing.assert_array_equal(load(together, method, 0).draws, load(together, method, 1).draws)
+        np.testing.assert_array_equal(load(together, method).draws, load(alone, method).draws)
+    result = load(together, "atlas")
+    assert not result.warnings
+    assert_mean(result.draws, [1, -7], max_error=0.3)
+    assert_evidence(result, 0.0)
+
+
+@pytest.mark.quick
+def test_a_mesh_splits_the_density_and_pools_by_collectives():
+    run_python(
+        "-c",
+        """
+import jax, jax.numpy as jnp, numpy as np
+from jaxscout._problem.problem import make_problem
+from jaxscout.adaptation._charting.rounds import sweep_arguments
+from jaxscout.sampling._atlas_method import AtlasMethod, Settings, plan_atlas, sweep
+mesh = jax.make_mesh((2,), ("x",))
+problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, (), None, mesh, False)
+charting = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).start().charting
+arguments = sweep_arguments(plan_atlas(1).charting, charting)
+lowered = jax.jit(sweep).lower(jax.random.key(0), problem.density, *arguments)
+text = lowered.compile().as_text()
+assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in text
+""",
+        JAX_NUM_CPU_DEVICES="2",
+    )
+
+
+@pytest.mark.slow
+def test_a_second_process_is_served_by_the_persistent_cache():
+    program = """
+import jax, jaxscout
+events = []
+jax.monitoring.register_event_listener(lambda event, **details: events.append(event.rpartition("/")[2]))
+jaxscout.sample(0, jaxscout.targets.banana().logdensity_fn, [0, 0], num_draws=50)
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+    run_python("-c", program)
+    hits, misses = map(int, run_python("-c", program).split())
+    assert hits >= 4 and misses == 0

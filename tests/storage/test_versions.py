@@ -1,0 +1,70 @@
+"""Files of every released version open, and the stored names do not follow the code's."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxscout
+from jaxscout._storage import migrations, records, schema
+from jaxscout.sampling import _atlas_method
+from tests.helpers import assert_mean
+from tests.storage.runs import FIXTURES, assert_same, interrupt, run
+
+# These files were written in format version 1, and must open in every later release: never regenerate them.
+VERSION_1 = {
+    "atlas_warmup": {"num_chains": 16, "num_draws": 400, "options": {"effort": 0.1}},
+    "atlas_drawing": {"num_chains": 16, "num_draws": 400, "options": {"effort": 0.1}},
+    "scout_finite_drawing": {
+        "method": "scout_finite",
+        "num_chains": 8,
+        "num_draws": 2000,
+        "thin": 20,
+        "options": {"num_anchors": 80},
+    },
+}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", VERSION_1)
+def test_version_1_checkpoints_resume(name, tmp_path):
+    path = shutil.copy(FIXTURES / f"{name}.v1.checkpoint", tmp_path)
+    stored = [record["draws/points"] for record in records.read(tmp_path / path) if "draws/points" in record]
+    result = run(path, rng_key=1, **VERSION_1[name])
+    assert len(stored) == name.endswith("drawing")
+    for points in stored:
+        np.testing.assert_array_equal(result.draws["x"][:, : points.shape[1]], points[..., 0])
+    assert_mean(result.draws["x"] ** 2, 10.0, max_error=0.3)
+
+
+@pytest.mark.quick
+def test_a_version_1_result_loads():
+    result = jaxscout.Result.load(FIXTURES / "atlas.v1.result")
+    assert result.draws["x"].shape == result.stats["is_accepted"].shape == (16, 400)
+    assert sorted(round(float(mode.location["x"])) for mode in result.modes) == [-3, 3]
+    assert result.log_evidence == pytest.approx(np.log(2 * np.sqrt(2 * np.pi)), abs=0.03)
+    assert isinstance(result.parameters["atlas"], jaxscout.Atlas)
+
+
+def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_grows(tmp_path, monkeypatch):
+    path = tmp_path / "run"
+    interrupt(monkeypatch, _atlas_method.AtlasMethod, "draw", after=2)
+    with pytest.raises(KeyboardInterrupt):
+        run(path)
+
+    def rename(record):
+        assert "states/heights" not in record, "a record was migrated twice"
+        return {name.replace("states/logdensity", "states/heights"): array for name, array in record.items()}
+
+    states = {name.replace("logdensity", "heights"): field for name, field in schema.ATLAS.states.items()}
+    monkeypatch.setattr(_atlas_method.AtlasMethod, "schema", schema.ATLAS._replace(states=states))
+    monkeypatch.setitem(migrations.STEPS, migrations.VERSION, rename)
+    monkeypatch.setattr(migrations, "VERSION", migrations.VERSION + 1)
+    assert_same(run(path), run())
+    assert path.read_bytes()[8] == migrations.VERSION
+    assert_same(run(path), run())
+
+
+def test_a_field_without_a_stored_name_is_refused():
+    with pytest.raises(KeyError, match="'momentum' has no stored name"):
+        schema.pack(schema.ATLAS, states={"points": 0, "momentum": 0})
