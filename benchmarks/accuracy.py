@@ -1,7 +1,6 @@
 """Is the default right? No options are set, and every run starts at zero."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,23 +13,11 @@ from jaxscout import diagnostics, targets
 
 MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR, MAX_MOMENT_ERROR = 0.05, 0.01, 0.03, 0.1
 
-_programs: dict[str, Callable] = {}
-
 
 def sample_from_zero(seed: int, target: targets.Target) -> jaxscout.Result:
-    """`sample`, with the target's constants passed as data so that targets of one family compile once."""
-    traced = jax.make_jaxpr(target.logdensity_fn)(np.zeros(target.dim))
-    jaxpr = traced.jaxpr
-    shared = _programs.setdefault(
-        str(jaxpr), lambda x, *constants: jax.core.eval_jaxpr(jaxpr, constants, x)[0]
-    )
-    constants = tuple(np.array(constant) for constant in traced.consts)
-    point = np.ones(target.dim, np.float32)
-    if not np.isclose(shared(point, *constants), target.logdensity_fn(point)):
-        shared, constants = target.logdensity_fn, ()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
-        return jaxscout.sample(seed, shared, np.zeros(target.dim), args=constants, progress=False)
+        return jaxscout.sample(seed, target.logdensity_fn, np.zeros(target.dim), progress=False)
 
 
 def judge(seed: int, target: targets.Target, reference_draws: int = 2**20) -> dict[str, Any]:

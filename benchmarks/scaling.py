@@ -1,9 +1,10 @@
-"""How the default's time and memory grow with draws, chains, dimension and devices."""
+"""How the default's time and memory grow with draws, chains, dimension, devices and models."""
 
 import functools
 import os
 import resource
 import sys
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -76,9 +77,24 @@ def device_rows(cores: set[int]) -> list[dict[str, Any]]:
     ]
 
 
+def model_rows(count: int) -> list[dict[str, Any]]:
+    """Whole default runs in one process, on models that each compile afresh. Linux only."""
+    rows = []
+    for index in range(1, count + 1):
+        data = np.linspace(-1, 1, index + 1)
+        samplers.default_sample(lambda x, data=data: -jnp.mean((x - data) ** 2), 1, num_draws=50)(index)
+        if index % (count // 10) == 0:
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            maps = len(Path("/proc/self/maps").read_text().splitlines())
+            rows.append(
+                {"models": index, "resident, MB": pages * resource.getpagesize() / 1e6, "memory maps": maps}
+            )
+    return rows
+
+
 def main() -> None:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
-    arguments = common.parse(__doc__, ["sizes", "dimension", "devices"])
+    arguments = common.parse(__doc__, ["sizes", "dimension", "devices", "models"])
     if arguments.quick:
         common.publish(arguments.output, "sizes", [size_cost({"num_draws": 50})])
         return
@@ -90,6 +106,8 @@ def main() -> None:
         )
     if "devices" in arguments.parts:
         common.publish(arguments.output, "devices", device_rows(cores))
+    if "models" in arguments.parts:
+        common.publish(arguments.output, "models", model_rows(200))
 
 
 if __name__ == "__main__":

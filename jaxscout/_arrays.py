@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxscout import _checks
-from jaxscout.base import Array, LogDensityFn, PyTree
+from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
 
 # Up to this length, a sum written out term by term fuses into its neighbours and beats a product.
 MAX_UNROLLED = 8
@@ -50,6 +50,13 @@ def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def wrap(offsets: Numeric, periods: Numeric | None) -> Numeric:
+    """The shortest way round each circle, for NumPy or JAX. A coordinate of period 0 is no circle."""
+    if periods is None:
+        return offsets
+    return offsets - periods * (offsets / (periods + (periods == 0))).round()
 
 
 def add_up(terms: Iterable[Array]) -> Array:

@@ -4,12 +4,13 @@ import importlib
 from types import ModuleType
 
 
-def import_extra(module: str) -> ModuleType:
-    extra = module.split(".")[0]
+def import_extra(module: str, extra: str | None = None) -> ModuleType:
+    package = module.split(".")[0]
+    extra = extra or package
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"This needs {extra}, which could not be imported. Install the extra jaxscout[{extra}]: "
+            f"This needs {package}, which could not be imported. Install the extra jaxscout[{extra}]: "
             f"from a checkout, pip install '.[{extra}]'."
         ) from error

@@ -1,7 +1,8 @@
 """Types shared by every layer."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, ParamSpec, Protocol, TypeAlias
 
 import jax
@@ -19,6 +20,18 @@ _Options = ParamSpec("_Options")
 
 class SamplingWarning(UserWarning):
     """The draws may not represent the target."""
+
+
+@contextlib.contextmanager
+def standard_rules() -> Iterator[None]:
+    """The samplers broadcast, promote and reject NaNs on purpose, whatever a user asks of their own code."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
 
 
 class _InitFn(Protocol):
@@ -53,11 +66,17 @@ class Sampler(Generic[_Options]):
     ) -> None:
         functools.update_wrapper(self, construct)
         self._construct = construct
-        self.init = init
-        self.build_kernel = build_kernel
+        self.init = standard_rules()(init)
+
+        @functools.wraps(build_kernel)
+        def build(*args: Any, **kwargs: Any) -> Kernel:
+            return standard_rules()(build_kernel(*args, **kwargs))
+
+        self.build_kernel = build
 
     def __call__(self, *args: _Options.args, **kwargs: _Options.kwargs) -> SamplingAlgorithm:
-        return self._construct(*args, **kwargs)
+        with standard_rules():
+            return SamplingAlgorithm._make(map(standard_rules(), self._construct(*args, **kwargs)))
 
     def __repr__(self) -> str:
         return f"<sampler jaxscout.{self._construct.__name__}>"

@@ -24,17 +24,6 @@ def share_compilations(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def bound_memory():
-    """Compiled code holds memory maps, and Linux allows a process only so many."""
-    yield
-    maps = "/proc/self/maps"
-    if os.path.exists(maps):
-        with open(maps) as file:
-            if sum(1 for _ in file) > 25_000:
-                jax.clear_caches()
-
-
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

@@ -7,7 +7,10 @@ from hypothesis.extra import numpy as arrays
 
 from tests.helpers import SEED
 
-seeded = lambda test: seed(SEED)(settings(deadline=None, database=None, max_examples=60)(test))  # noqa: E731
+
+def seeded(max_examples=60):
+    return lambda test: seed(SEED)(settings(deadline=None, database=None, max_examples=max_examples)(test))
+
 
 leaves = arrays.arrays(
     st.sampled_from([np.float32, np.float64]),

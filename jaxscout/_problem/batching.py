@@ -10,7 +10,7 @@ import jax
 
 from jaxscout._arrays import as_position, evaluate, flatten
 from jaxscout._problem.devices import Placement
-from jaxscout.base import Array, LogDensityFn, PyTree
+from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
 
 
 class BatchDensity(NamedTuple):
@@ -18,6 +18,8 @@ class BatchDensity(NamedTuple):
 
     fn: jax.tree_util.Partial
     placement: Placement = Placement()
+    periods: Numeric | None = None
+    """(d,): the density repeats along each coordinate whose period is not 0."""
 
     def values(self, points: Array) -> Array:
         spread = self.placement.spread

@@ -1,4 +1,4 @@
-"""Bounded parameters: a smooth map from all of R^d onto the box, with its Jacobian."""
+"""Bounded and periodic parameters: a smooth map from all of R^d onto the box, with its Jacobian."""
 
 from typing import Any, NamedTuple
 
@@ -6,20 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._arrays import wrap
 from jaxscout._problem.layout import Layout, as_arrays, element_names
 from jaxscout.base import Array, PyTree
 
 
 class Box(NamedTuple):
-    """Flat limits, infinite on an open side, and the nearest numbers strictly inside them."""
+    """Flat limits, infinite on an open side, and the nearest numbers strictly inside them.
+
+    `periods`, if any, are 0 for a coordinate that does not wrap. One that does is its own unbounded form.
+    """
 
     lower: Any
     upper: Any
     floor: Any
     ceiling: Any
+    periods: Any = None
 
 
-def _flat_side(name: str, side: PyTree, position: PyTree, open_value: float) -> np.ndarray:
+def _flat_like(name: str, side: PyTree, position: PyTree, open_value: float, message: str) -> np.ndarray:
     def fill(limit: Any, subtree: PyTree) -> PyTree:
         limit = open_value if limit is None else limit
         if np.ndim(limit) == 1 and isinstance(subtree, list | tuple) and len(limit) == len(subtree):
@@ -27,22 +32,35 @@ def _flat_side(name: str, side: PyTree, position: PyTree, open_value: float) -> 
         return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(limit, leaf.dtype), leaf.shape), subtree)
 
     try:
-        filled = jax.tree.map(fill, as_arrays("bounds", side), position, is_leaf=lambda node: node is None)
+        filled = jax.tree.map(fill, as_arrays(name, side), position, is_leaf=lambda node: node is None)
     except ValueError as error:
-        raise ValueError(
-            f"The {name} side of `bounds` must be one number, or have the structure and shapes of the "
-            f"position, with None or an infinity for an open side ({error})."
-        ) from error
+        raise ValueError(f"{message} ({error}).") from error
     return Layout.of(position).flatten(filled)
 
 
-def make_box(bounds: Any, position: PyTree) -> Box:
+def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+    message = "`periodic` must be one boolean, or have the structure and shapes of the position"
+    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
+        raise TypeError(f"{message}; got {periodic!r}. The periods themselves come from `bounds`.")
+    wraps = _flat_like("periodic", periodic, position, 0, message) > 0
+    if (is_open := wraps & ~np.isfinite(upper - lower)).any():
+        raise ValueError(
+            f"{element_names(position)[np.argmax(is_open)]} is `periodic`, so it needs two finite `bounds`,"
+            " one"
+            " period apart, as in bounds=(-np.pi, np.pi)."
+        )
+    return np.where(wraps, upper - lower, 0) if wraps.any() else None
+
+
+def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"`bounds` must be a pair (lower, upper), each like the position; got {bounds!r}.")
-    lower, upper = (
-        _flat_side("lower", bounds[0], position, -np.inf),
-        _flat_side("upper", bounds[1], position, np.inf),
+    message = (
+        "side of `bounds` must be one number, or have the structure and shapes of the position, with None or"
+        " an infinity for an open side"
     )
+    lower = _flat_like("bounds", bounds[0], position, -np.inf, f"The lower {message}")
+    upper = _flat_like("bounds", bounds[1], position, np.inf, f"The upper {message}")
     if not (lower < upper).all():
         index = int(np.argmin(lower < upper))
         raise ValueError(
@@ -55,7 +73,8 @@ def make_box(bounds: Any, position: PyTree) -> Box:
         layout.flatten(jax.tree.map(lambda x, s=sign: _step_inside(x, s), layout.unflatten(side)))
         for side, sign in ((lower, 1), (upper, -1))
     )
-    return Box(lower, upper, floor, ceiling)
+    periods = None if periodic is None else _periods(periodic, position, lower, upper)
+    return Box(lower, upper, floor, ceiling, periods)
 
 
 def _step_inside(limit: np.ndarray, sign: int) -> np.ndarray:
@@ -77,6 +96,9 @@ def constrain(box: Box, free: Array) -> tuple[Array, Array]:
     log_slope = jnp.where(
         has_both, jnp.log(width) - 2 * jnp.logaddexp(free / 2, -free / 2), jnp.where(has_one, free, 0)
     )
+    if box.periods is not None:
+        point = jnp.where(box.periods > 0, free - width * jnp.floor((free - lower) / width), point)
+        log_slope = jnp.where(box.periods > 0, 0, log_slope)
     return jnp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
 
 
@@ -86,4 +108,6 @@ def unconstrain(box: Box, points: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         above, below = np.log(points - box.lower), np.log(box.upper - points)
         free = np.select([has_lower & has_upper, has_lower, has_upper], [above - below, above, below], points)
+    if box.periods is not None:
+        free = np.where(box.periods > 0, wrap(points, box.periods), free)
     return np.where(np.isfinite(free), free, 0).astype(points.dtype)

@@ -1,11 +1,18 @@
-"""How the stages of a run are compiled. The wait for that is most of a first call."""
+"""How the stages of a run are compiled and kept. The wait for that is most of a first call."""
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxscout.base import standard_rules
+
+# A model's code takes about 40 MB and 700 memory maps, of which Linux allows a process 65,530.
+_MAX_MODELS, _MAX_STAGES = 8, 24
 
 _CPU_OPTIONS: dict[str, Any] = {
     # This preset repeats less work across fusions, so it also runs faster.
@@ -40,7 +47,46 @@ def _options(is_light: bool) -> dict[str, Any] | None:
     return {name: value for name, value in wanted.items() if name not in flags and _has_option(name, value)}
 
 
-@functools.cache
-def compiled(function: Callable, is_hot: bool = False, static_argnames: str | None = None) -> Callable:
-    """`jit`, for speed if the function `is_hot`, and otherwise for a short wait."""
-    return jax.jit(function, static_argnames=static_argnames, compiler_options=_options(is_light=not is_hot))
+def jit(function: Callable, is_hot: bool = False, static_argnames: str | None = None) -> Callable:
+    """For speed if the function `is_hot`, and otherwise for a short wait.
+
+    JAX frees the code when the returned function goes, since it knows it by a wrapper that only that holds.
+    """
+    wrapper = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
+    return jax.jit(wrapper, static_argnames=static_argnames, compiler_options=_options(is_light=not is_hot))
+
+
+@functools.lru_cache(maxsize=_MAX_MODELS)
+def _stages_of(model: Hashable) -> Callable:
+    return functools.lru_cache(maxsize=_MAX_STAGES)(lambda signature, *recipe: jit(*recipe))
+
+
+class compiled:
+    """As `jit`, with the code kept for the last few models.
+
+    Code belongs to `owner`, or else to the function of the first `Partial` in the arguments.
+    """
+
+    def __init__(
+        self,
+        function: Callable,
+        is_hot: bool = False,
+        static_argnames: str | None = None,
+        owner: Hashable = None,
+    ) -> None:
+        self._recipe, self._owner = (function, is_hot, static_argnames), owner
+
+    def _jitted(self, args: tuple, static: dict[str, Any]) -> Any:
+        nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Partial))
+        model = self._owner or next((node.func for node in nodes if isinstance(node, Partial)), None)
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        return _stages_of(model)((structure, shapes, *static.items()), *self._recipe)
+
+    def __call__(self, *args: Any, **static: Any) -> Any:
+        with standard_rules():
+            return self._jitted(args, static)(*args, **static)
+
+    def eval_shape(self, *args: Any) -> Any:
+        with standard_rules():
+            return self._jitted(args, {}).eval_shape(*args)

@@ -25,14 +25,19 @@ def _is_vector(node: Any) -> bool:
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Leaves as NumPy arrays, in a floating type that JAX will keep."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(path: Any, leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
         if array.dtype.kind not in "fiub":
-            raise TypeError(f"`{name}` must hold real numbers, in float32 or float64; found {leaf!r}.")
+            where = f"its leaf `{jax.tree_util.keystr(path)}`" if path else "it"
+            raise TypeError(
+                f"`{name}` must hold real numbers, in float32 or float64, but {where} is a"
+                f" {type(leaf).__name__}. Keep only the parameters in it, and close over the rest; for an"
+                " Equinox module, `equinox.partition(module, equinox.is_inexact_array)` parts the two."
+            )
         dtype = np.promote_types(array.dtype, np.float32) if array.dtype.kind == "f" else float
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
 
-    return jax.tree.map(convert, tree, is_leaf=_is_vector)
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_vector)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """The user's density, start, data and bounds, validated once and made flat and unbounded."""
 
 import dataclasses
-import functools
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,57 +14,55 @@ from jaxscout._problem.batching import BatchDensity
 from jaxscout._problem.bounds import Box, constrain, make_box, unconstrain
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import Placement, chain_mesh, to_devices, to_host
-from jaxscout._problem.identity import as_key, captured_data
 from jaxscout._problem.layout import Layout, as_arrays, element_names
-from jaxscout.base import Array, PyTree
+from jaxscout._problem.programs import Constants, Program
+from jaxscout._problem.tracing import trace
+from jaxscout.base import Array, PyTree, standard_rules
 
 _BATCH = 256
 _CONSTRAIN_BATCH = 2**14
+_NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
+
+
+class StartError(ValueError):
+    """The density is not finite at the start."""
 
 
 @dataclasses.dataclass(frozen=True)
 class _FlatModel:
     """Everything static about a density. Equal models share their compiled code."""
 
-    logdensity_fn: Callable = dataclasses.field(compare=False)
-    identity: Hashable
+    program: Program
     layout: Layout
-    args_treedef: Any
-    static_args: tuple[Any, ...] = dataclasses.field(compare=False)
 
-    def __call__(self, data: list[Any], box: Box | None, free: Array) -> Array:
-        return _traced_once(self, data, box, free)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _traced_once(model: _FlatModel, data: list[Any], box: Box | None, free: Array) -> Array:
-    leaves = [
-        traced if static is None else static for traced, static in zip(data, model.static_args, strict=True)
-    ]
-    args = model.args_treedef.unflatten(leaves)
-    point, log_jacobian = (free, 0) if box is None else constrain(box, free)
-    value = evaluate(lambda position: model.logdensity_fn(position, *args), model.layout.unflatten(point))
-    return value + log_jacobian
+    def __call__(self, constants: Constants, box: Box | None, free: Array) -> Array:
+        point, log_jacobian = (free, 0) if box is None else constrain(box, free)
+        return self.program(constants, *jax.tree.leaves(self.layout.unflatten(point)))[0] + log_jacobian
 
 
 def _evaluate_batch(density: BatchDensity, points: Array) -> Array:
     return density.placement.gather(density.values(points))
 
 
-_constrain_batch = jax.jit(constrain)
-
-
 class Problem(NamedTuple):
-    """`starts` (h, d) are flat and unbounded, in the precision that sampling uses."""
+    """`starts` (h, d) are flat and unbounded, in the precision that sampling uses.
+
+    `data` are the numbers in `args`, and `constants` all that the density reads. One that `is_model` came
+    from NumPyro or PyMC, which give its bounds and its precision.
+    """
 
     density: BatchDensity
     starts: np.ndarray
     layout: Layout
     box: Box | None
+    names: list[str]
+    data: list[Any]
+    constants: Constants
+    is_model: bool = False
 
     @property
-    def names(self) -> list[str]:
-        return element_names(self.layout.unflatten(self.starts[0]))
+    def periods(self) -> np.ndarray | None:
+        return None if self.box is None else self.box.periods
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """The log density at rows of unbounded points, on the host."""
@@ -76,6 +73,13 @@ class Problem(NamedTuple):
         values = [compiled(_evaluate_batch)(self.density, batch.T) for batch in batches]
         return np.concatenate(to_host(values))[: len(points)]
 
+    def score(self, point: np.ndarray) -> np.ndarray:
+        """The gradient at one unbounded point, or zeros if JAX cannot take it."""
+        try:
+            return to_host(compiled(_score)(self.density.fn, point.astype(self.starts.dtype)))
+        except _NO_GRADIENT:
+            return np.zeros_like(point)
+
     def constrain_in_place(self, points: np.ndarray, logdensity: np.ndarray) -> None:
         """Take contiguous unbounded points (..., d) and their log densities to the user's space."""
         if self.box is None:
@@ -84,7 +88,7 @@ class Problem(NamedTuple):
         for start in range(0, len(points), _CONSTRAIN_BATCH):
             rows = points[start : start + _CONSTRAIN_BATCH]
             padded = np.resize(rows, (_CONSTRAIN_BATCH, self.layout.dim))
-            bounded, log_jacobian = jax.device_get(_constrain_batch(self.box, padded))
+            bounded, log_jacobian = to_host(compiled(constrain)(self.box, padded))
             rows[:] = bounded[: len(rows)]
             logdensity[start : start + len(rows)] -= log_jacobian[: len(rows)]
 
@@ -106,21 +110,25 @@ def _flat_starts(initial_position: PyTree, is_per_chain: bool) -> tuple[np.ndarr
     return Layout.of(first).flatten(position, lengths.pop()), first
 
 
-def _split_args(args: Any) -> tuple[list[Any], tuple[Any, ...], Any]:
-    """Numbers and arrays, to be traced; everything else, such as strings; and their structure."""
+def _split_args(args: Any) -> tuple[list[Any], Callable[[list[Any]], tuple]]:
+    """Copies of the numbers and arrays, and a way to put others in their places."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(args).__name__}.")
     leaves, treedef = jax.tree.flatten(tuple(args))
-    data, static = [], []
-    for leaf in leaves:
+    data = {}
+    for index, leaf in enumerate(leaves):
         if hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array):
-            leaf = np.asarray(leaf)
-        is_data = isinstance(leaf, jax.Array | numbers.Number) or (
+            leaf = leaves[index] = np.array(leaf)
+        if isinstance(leaf, jax.Array | numbers.Number) or (
             isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fiubc"
-        )
-        data.append(leaf if is_data else None)
-        static.append(None if is_data else leaf)
-    return data, tuple(static), treedef
+        ):
+            data[index] = leaf
+
+    def rebuild(values: list[Any]) -> tuple:
+        replaced = dict(zip(data, values, strict=True))
+        return jax.tree.unflatten(treedef, [replaced.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    return list(data.values()), rebuild
 
 
 def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
@@ -131,10 +139,10 @@ def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
     shown = np.array2string(user_starts[index], threshold=12, precision=4)
     where = f"The log density is {values[index]:+} at the start `initial_position` ({shown})"
     if values[index] == np.inf:
-        raise ValueError(
+        raise StartError(
             f"{where}. A density must be finite: start off that pole, or exclude it with `bounds`."
         )
-    raise ValueError(
+    raise StartError(
         f"{where}. Start where the density is positive; if a parameter has limits, give them as `bounds`."
     )
 
@@ -142,10 +150,12 @@ def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
 def make_problem(
     logdensity_fn: Callable,
     initial_position: PyTree,
-    args: Any,
-    bounds: Any,
-    mesh: Mesh | None,
-    start_per_chain: bool,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    periodic: PyTree = None,
+    mesh: Mesh | None = None,
+    start_per_chain: bool = False,
 ) -> Problem:
     if not callable(logdensity_fn):
         raise TypeError(
@@ -154,7 +164,13 @@ def make_problem(
     starts, position = _flat_starts(initial_position, start_per_chain)
     if not np.isfinite(starts).all():
         raise ValueError("The start `initial_position` holds NaN or an infinity: give finite numbers.")
-    box = None if bounds is None else make_box(bounds, position)
+    box = None
+    if bounds is not None or periodic is not None:
+        box = make_box((None, None) if bounds is None else bounds, position, periodic)
+        if box.periods is not None:
+            with np.errstate(invalid="ignore"):
+                turned = box.lower + (starts - box.lower) % box.periods
+            starts = np.where(box.periods > 0, turned.clip(box.floor, box.ceiling), starts)
     if box is not None and (is_outside := ((starts < box.lower) | (starts > box.upper)).any(axis=0)).any():
         index = int(np.argmax(is_outside))
         raise ValueError(
@@ -162,28 +178,45 @@ def make_problem(
             f"between {box.lower[index]} and {box.upper[index]}."
         )
 
-    data, static_args, args_treedef = _split_args(args)
-    identity = (as_key(logdensity_fn), captured_data(logdensity_fn), tuple(map(as_key, static_args)))
-    model = _FlatModel(logdensity_fn, identity, Layout.of(position), args_treedef, static_args)
+    data, rebuild = _split_args(args)
+
+    def logdensity(position: PyTree, data: list[Any]) -> Array:
+        value = logdensity_fn(position, *rebuild(data))
+        with standard_rules():
+            return evaluate(lambda position: value, position)
+
+    program, constants, shape = trace(logdensity, position, data)
     free = starts if box is None else unconstrain(box, starts)
     # With float64 data and a float32 start, the sampler works in the density's precision.
-    dtype = _traced_once.eval_shape(model, data, box, free[0]).dtype
-    mesh = chain_mesh(mesh)
-    density = BatchDensity(jax.tree_util.Partial(model, *to_devices((data, box), mesh)), Placement(mesh))
-    problem = Problem(density, free.astype(dtype), model.layout, box)
+    dtype = np.promote_types(shape.dtype, free.dtype)
+    layout, mesh = Layout.of(position), chain_mesh(mesh)
+    periods = box.periods.astype(dtype) if box is not None and box.periods is not None else None
+    density = BatchDensity(
+        jax.tree_util.Partial(_FlatModel(program, layout), *to_devices((constants, box), mesh)),
+        Placement(mesh),
+        periods,
+    )
+    problem = Problem(
+        density=density,
+        starts=free.astype(dtype),
+        layout=layout,
+        box=box,
+        names=element_names(position),
+        data=data,
+        constants=constants,
+    )
     _check_starts(problem, starts)
     return problem
 
 
-@jax.jit
 def _score(fn: jax.tree_util.Partial, point: Array) -> Array:
     return jax.grad(fn)(point)
 
 
 def require_gradient(problem: Problem, method: str) -> None:
     try:
-        _score.eval_shape(problem.density.fn, problem.starts[0])
-    except (ValueError, TypeError, NotImplementedError) as error:
+        compiled(_score).eval_shape(problem.density.fn, problem.starts[0])
+    except _NO_GRADIENT as error:
         raise ValueError(
             f"The method {method!r} needs the gradient of the log density, and JAX cannot take it. Use a"
             " method that needs none: 'rwm', 'adaptive_rwm' or 'parallel_tempering'."

@@ -1,20 +1,81 @@
 """A result as ArviZ data."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxscout._extras import import_extra
 from jaxscout._problem.layout import named_leaves
 from jaxscout.base import PyTree
 
 
-def to_arviz(draws: PyTree, stats: dict[str, Any]) -> Any:
+class Annotations(NamedTuple):
+    """What a NumPyro or PyMC model says about its variables. `log_likelihood` is never stored."""
+
+    dims: dict[str, list[str | None]]
+    coords: dict[str, np.ndarray]
+    observed_data: dict[str, np.ndarray]
+    constant_data: dict[str, np.ndarray]
+    log_likelihood: Callable[[], dict[str, np.ndarray]] | None = None
+
+    def __reduce__(self) -> tuple:
+        return Annotations, tuple(self[:-1])
+
+
+def _log_likelihood(annotations: Annotations | None, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    if annotations is None:
+        raise ValueError(
+            "Only `sample_numpyro` and `sample_pymc` know the pointwise log likelihood. For a plain density,"
+            " compute it from `draws`, and add it to what `to_arviz()` returns."
+        )
+    if annotations.log_likelihood is None:
+        raise ValueError(
+            "The log likelihood needs the model, which a stored result does not hold. Call"
+            " `to_arviz(log_likelihood=True)` before saving, or repeat the call with its `checkpoint`."
+        )
+    terms = annotations.log_likelihood()
+    if any(term.shape[:2] != shape for term in terms.values()):
+        raise ValueError(
+            "This result's draws were changed after sampling: convert it first, and then select."
+        )
+    return terms
+
+
+def to_arviz(
+    draws: PyTree, stats: dict[str, Any], annotations: Annotations | None, has_log_likelihood: bool
+) -> Any:
     arviz = import_extra("arviz")
-    # A variable named after one of ArviZ's own axes would be dropped.
-    posterior = {name + "_" * (name in ("chain", "draw")): leaf for name, leaf in named_leaves(draws).items()}
-    stats = {"lp" if name == "logdensity" else name: column for name, column in stats.items()}
-    groups = {"posterior": posterior, "sample_stats": stats}
+    dims, coords, observed, constant, _ = annotations or Annotations({}, {}, {}, {})
+    groups = {
+        "posterior": named_leaves(draws),
+        "sample_stats": {"lp" if name == "logdensity" else name: column for name, column in stats.items()},
+        "observed_data": observed,
+        "constant_data": constant,
+    }
+    if has_log_likelihood:
+        groups["log_likelihood"] = _log_likelihood(annotations, stats["logdensity"].shape)
+
+    def dataset(group: str, variables: dict[str, np.ndarray]) -> Any:
+        is_data = group.endswith("_data")
+        # A variable named after one of ArviZ's own axes would be dropped.
+        renamed = {name + "_" * (name in ("chain", "draw")): name for name in variables}
+        own_dims = {
+            # The log likelihood of a multivariate observation lacks its last axes.
+            new: [dim or f"{new}_dim_{i}" for i, dim in enumerate(dims[name])][
+                : np.ndim(variables[name]) - 2 * (not is_data)
+            ]
+            for new, name in renamed.items()
+            if name in dims and group != "sample_stats"
+        }
+        leading = {"default_dims" if is_old else "sample_dims": [] if is_data else ["chain", "draw"]}
+        arrays = {new: variables[name] for new, name in renamed.items()}
+        return arviz.dict_to_dataset(arrays, coords=coords, dims=own_dims, **leading)
+
+    is_old = arviz.__version__.startswith("0.")
     with warnings.catch_warnings():
         # ArviZ suspects swapped axes when chains outnumber draws, which is ordinary here.
         warnings.filterwarnings("ignore", message=".*(More chains|chain dimension to be longer).*")
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        datasets = {group: dataset(group, variables) for group, variables in groups.items() if variables}
+    return arviz.InferenceData(**datasets) if is_old else import_extra("xarray").DataTree.from_dict(datasets)

@@ -25,7 +25,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, draws: Block
     atlas = jax.tree.map(lambda leaf: leaf[: charts.num_used] if leaf.ndim else leaf, charts.atlas)
     return Findings(
         warnings=check_search(plan.survey, survey, groups, total, bool(frozen.is_cut_short)),
-        parameters={"atlas": atlas, **frozen.tuning._asdict()},
+        parameters={"atlas": atlas, **frozen.tuning._asdict()}
+        | ({} if charts.periods is None else {"periods": charts.periods}),
         log_evidence=log_evidence,
         log_evidence_se=standard_error,
         modes=[(group.location, group.weight) for group in groups if group.weight >= _MIN_WEIGHT],

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._problem.layout import element_names
-from jaxscout._report.arviz import to_arviz
+from jaxscout._report.arviz import Annotations, to_arviz
 from jaxscout._report.summary import Summary, printable, summarise
 from jaxscout._storage import records, trees
 from jaxscout.base import PyTree
@@ -51,22 +51,32 @@ class Result:
     log_evidence_se: float | None
     modes: list[Mode] | None
     parameters: dict[str, Any]
+    _annotations: Annotations | None = None
 
     def summary(self) -> Summary:
         """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat."""
         return summarise(self.draws)
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x. Needs the extra ``jaxscout[arviz]``."""
-        return to_arviz(self.draws, self.stats)
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x. Needs the extra ``jaxscout[arviz]``.
+
+        From NumPyro or PyMC it has the model's dims, coords, and observed and constant data, and with
+        `log_likelihood` also the pointwise log likelihood of the model as it was when sampled.
+        """
+        return to_arviz(self.draws, self.stats, self._annotations, log_likelihood)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the whole result to one file, atomically and without pickle."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["modes"] = None if self.modes is None else [tuple(mode) for mode in self.modes]
         arrays: dict[str, Any] = {}
-        description = records.as_json(trees.encode(fields, arrays))
-        records.write(Path(path), [arrays | {"result": description}])
+        descriptions = {}
+        if (annotations := fields.pop("_annotations")) is not None:
+            stored = annotations._asdict()
+            del stored["log_likelihood"]
+            descriptions["annotations"] = records.as_json(trees.encode(stored, arrays))
+        descriptions["result"] = records.as_json(trees.encode(fields, arrays))
+        records.write(Path(path), [arrays | descriptions])
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Result":
@@ -78,6 +88,10 @@ class Result:
             )
         fields = trees.decode(records.from_json(record["result"]), record)
         fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
+        if "annotations" in record:
+            fields["_annotations"] = Annotations(
+                **trees.decode(records.from_json(record["annotations"]), record)
+            )
         return cls(**fields)
 
     @functools.cached_property

@@ -6,13 +6,15 @@ after a record is on disk, so a killed writer leaves at most a tail that readers
 shorter than its header says has been cut.
 """
 
+import contextlib
 import io
 import itertools
 import json
 import os
 import struct
+import uuid
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -49,15 +51,27 @@ def _commit(file: BinaryIO, records: Iterable[Record]) -> None:
     os.fsync(file.fileno())
 
 
-def write(path: Path, records: Iterable[Record]) -> None:
-    """Replace the file, atomically."""
+def _sync_folder(folder: Path) -> None:
+    """A replaced file survives a power cut only once its folder is on disk. Windows cannot open one."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def write(path: Path, records: Iterable[Record], is_locked: bool = False) -> None:
+    """Replace the file, atomically. Of several writers, the last wins whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    # The holder of a lock reuses one name, so that killed runs leave no litter.
+    partial = path.with_name(f".{path.name}{'' if is_locked else '.' + uuid.uuid4().hex[:12]}.partial")
     try:
         with partial.open("wb") as file:
             file.seek(_HEADER.size)
             _commit(file, records)
         partial.replace(path)
+        _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -70,10 +84,10 @@ def append(path: Path, record: Record) -> None:
             _commit(file, [record])
             return
     # A file has one version, so an older one is rewritten whole.
-    write(path, itertools.chain(read(path), [record]))
+    write(path, itertools.chain(read(path), [record]), is_locked=True)
 
 
-def read(path: Path) -> Iterator[Record]:
+def read(path: Path) -> Generator[Record, None, None]:
     def refuse(reason: str) -> ValueError:
         return ValueError(
             f"The file {str(path)!r} {reason}. It was left as it is; to start afresh, remove it or choose"

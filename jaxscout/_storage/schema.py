@@ -37,6 +37,7 @@ _CHARTS = {
     "whiteners": "whiteners",
     "log_volumes": "log_volumes",
     "num_used": "num_used",
+    "periods": "periods",
 }
 _TUNING = {
     "step_size": "step_size",

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxscout._problem.layout import named_leaves
+from jaxscout._storage.labels import decode_label, encode_label
 from jaxscout.base import PyTree
 from jaxscout.kernels._atlas.charts import Atlas
 from jaxscout.kernels._bank import Bank
@@ -18,6 +19,8 @@ def encode(tree: PyTree, arrays: dict[str, Any]) -> Any:
     """Describe `tree`, and add its arrays to `arrays`. A container of a custom class becomes a dictionary."""
     if tree is None or type(tree) in (str, int, float, bool):
         return tree
+    if isinstance(tree, np.ndarray) and tree.dtype == object:
+        return {"labels": [list(tree.shape), [encode_label(label) for label in tree.flat]]}
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(tree)
         return {"array": name}
@@ -40,6 +43,8 @@ def decode(node: Any, arrays: dict[str, Any]) -> PyTree:
     ((kind, content),) = node.items()
     if kind == "array":
         return arrays[content]
+    if kind == "labels":
+        return np.fromiter(map(decode_label, content[1]), object).reshape(content[0])
     if kind == "dict":
         return {decode(key, arrays): decode(value, arrays) for key, value in content}
     if kind == "namedtuple":

@@ -12,7 +12,7 @@ from jaxscout._problem.batching import BatchDensity, batch_density
 from jaxscout.adaptation._engines import TracedEngine
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.adaptation._warmup import Setting, run_stages
-from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree
+from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas.kernel import AtlasState
 
 
@@ -63,6 +63,7 @@ def atlas_adaptation(
         _checks.size(1, num_chains=num_chains)
 
     @jax.jit
+    @standard_rules()
     def run(
         rng_key: Array, position: PyTree
     ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:

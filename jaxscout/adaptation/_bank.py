@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jaxscout import _checks
 from jaxscout._arrays import flatten
 from jaxscout._plan import default_num_anchors
-from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, SamplingAlgorithm
+from jaxscout.base import (
+    AdaptationAlgorithm,
+    Array,
+    LogDensityFn,
+    Numeric,
+    PyTree,
+    SamplingAlgorithm,
+    standard_rules,
+)
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import DMFiniteState
@@ -83,6 +91,7 @@ def bank_adaptation(
         raise ValueError(f"`algorithm` must be jaxscout.dm or jaxscout.scout; got {algorithm!r}.")
     adaptive = algorithm(logdensity_fn, **options)
 
+    @standard_rules()
     def run(
         rng_key: Array, position: PyTree, num_steps: int = 25_000
     ) -> tuple[tuple[Any, dict[str, Any]], BankInfo]:

@@ -10,10 +10,11 @@ from jaxscout.adaptation._charting.fit import refit
 from jaxscout.adaptation._charting.state import peak_charts
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.adaptation._warmup import SURVEY, run_stages
-from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
+from jaxscout.base import Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas.charts import Atlas, log_mixture, prepare
 
 
+@standard_rules()
 def survey_atlas(
     rng_key: Array,
     logdensity_fn: LogDensityFn,
@@ -32,6 +33,7 @@ def survey_atlas(
     return peak_charts(setting.plan.charting, run_stages(setting, [SURVEY]).survey).atlas
 
 
+@standard_rules()
 def fit_atlas(atlas: Atlas, points: Array, logdensity: Array) -> Atlas:
     """Improve an atlas by a few steps of expectation-maximisation. Pure; call it again to go further.
 

@@ -50,7 +50,9 @@ class Frozen(NamedTuple):
 
 
 def blank_warmup(setting: Setting) -> Warmup:
-    survey = blank_survey(setting.plan.survey.capacity, len(setting.homes), setting.homes.dtype)
+    survey = blank_survey(
+        setting.plan.survey.capacity, len(setting.homes), setting.homes.dtype, setting.density.periods
+    )
     level = survey._replace(log_masses=np.zeros_like(survey.log_masses))
     return Warmup(survey, open_charting(setting.plan.charting, level, np))
 

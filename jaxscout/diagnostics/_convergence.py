@@ -97,7 +97,7 @@ def ess_bulk(draws: PyTree) -> PyTree:
 
 
 def ess_tail(draws: PyTree) -> PyTree:
-    """The smaller effective sample size of the 5% and the 95% quantile."""
+    """The smaller effective sample size of the 5% and the 95% quantile. ArviZ 1.x defaults to others."""
     return _per_parameter(_ess_tail, draws)
 
 

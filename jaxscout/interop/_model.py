@@ -1,60 +1,138 @@
 """What the NumPyro and PyMC bridges share: sampling unconstrained sites, then constraining them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxscout._problem.layout import element_names
+from jaxscout._problem.problem import Problem, StartError
+from jaxscout._problem.rows import RowMap
+from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Mode, Result
-from jaxscout.base import PyTree
+from jaxscout.base import Array
+from jaxscout.sampling._call import Call, problem_of, run_call
+from jaxscout.sampling._checkpoint import predates_angles
+from jaxscout.sampling._memory import require_room
 from jaxscout.sampling._sample import sample
 
-_BATCH = 1024
+Sites = dict[str, Any]
+
+_FROM_THE_MODEL = ("bounds", "periodic", "args", "start_per_chain")
 
 
-def _map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """Apply a vmapped function in batches of one shape, so that memory is bounded by its output."""
-    count = len(jax.tree.leaves(rows)[0])
-    mapped = None
-    for start in range(0, count, _BATCH):
-        indices = np.minimum(np.arange(start, start + _BATCH), count - 1)
-        batch = jax.device_get(function(jax.tree.map(lambda leaf, i=indices: leaf[i], rows)))
-        if mapped is None:
-            mapped = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), batch)
-        for whole, part in zip(jax.tree.leaves(mapped), jax.tree.leaves(batch), strict=True):
-            whole[start : start + _BATCH] = part[: count - start]
-    return mapped
+class Model(NamedTuple):
+    """Functions of the unconstrained sites. `starts` are tried in turn; `angles` repeat every 2 pi.
+
+    `names` has the user's name for each site that is known by another here.
+    """
+
+    logdensity: Callable[[Sites], Array]
+    starts: Iterable[Sites]
+    angles: Collection[str]
+    names: Mapping[str, str]
+    report: Callable[[Sites], Sites]
+    log_likelihood: Callable[[Sites], Sites]
+    annotations: Annotations
 
 
-def sample_model(
-    rng_key: Any,
-    logdensity_fn: Callable,
-    start: PyTree,
-    constrain_batch: Callable[[PyTree], dict[str, Any]],
-    args: tuple[Any, ...],
-    keywords: dict[str, Any],
-) -> Result:
-    for name in ("bounds", "args", "start_per_chain"):
+def check_names(argument: str, names: Any, known: Collection[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"`{argument}` has {unknown}, but the model offers only: {', '.join(known)}.")
+
+
+def checked_start(initial_position: Any, known: Collection[str]) -> Sites:
+    if initial_position is not None and not isinstance(initial_position, Mapping):
+        raise TypeError(
+            "`initial_position` must map the names of variables to their values, as in {'sd': 1.0}; got"
+            f" {type(initial_position).__name__}."
+        )
+    check_names("initial_position", initial_position or {}, known)
+    return dict(initial_position or {})
+
+
+def kept_names(var_names: Any, known: Collection[str]) -> list[str]:
+    if var_names is None:
+        return list(known)
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not names:
+        raise ValueError(f"`var_names` is empty: choose from {', '.join(known)}, or leave it unset.")
+    check_names("var_names", names, known)
+    return names
+
+
+def no_valid_start() -> ValueError:
+    return ValueError(
+        "The model's log density is not finite at any start that was tried. Check that the data lie in the"
+        " support of their distributions, and that any `initial_position` lies in that of its prior."
+    )
+
+
+def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
+    for start in model.starts:
+        is_angle = {name: name in model.angles for name in start}
+        limits = {name: np.pi if is_angle[name] else np.inf for name in start}
+        angles: Any = {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
+        call = dataclasses.replace(
+            call, logdensity_fn=model.logdensity, initial_position=start, **(angles if model.angles else {})
+        )
+        try:
+            problem = problem_of(call)
+        except StartError:
+            continue
+        sites = problem.layout.unflatten(problem.starts[0])
+        names = [name for site in sites for name in element_names({model.names.get(site, site): sites[site]})]
+        return call, problem._replace(names=names, is_model=True)
+    raise no_valid_start()
+
+
+def _deferred(function: Callable, position: Sites, owner: Any) -> Callable[[Sites, tuple[int, ...]], Sites]:
+    """Trace the log likelihood now, but keep any failure for whoever asks for it."""
+    try:
+        traced: RowMap | Exception = RowMap(function, position, owner)
+    except Exception as error:
+        traced = error.with_traceback(None)
+
+    def apply(draws: Sites, shape: tuple[int, ...]) -> Sites:
+        if isinstance(traced, Exception):
+            raise traced
+        if not traced.shapes:
+            raise ValueError("The model has no observed variable, and so no log likelihood.")
+        require_room("The log likelihood", traced.row_bytes * int(np.prod(shape)), "Lower `num_draws`.")
+        return traced(draws, shape)
+
+    return apply
+
+
+def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[str, Any]) -> Result:
+    """``build(wraps_angles)`` gives the model."""
+    for name in _FROM_THE_MODEL:
         if name in keywords:
             raise TypeError(
-                f"`{name}` does not apply here: the model gives its own supports, data and start."
+                f"`{name}` does not apply here: the model gives its own supports and data, and"
+                " `initial_position` is one start for all chains."
             )
-    result = sample(rng_key, logdensity_fn, start, args=args, **keywords)
-    shape = result.stats["logdensity"].shape
-    rows = _map_rows(
-        constrain_batch,
-        jax.tree.map(lambda leaf: leaf.reshape(np.prod(shape), *leaf.shape[2:]), result.draws),
-    )
-    modes = result.modes
+    arguments = inspect.signature(sample).bind(rng_key, None, None, **keywords)
+    arguments.apply_defaults()
+    call = Call(**arguments.arguments)
+    model = build(not predates_angles(call.checkpoint))
+    call, problem = _call_and_problem(call, model)
+    position, owner = problem.layout.unflatten(problem.starts[0]), problem.density.fn.func
+    report = RowMap(model.report, position, owner)
+    log_likelihood = _deferred(model.log_likelihood, position, owner)
+
+    result = run_call(call, problem)
+    free, shape, modes = result.draws, result.stats["logdensity"].shape, result.modes
     if modes:
-        places = _map_rows(
-            constrain_batch, jax.tree.map(lambda *leaves: np.stack(leaves), *(m.location for m in modes))
+        places = report(
+            jax.tree.map(lambda *leaves: np.stack(leaves), *(m.location for m in modes)), (len(modes),)
         )
         modes = [
             Mode({name: leaf[i] for name, leaf in places.items()}, mode.weight)
             for i, mode in enumerate(modes)
         ]
-    draws = {name: leaf.reshape(*shape, *leaf.shape[1:]) for name, leaf in rows.items()}
-    return dataclasses.replace(result, draws=draws, modes=modes)
+    annotations = model.annotations._replace(log_likelihood=lambda: log_likelihood(free, shape))
+    return dataclasses.replace(result, draws=report(free, shape), modes=modes, _annotations=annotations)

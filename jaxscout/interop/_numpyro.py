@@ -1,82 +1,151 @@
-"""Sampling a NumPyro model."""
+"""Sampling a NumPyro model, from NumPyro's own initialisation."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._extras import import_extra
-from jaxscout._problem.identity import as_key, captured_data
 from jaxscout._report.result import Result
 from jaxscout.base import Array
-from jaxscout.interop._model import sample_model
+from jaxscout.interop._model import Model, Sites, checked_start, kept_names, no_valid_start, sample_model
+from jaxscout.interop._numpyro_sites import annotate, is_latent, is_observed, refuse_unfit_sites
+
+_UNWRAPPED = "_unwrapped"
 
 
-@dataclasses.dataclass(frozen=True)
-class _BoundModel:
-    """A model with its static arguments; arrays come later, traced. Equal ones share compiled code."""
+def _with_angles_unwrapped(numpyro: Any, model: Callable, unwrapped: set[str]) -> Callable:
+    """NumPyro would cut a circular site at its seam. The names of those mended go into `unwrapped`."""
+    constraints = numpyro.distributions.constraints
 
-    identity: Hashable
-    model: Callable = dataclasses.field(compare=False)
-    treedef: Any
-    static: tuple[Any, ...] = dataclasses.field(compare=False)
+    def choose(site: dict[str, Any]) -> Any:
+        support = site["fn"].support
+        if site["value"] is None and getattr(support, "base_constraint", support) is constraints.circular:
+            unwrapped.add(site["name"] + _UNWRAPPED)
+            return numpyro.infer.reparam.CircularReparam()
+        return None
 
-    def arguments(self, data: list[Any]) -> tuple[tuple, dict]:
-        return self.treedef.unflatten(
-            static if traced is None else traced for traced, static in zip(data, self.static, strict=True)
-        )
-
-    def __call__(self, position: dict[str, Array], data: list[Any]) -> Array:
-        # NumPyro's potential is the negated log density.
-        return -import_extra("numpyro.infer.util").potential_energy(
-            self.model, *self.arguments(data), position
-        )
+    # An `enum` handler must stay outermost, or NumPyro would add a second.
+    if type(model).__name__ == "enum":
+        return model
+    return numpyro.handlers.reparam(model, config=choose)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _constrain(bound: _BoundModel, data: list[Any], positions: dict[str, Array]) -> dict[str, Array]:
-    constrain_fn = import_extra("numpyro.infer.util").constrain_fn
-    return jax.vmap(
-        lambda position: constrain_fn(
-            bound.model, *bound.arguments(data), position, return_deterministic=True
-        )
-    )(positions)
+def _initialised(numpyro: Any, model: Callable, args: tuple, kwargs: dict, initial_position: Any) -> Any:
+    def strategy(site: dict[str, Any]) -> Any:
+        given = initial_position if isinstance(initial_position, Mapping) else {}
+        name = site["name"] if site["name"] in given else site["name"].removesuffix(_UNWRAPPED)
+        if name not in given or not is_latent(site) or site["fn"].support.is_discrete:
+            return numpyro.infer.init_to_uniform(site)
+        try:
+            return jnp.broadcast_to(
+                jnp.asarray(given[name], float), site["fn"].shape(site["kwargs"]["sample_shape"])
+            )
+        except ValueError:
+            raise ValueError(
+                f"`initial_position` has shape {np.shape(given[name])} for {name!r}, whose shape is"
+                f" {site['fn'].shape()}."
+            ) from None
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Some algorithms will automatically enumerate")
+            return numpyro.infer.util.initialize_model(
+                jax.random.key(0),
+                model,
+                init_strategy=functools.partial(strategy),
+                dynamic_args=True,
+                model_args=args,
+                model_kwargs=kwargs,
+                validate_grad=False,
+            )
+    except RuntimeError as error:
+        if "valid initial parameters" in str(error):
+            placed = numpyro.handlers.substitute(numpyro.handlers.seed(model, 0), substitute_fn=strategy)
+            refuse_unfit_sites(numpyro.handlers.trace(placed).get_trace(*args, **kwargs))
+            raise no_valid_start() from None
+        if "discrete sites" in str(error):
+            raise ValueError(
+                "A latent site is discrete, and cannot be summed out. jaxscout samples continuous ones only:"
+                f" give it a finite support, and mark it for parallel enumeration. NumPyro says: {error}"
+            ) from None
+        raise
 
 
-def _start(model: Callable, args: tuple, kwargs: dict) -> dict[str, Array]:
-    """A valid unconstrained point, which depends on the model alone."""
+def _build(
+    model: Callable, args: tuple, kwargs: dict, initial_position: Any, var_names: Any, wraps_angles: bool
+) -> Model:
     numpyro = import_extra("numpyro")
-    placed = numpyro.handlers.substitute(
-        numpyro.handlers.seed(model, 0), substitute_fn=numpyro.infer.init_to_feasible
-    )
-    trace = numpyro.handlers.trace(placed).get_trace(*args, **kwargs)
-    latent = {
-        name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]
+    unwrapped: set[str] = set()
+    mended = _with_angles_unwrapped(numpyro, model, unwrapped) if wraps_angles else model
+    info = _initialised(numpyro, mended, args, kwargs, initial_position)
+    start, prototype = info.param_info.z, info.model_trace
+    refuse_unfit_sites(prototype)
+    angles = {
+        name: name.removesuffix(_UNWRAPPED)
+        for name in start
+        if name.endswith(_UNWRAPPED) and f"{name.removesuffix(_UNWRAPPED)}_factor" in prototype
     }
-    if discrete := [name for name, site in latent.items() if site["fn"].support.is_discrete]:
-        raise ValueError(
-            f"The latent sites {discrete} are discrete, and jaxscout samples continuous ones only. "
-            "Sum them out, for example with numpyro.distributions.MixtureSameFamily."
-        )
-    if not latent:
-        raise ValueError("The model has no latent site to sample: check that not every site is observed.")
-    if any(
-        site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]) for site in trace.values()
-    ):
-        raise ValueError(
-            "The model subsamples a plate, which makes its density random: remove `subsample_size`."
-        )
-    biject_to = numpyro.distributions.transforms.biject_to
-    start = {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
-    with numpyro.validation_enabled(False):
-        if np.isfinite(numpyro.infer.util.potential_energy(model, args, kwargs, start)):
-            return start
-    return numpyro.infer.util.initialize_model(
-        jax.random.key(0), model, model_args=args, model_kwargs=kwargs
-    ).param_info.z
+    checked_start(initial_position, [name for name in [*start, *angles.values()] if name not in unwrapped])
+
+    def run(position: Sites) -> tuple[Array, Sites]:
+        """The log density, and the very sites that made it."""
+
+        def on(args: tuple, kwargs: dict) -> tuple[Array, Sites]:
+            with numpyro.handlers.trace() as sites:
+                return -info.potential_fn(*args, **kwargs)(position), sites
+
+        def as_jax(leaf: Any) -> Any:
+            return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fiub" else leaf
+
+        try:
+            return on(args, kwargs)
+        except jax.errors.TracerArrayConversionError:
+            # A NumPy argument cannot be indexed by a traced value.
+            return on(*jax.tree.map(as_jax, (args, kwargs)))
+
+    # Whatever depends on an enumerated site has gained an axis, and has no one value for a draw.
+    def is_single(name: str, value: Any) -> bool:
+        return jnp.shape(value) == jnp.shape(prototype[name]["value"])
+
+    def report(position: Sites) -> Sites:
+        sites = run(position)[1]
+        offered = [
+            name
+            for name, site in prototype.items()
+            if (name in start or site["type"] == "deterministic") and name not in unwrapped
+            if name in sites and is_single(name, sites[name]["value"])
+        ]
+        return {name: jnp.asarray(sites[name]["value"]) for name in kept_names(var_names, offered)}
+
+    def log_likelihood(position: Sites) -> Sites:
+        sites, terms = run(position)[1], {}
+        for name, site in prototype.items():
+            if is_observed(site):
+                terms[name] = sites[name]["fn"].log_prob(sites[name]["value"])
+                shape = jnp.shape(site["value"])[: jnp.ndim(site["value"]) - site["fn"].event_dim]
+                if terms[name].ndim > max(len(shape), len(site["fn"].batch_shape)):
+                    raise ValueError(
+                        f"The site {name!r} depends on an enumerated one, so it has no pointwise log"
+                        " likelihood."
+                        " Sum that out in the model, for example with"
+                        " numpyro.distributions.MixtureSameFamily."
+                    )
+        return terms
+
+    return Model(
+        logdensity=lambda position: run(position)[0],
+        starts=[start],
+        angles=angles if wraps_angles else (),
+        names=angles,
+        report=report,
+        log_likelihood=log_likelihood,
+        annotations=annotate(model, args, kwargs, prototype),
+    )
 
 
 def sample_numpyro(
@@ -84,33 +153,27 @@ def sample_numpyro(
     model: Callable,
     model_args: tuple[Any, ...] = (),
     model_kwargs: Mapping[str, Any] | None = None,
+    *,
+    initial_position: Mapping[str, Any] | None = None,
+    var_names: Sequence[str] | None = None,
     **keywords: Any,
 ) -> Result:
     """Sample ``model(*model_args, **model_kwargs)``, with `sample`'s keywords. Needs the extra `numpyro`.
 
-    Draws and mode locations are constrained values by site name, deterministic sites included. Arrays and
-    floats among the arguments are traced, so new data of the same shape compiles nothing.
+    Draws and mode locations are constrained values by site name, deterministic sites included. Discrete
+    latent sites are summed out, and circular ones wrap around.
+
+    Args:
+        initial_position: constrained values for any of the latent sites.
+        var_names: the sites to keep; by default all.
     """
     if not isinstance(model_args, tuple | list):
         raise TypeError(
             f"`model_args` must be a tuple, as in model_args=(data,); got {type(model_args).__name__}."
         )
-    arguments = (tuple(model_args), dict(model_kwargs or {}))
-    start = _start(model, *arguments)
-    leaves, treedef = jax.tree.flatten(arguments)
-    # Integers stay concrete, since they often size a plate.
-    data = [leaf if isinstance(leaf, jax.Array | np.ndarray | float) else None for leaf in leaves]
-    static = tuple(leaf if traced is None else None for leaf, traced in zip(leaves, data, strict=True))
-    identity = (as_key(model), captured_data(model), tuple(map(as_key, static)))
-    bound = _BoundModel(identity, model, treedef, static)
-    try:
-        _constrain.eval_shape(bound, data, jax.tree.map(lambda leaf: leaf[None], start))
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ):
-        # The model computes with its data in NumPy, as NumPyro allows: compile for these very values.
-        data, static = [None] * len(leaves), tuple(leaves)
-        bound = _BoundModel((identity, object()), model, treedef, static)
-    return sample_model(rng_key, bound, start, functools.partial(_constrain, bound, data), (data,), keywords)
+    if not callable(model):
+        raise TypeError(f"`model` must be a function with NumPyro primitives; got {type(model).__name__}.")
+    arguments = tuple(model_args), dict(model_kwargs or {})
+    return sample_model(
+        rng_key, functools.partial(_build, model, *arguments, initial_position, var_names), keywords
+    )

@@ -1,44 +1,109 @@
-"""Sampling a PyMC model through its JAX backend."""
+"""Sampling a PyMC model through its JAX backend, from PyMC's own starting points."""
 
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
+import numpy as np
 
 from jaxscout._extras import import_extra
+from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
 from jaxscout.base import Array
-from jaxscout.interop._model import sample_model
+from jaxscout.interop._model import Model, Sites, checked_start, kept_names, sample_model
+from jaxscout.interop._pytensor import as_jax, logdensity_as_jax
+
+# As many as PyMC's own sampler tries.
+_JITTERED_STARTS = 11
 
 
-def sample_pymc(rng_key: Array | int, model: Any = None, **keywords: Any) -> Result:
-    """Sample `model`, or the one in context; other keywords go to `sample`. Needs ``jaxscout[pymc]``.
+def _starts(pymc: Any, model: Any, given: Sites) -> Iterator[Sites]:
+    make = functools.partial(pymc.initial_point.make_initial_point_fn, model=model, overrides=given)
+    try:
+        yield make()(0)
+    except (TypeError, ValueError, AssertionError) as error:
+        if not given:
+            raise
+        raise ValueError(
+            f"`initial_position` does not fit the shapes of the model's variables: {error}"
+        ) from error
+    yield from map(
+        make(jitter_rvs={rv for rv in model.free_RVs if rv.name not in given}), range(_JITTERED_STARTS)
+    )
 
-    Draws and mode locations are constrained values by name, deterministics included. PyMC's JAX backend
-    turns float64 on for the whole process when it is first loaded.
-    """
-    pymc, backend = import_extra("pymc"), import_extra("pymc.sampling.jax")
+
+def _labels(values: Any) -> np.ndarray:
+    if any(isinstance(value, tuple) for value in values):
+        return np.fromiter(values, object)
+    return np.array(values)
+
+
+def _annotate(pymc: Any, model: Any) -> Annotations:
+    finder = pymc.backends.arviz
+    return Annotations(
+        dims={name: list(dims) for name, dims in model.named_vars_to_dims.items()},
+        coords={name: _labels(values) for name, values in model.coords.items() if values is not None},
+        observed_data={name: np.array(value) for name, value in finder.find_observations(model).items()},
+        constant_data={name: np.array(value) for name, value in finder.find_constants(model).items()},
+    )
+
+
+def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool) -> Model:
+    pymc = import_extra("pymc")
     model = pymc.modelcontext(model)
     if discrete := [variable.name for variable in model.discrete_value_vars]:
         raise ValueError(
             f"The variables {discrete} are discrete, and jaxscout samples continuous ones only. "
             "Sum them out, for example with pymc.Mixture."
         )
-    free = [variable.name for variable in model.value_vars]
-    if not free:
+    if not model.free_RVs:
         raise ValueError(
             "The model has no free variable to sample: check that not every variable is observed."
         )
-    reported = pymc.util.get_default_varnames(model.unobserved_value_vars, include_transformed=False)
-    logp = backend.get_jaxified_graph(inputs=model.value_vars, outputs=[model.logp()])
-    report = backend.get_jaxified_graph(inputs=model.value_vars, outputs=reported)
+    free = {value.name: model.values_to_rvs[value] for value in model.value_vars}
+    given = checked_start(initial_position, [variable.name for variable in model.free_RVs])
+    offered = {
+        variable.name: variable
+        for variable in pymc.util.get_default_varnames(model.unobserved_value_vars, include_transformed=False)
+    }
 
-    def logdensity_fn(position: dict[str, Array]) -> Array:
-        return logp(*(position[name] for name in free))[0]
+    def by_name(names: list[str], outputs: Callable[[], list[Any]]) -> Callable[[Sites], Sites]:
+        def apply(position: Sites) -> Sites:
+            values = as_jax(model, outputs())(*(position[name] for name in free)) if names else []
+            return dict(zip(names, values, strict=True))
 
-    def constrain(position: dict[str, Array]) -> dict[str, Array]:
-        values = report(*(position[name] for name in free))
-        return {variable.name: value for variable, value in zip(reported, values, strict=True)}
+        return apply
 
-    return sample_model(
-        rng_key, logdensity_fn, model.initial_point(random_seed=0), jax.jit(jax.vmap(constrain)), (), keywords
+    logp, kept, observed = logdensity_as_jax(model), kept_names(var_names, offered), model.observed_RVs
+    angles = [
+        name for name, rv in free.items() if getattr(model.rvs_to_transforms[rv], "name", "") == "circular"
+    ]
+    return Model(
+        logdensity=lambda position: logp(*(position[name] for name in free)),
+        starts=_starts(pymc, model, given),
+        angles=angles if wraps_angles else (),
+        names={name: variable.name for name, variable in free.items()},
+        report=by_name(kept, lambda: [offered[name] for name in kept]),
+        log_likelihood=by_name([rv.name for rv in observed], lambda: model.logp(observed, sum=False)),
+        annotations=_annotate(pymc, model),
     )
+
+
+def sample_pymc(
+    rng_key: Array | int,
+    model: Any = None,
+    *,
+    initial_position: Mapping[str, Any] | None = None,
+    var_names: Sequence[str] | None = None,
+    **keywords: Any,
+) -> Result:
+    """Sample `model`, or the one in context; other keywords go to `sample`. Needs ``jaxscout[pymc]``.
+
+    Draws and mode locations are constrained values by name, deterministics included. Circular variables
+    wrap around. PyMC's JAX backend turns float64 on for the whole process when it is first loaded.
+
+    Args:
+        initial_position: constrained values for any of the free variables.
+        var_names: the variables to keep; by default all.
+    """
+    return sample_model(rng_key, functools.partial(_build, model, initial_position, var_names), keywords)

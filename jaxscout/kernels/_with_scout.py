@@ -109,7 +109,7 @@ def step(
     no = jnp.zeros((), bool)
     main, scout, is_swapped = jax.lax.cond(in_any_chain(is_due), offer_swap, lambda: (main, scout, no))
     info = ScoutInfo(
-        main_info.acceptance_rate,
+        getattr(main_info, "acceptance_rate", jnp.asarray(moved, main.logdensity.dtype)),
         moved,
         getattr(main_info, "is_nan", no),
         getattr(main_info, "is_infinite", no) | scout_info.is_infinite,

@@ -32,6 +32,7 @@ _EVIDENCE_DRAWS = 2**17
 
 class AtlasMethod:
     schema = schema.ATLAS
+    size_options = "`num_chains`, options={'effort': ...}"
     hottest = 1.0
 
     def __init__(self, problem: Problem, options: Mapping[str, Any], settings: Settings) -> None:

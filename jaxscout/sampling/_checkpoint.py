@@ -1,20 +1,22 @@
 """Checkpoints: what a run stores, and how it knows that a file is its own."""
 
 import contextlib
+import errno
 import os
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 import numpy as np
 import optax
 
-from jaxscout._problem.identity import digest
 from jaxscout._problem.layout import named_leaves
 from jaxscout._problem.problem import Problem
-from jaxscout._storage import records as _records
+from jaxscout._problem.programs import digest, is_key
+from jaxscout._storage import records
 from jaxscout._storage.migrations import Record
 from jaxscout.sampling._method import Method, Settings
 
@@ -38,6 +40,7 @@ def describe_run(
 ) -> dict[str, Any]:
     """Everything but the density that decides the draws, under the name to use if it differs."""
     leaves = named_leaves(problem.layout.unflatten(problem.starts[0]))
+    limits = () if problem.box is None else problem.box[:4]
     return {
         "shape of position": [[key, list(leaf.shape)] for key, leaf in leaves.items()],
         "precision": str(problem.starts.dtype),
@@ -50,11 +53,55 @@ def describe_run(
         "num_warmup": settings.num_warmup,
         "seed": settings.seed,
         "set of options": {key: _describe_option(options[key]) for key in sorted(options)},
-        "model (its `args` or `bounds` differ)": [
-            digest(np.asarray(leaf)) for leaf in jax.tree.leaves(problem.density.fn)
-        ],
-        "start": digest(problem.starts),
-    }
+        "set of periodic parameters": []
+        if problem.periods is None
+        else np.flatnonzero(problem.periods).tolist(),
+    } | (
+        # An adapter chooses the start, and its model is known by its values and constants alone.
+        {}
+        if problem.is_model
+        else {
+            "model (its `args` or `bounds` differ)": [
+                digest(_as_traced(leaf)) for leaf in [*problem.data, *limits]
+            ],
+            "start": digest(problem.starts),
+        }
+    )
+
+
+def _as_traced(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+
+
+def _tracers(problem: Problem) -> dict[str, Any]:
+    """Other versions of these may trace one density to other constants."""
+    names = ["jax", "jaxscout", *(["numpyro", "pymc", "pytensor"] if problem.is_model else [])]
+    return {name: getattr(sys.modules.get(name), "__version__", None) for name in names}
+
+
+def _constant_sums(problem: Problem) -> np.ndarray:
+    """One number for each constant that the density reads, which rounding on another machine barely moves."""
+    arrays, scalars = problem.constants
+    sums = [0.0]
+    for value in [*arrays, *(value for vector in scalars.values() for value in vector)]:
+        if not is_key(value):
+            entries = np.nan_to_num(np.real(np.ravel(value)).astype(float), posinf=0, neginf=0)
+            sums.append(float((np.abs(entries) + entries / 2) @ np.linspace(1, 2, len(entries))))
+    return np.unique(sums)
+
+
+def _are_among(sums: np.ndarray, others: np.ndarray) -> bool:
+    above = np.searchsorted(others, sums).clip(max=len(others) - 1)
+    return bool(np.isclose(others[[above - 1, above]], sums, rtol=1e-6, atol=1e-12).any(axis=0).all())
+
+
+def predates_angles(path: Any) -> bool:
+    """Whether `path` is a checkpoint whose run took every angle for an ordinary parameter."""
+    if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
+        return False
+    with contextlib.closing(records.read(Path(path))) as stream:
+        manifest = next(stream, {})
+    return "run" in manifest and "set of periodic parameters" not in records.from_json(manifest["run"])
 
 
 class Checkpoint:
@@ -73,25 +120,23 @@ class Checkpoint:
     def locked(self) -> Iterator[None]:
         """Keep a second run from writing between this one's records. The lock dies with the process."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        if sys.platform == "win32":
+        lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"), blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"The checkpoint {str(self.path)!r} is in use by another run: choose another path."
+            ) from None
+        except OSError as error:
+            if error.errno not in (errno.ENOLCK, errno.ENOTSUP):  # some network file systems have no locks
+                raise
+        try:
             yield
-            return
-        import fcntl
-
-        lock_path = self.path.with_name(f".{self.path.name}.lock")
-        with lock_path.open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(
-                    f"The checkpoint {str(self.path)!r} is in use by another run: choose another path."
-                ) from None
-            except OSError:
-                pass  # some network file systems have no locks
-            try:
-                yield
-            finally:
-                lock_path.unlink(missing_ok=True)
+        finally:
+            # Removed while held, where the system allows it; filelock lets no one keep a removed file.
+            with contextlib.suppress(OSError):
+                os.unlink(lock.lock_file)
+            lock.release()
 
     def _refuse(self, what: str) -> ValueError:
         return ValueError(
@@ -102,6 +147,8 @@ class Checkpoint:
     def require_same_density(self, points: np.ndarray, stored: np.ndarray) -> None:
         values = self._problem.evaluate(points)
         tolerance = 100 * np.finfo(values.dtype).eps
+        # Whether a density of zero comes out as NaN or as -inf can depend on the compiler.
+        values, stored = (np.where(np.isfinite(side), side, np.nan) for side in (values, stored))
         if not np.allclose(values, stored, rtol=tolerance, atol=tolerance, equal_nan=True):
             raise self._refuse("is from another model: the log density has other values")
 
@@ -109,22 +156,33 @@ class Checkpoint:
         """Check the manifest against this run, and yield what follows it."""
         if not self.path.exists():
             return
-        records = _records.read(self.path)
-        manifest = next(records, {})
+        stream = records.read(self.path)
+        manifest = next(stream, {})
         if "run" not in manifest:
             raise self._refuse("holds a saved result, not a run")
-        stored = _records.from_json(manifest["run"])
-        for what, value in _records.from_json(_records.as_json(self._description)).items():
-            if stored[what] != value:
+        stored = {"set of periodic parameters": []} | records.from_json(manifest["run"])
+        for what, value in records.from_json(records.as_json(self._description)).items():
+            if stored.get(what) != value:
                 detail = (
                     ""
                     if what.startswith(("model", "start"))
                     else f": it has {stored[what]}, and this call {value}"
                 )
                 raise self._refuse(f"is from another {what}{detail}")
-        self.require_same_density(manifest["probes"], manifest["probe_values"])
+        probes, values = manifest["probes"], manifest["probe_values"]
+        if "constants" in manifest:
+            # A far mode can change while the values around the start do not.
+            then, now = manifest["constants"], _constant_sums(self._problem)
+            is_comparable = records.from_json(manifest["tracers"]) == _tracers(self._problem)
+            if is_comparable and not (_are_among(then, now) and _are_among(now, then)):
+                raise self._refuse("is from another model: the log density reads other data or constants")
+        elif self._problem.is_model:
+            # Such a run may have lacked PyMC's parameter checks. Its draws still show if they mattered.
+            is_valid = np.isfinite(self._problem.evaluate(probes))
+            probes, values = probes[is_valid], values[is_valid]
+        self.require_same_density(probes, values)
         self._manifest = manifest
-        yield from records
+        yield from stream
 
     def make_manifest(self) -> None:
         """Know the density by its values at many distances from the start."""
@@ -132,12 +190,18 @@ class Checkpoint:
             start = self._problem.starts[0]
             noise = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(start)))
             probes = (start + np.geomspace(1e-3, 1e2, _NUM_PROBES)[:, None] * noise).astype(start.dtype)
-            run = _records.as_json(self._description)
-            self._manifest = {"run": run, "probes": probes, "probe_values": self._problem.evaluate(probes)}
+            run = records.as_json(self._description)
+            self._manifest = {
+                "run": run,
+                "probes": probes,
+                "probe_values": self._problem.evaluate(probes),
+                "constants": _constant_sums(self._problem),
+                "tracers": records.as_json(_tracers(self._problem)),
+            }
 
     def restart(self, record: Record) -> None:
         assert self._manifest is not None
-        _records.write(self.path, [self._manifest, record])
+        records.write(self.path, [self._manifest, record], is_locked=True)
 
     def append(self, record: Record) -> None:
-        _records.append(self.path, record)
+        records.append(self.path, record)

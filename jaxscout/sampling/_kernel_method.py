@@ -21,6 +21,7 @@ from jaxscout.adaptation import _bank
 from jaxscout.base import Array, Numeric, Sampler, SamplingAlgorithm
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._bank import Bank
+from jaxscout.kernels._circles import bank_on_circles, on_circles
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
 from jaxscout.kernels._mala import mala
@@ -76,10 +77,13 @@ class _Recipe:
         return {name: value for name, value in self.numeric.items() if name in _bank.SCOUT_OPTIONS}
 
     def build(self, density: BatchDensity, bank: Bank | None = None) -> SamplingAlgorithm:
-        spec = SPECS[self.name]
+        spec, periods = SPECS[self.name], density.periods
         if bank is None or spec.frozen is None:
-            return spec.warming(density.fn, **dict(self.shaping), **self.numeric)
-        return spec.frozen(density.fn, bank, **self.frozen_options)
+            algorithm = spec.warming(density.fn, **dict(self.shaping), **self.numeric)
+        else:
+            bank = bank if periods is None else bank_on_circles(bank, periods)
+            algorithm = spec.frozen(density.fn, bank, **self.frozen_options)
+        return algorithm if periods is None else on_circles(algorithm, periods)
 
 
 class _Warmup(NamedTuple):
@@ -165,6 +169,7 @@ def _draw(
 
 class KernelMethod:
     schema = schema.KERNEL
+    size_options = "`num_chains`"
 
     def __init__(self, name: str, problem: Problem, options: Mapping[str, Any], settings: Settings) -> None:
         self._spec, self._problem, self._seed, self._thin = SPECS[name], problem, settings.seed, settings.thin
@@ -221,7 +226,7 @@ class KernelMethod:
         starts = np.broadcast_to(self._problem.starts, (self.num_chains, self._problem.layout.dim))
         return to_host(
             compiled(_start, static_argnames="num_anchors")(
-                self._problem.density, self._recipe, starts, self._num_anchors
+                self._problem.density, self._recipe, starts, num_anchors=self._num_anchors
             )
         )
 

@@ -27,7 +27,7 @@ def require_memory(method: Method, dim: int, itemsize: int) -> None:
     if working > device:
         raise ValueError(
             f"In {dim:,} dimensions this method needs {working / 1e9:,.1f} GB of memory for its charts,"
-            f" factors and chains, and there are {device / 1e9:,.1f} GB. Lower `num_chains`, `effort` or the"
+            f" factors and chains, and there are {device / 1e9:,.1f} GB. Lower {method.size_options} or the"
             " dimension, or use 'mala' or 'rwm', which keep no matrix."
         )
     kept = method.num_chains * method.num_draws * ((dim + 1) * itemsize + _STATS_BYTES)
@@ -36,4 +36,12 @@ def require_memory(method: Method, dim: int, itemsize: int) -> None:
             f"{method.num_chains:,} chains of {method.num_draws:,} draws need {kept / 1e9:,.1f} GB of memory,"
             f" and there are {host / 1e9:,.1f} GB. Lower `num_draws` or `num_chains`; `thin` runs longer for"
             " the same memory."
+        )
+
+
+def require_room(what: str, num_bytes: int, remedy: str) -> None:
+    if num_bytes > 0.9 * (host := _host_bytes()):
+        raise ValueError(
+            f"{what} would need {num_bytes / 1e9:,.1f} GB of memory, and there are {host / 1e9:,.1f} GB."
+            f" {remedy}"
         )

@@ -24,6 +24,8 @@ class Method(Protocol):
     num_draws: int
     block_size: int
     schema: Schema
+    size_options: str
+    """What a user can lower to need less memory."""
     hottest: float
     """The lowest power of the density that any chain samples."""
 

@@ -11,7 +11,10 @@ class Progress:
     """With ``enabled=None`` it appears only where a person is watching, and once a run has taken a while."""
 
     def __init__(self, enabled: bool | None) -> None:
-        self._redraws = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+        # A windowed program has no standard error.
+        enabled = False if sys.stderr is None else enabled
+        is_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+        self._redraws = is_terminal or type(sys.stderr).__module__.startswith("ipykernel")
         self._enabled = self._redraws if enabled is None else enabled
         self._began = time.monotonic()
         self._due = self._began + (_QUIET_SECONDS if enabled is None else 0)

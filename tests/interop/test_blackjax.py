@@ -89,3 +89,15 @@ def test_a_scout_gives_nuts_the_weights_that_it_misses_alone():
     np.testing.assert_allclose(
         states.main.logdensity_grad, jax.vmap(jax.grad(logdensity_fn))(states.position), atol=1e-4
     )
+
+
+def test_a_scout_around_a_kernel_whose_info_has_no_acceptance_rate():
+    walk = jaxscout.rwm(lambda x: -x @ x / 2)
+    quiet = jaxscout.SamplingAlgorithm(walk.init, lambda rng_key, state: (walk.step(rng_key, state)[0], ()))
+    algorithm = jaxscout.with_scout(lambda x: -x @ x / 2, quiet)
+    states = jax.vmap(algorithm.init)(jnp.zeros((32, 2)))
+    _, (draws, rates) = jaxscout.run_chains(
+        key(), algorithm, states, 1000, keep=lambda state, info: (state.position, info.acceptance_rate)
+    )
+    assert 0.3 < rates.mean() < 0.8
+    assert_mean(draws[:, 100:] ** 2, 1.0, max_error=0.05)

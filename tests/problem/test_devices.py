@@ -73,7 +73,7 @@ from jaxscout._problem.problem import make_problem
 from jaxscout.adaptation._charting.rounds import sweep_arguments
 from jaxscout.sampling._atlas_method import AtlasMethod, Settings, plan_atlas, sweep
 mesh = jax.make_mesh((2,), ("x",))
-problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, (), None, mesh, False)
+problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, mesh=mesh)
 charting = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).start().charting
 arguments = sweep_arguments(plan_atlas(1).charting, charting)
 lowered = jax.jit(sweep).lower(jax.random.key(0), problem.density, *arguments)

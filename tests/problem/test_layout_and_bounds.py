@@ -23,7 +23,7 @@ def box_of(sides, dtype):
     return make_box(tuple(np.array(sides).T), np.zeros(len(sides), dtype))
 
 
-@seeded
+@seeded()
 @given(positions)
 def test_any_pytree_survives_flattening_with_leading_axes(position):
     layout = Layout.of(position)
@@ -34,7 +34,7 @@ def test_any_pytree_survives_flattening_with_leading_axes(position):
     assert len(set(element_names(position))) == layout.dim
 
 
-@seeded
+@seeded()
 @given(st.lists(limits(), min_size=3, max_size=3), arrays.arrays(float, 3, elements=st.floats(-8, 8)))
 def test_the_transform_inverts_and_has_the_right_jacobian(sides, free):
     with jax.enable_x64(True):
@@ -45,7 +45,7 @@ def test_the_transform_inverts_and_has_the_right_jacobian(sides, free):
     assert float(log_jacobian) == pytest.approx(np.linalg.slogdet(np.asarray(jacobian))[1], abs=1e-8)
 
 
-@seeded
+@seeded()
 @given(
     st.lists(limits(), min_size=3, max_size=3),
     arrays.arrays(np.float32, 3, elements=st.floats(-1e4, 1e4, width=32)),

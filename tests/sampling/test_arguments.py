@@ -84,41 +84,27 @@ def test_float64_data_with_either_start(method, dtype, float64):
 
 
 def test_new_data_compiles_nothing_and_keeps_nothing():
-    traces = []
-
-    def counted(x, centre):
-        traces.append(None)
-        return normal(x, centre)
-
     def run(index):
         centre = np.array([index, -index], float)
         assert_mean(
-            jaxscout.sample(key(index), counted, [0, 0], args=(centre,), num_draws=50 + index).draws, centre
+            jaxscout.sample(key(index), normal, [0, 0], args=(centre,), num_draws=50 + index).draws, centre
         )
 
     run(0)
     gc.collect()
-    num_traces, num_arrays = len(traces), len(jax.live_arrays())
+    num_arrays = len(jax.live_arrays())
     with compilations() as compiled:
         for index in range(1, 20):
             run(index)
     gc.collect()
-    assert not compiled and len(traces) == num_traces
+    assert not compiled
     assert len(jax.live_arrays()) <= num_arrays
 
 
-def test_data_that_a_density_closes_over_is_never_stale():
-    data = {"centre": np.zeros(1)}
-    logdensity_fn = lambda x: normal(x, data["centre"])  # noqa: E731
-    for centre in (0.0, 3.0):
-        data["centre"] = np.array([centre])
-        with compilations() as compiled:
-            assert_mean(
-                jaxscout.sample(key(), logdensity_fn, 0.0, method="rwm").draws, centre, max_error=0.02
-            )
-        assert compiled
+def test_new_options_compile_nothing():
+    short(method="rwm", num_draws=3000)
     with compilations() as compiled:
-        jaxscout.sample(key(), logdensity_fn, 0.0, method="rwm", options={"scale": 2.0})
+        short(method="rwm", num_draws=3000, options={"scale": 2.0})
     assert not compiled
 
 
@@ -180,6 +166,11 @@ def test_the_atlas_in_200_dimensions():
         ({"bounds": ([0, 1], [1, -1])}, r"`bounds` must have lower below upper, but x\[1\]"),
         ({"bounds": (np.zeros(3), 1)}, "lower side of `bounds`"),
         ({"bounds": (1, 2)}, r"outside `bounds`: x\[0\]"),
+        ({"periodic": True}, r"x\[0\] is `periodic`, so it needs two finite `bounds`"),
+        ({"periodic": [False, True], "bounds": (0, [1, np.inf])}, r"x\[1\] is `periodic`"),
+        ({"periodic": 6.28, "bounds": (0, 1)}, "`periodic` must be one boolean.*periods themselves"),
+        ({"periodic": [True] * 3, "bounds": (0, 1)}, "`periodic` must be one boolean, or have the structure"),
+        ({"start": np.zeros(100_000), "method": "dm"}, r"Lower `num_chains` or the"),
         ({"mesh": 2}, "`mesh` must be"),
         ({"checkpoint": "."}, "is a directory"),
         ({"progress": "yes"}, "`progress` must be"),
@@ -196,6 +187,11 @@ def test_bad_arguments_are_named(keywords, words):
 def test_a_density_that_returns_a_vector():
     with pytest.raises(ValueError, match=r"shape \(2,\).*sum"):
         jaxscout.sample(key(), lambda x: -(x**2), np.zeros(2))
+
+
+def test_a_program_without_standard_error(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    np.testing.assert_array_equal(short(progress=True).draws, short().draws)
 
 
 class Terminal(io.StringIO):

@@ -1,7 +1,9 @@
 """A run broken off at any moment resumes, and a file that is not its own is refused."""
 
+import sys
 import time
 
+import jax.numpy as jnp
 import pytest
 
 from jaxscout._storage import records
@@ -74,6 +76,12 @@ def test_saving_only_appends(tmp_path, monkeypatch):
     [
         ({"rng_key": SEED + 1}, None, "another seed"),
         ({"logdensity_fn": lambda p: two_bumps(p, 3.01)}, None, "another model"),
+        (
+            {"logdensity_fn": lambda p: jnp.logaddexp(two_bumps(p), -((p["x"] - 9e3) ** 2))},
+            None,
+            "another model",
+        ),
+        ({"bounds": (-99, 99), "periodic": True}, None, "another set of periodic"),
         ({"args": (3.0,)}, None, "another model"),
         ({"start": {"x": 0.0, "y": 0.0}}, None, "another shape of position"),
         ({"start": {"x": 1.0}}, None, "another start"),
@@ -98,7 +106,10 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_left(keywords, damage, w
     assert path.read_bytes() == before
 
 
-def test_two_runs_cannot_share_a_checkpoint(tmp_path, monkeypatch):
+@pytest.mark.parametrize("platform", [sys.platform, "win32"])
+def test_two_runs_cannot_share_a_checkpoint(platform, tmp_path, monkeypatch):
+    run()
+    monkeypatch.setattr(sys, "platform", platform)
     monkeypatch.setattr(_atlas_method.AtlasMethod, "start", lambda self: run(tmp_path / "run"))
     with pytest.raises(ValueError, match="in use by another run"):
         run(tmp_path / "run")

@@ -1,6 +1,8 @@
 """Files of every released version open, and the stored names do not follow the code's."""
 
+import functools
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import jaxscout
 from jaxscout._storage import migrations, records, schema
 from jaxscout.sampling import _atlas_method
 from tests.helpers import assert_mean
+from tests.storage import released_models as released
 from tests.storage.runs import FIXTURES, assert_same, interrupt, run
 
 # These files were written in format version 1, and must open in every later release: never regenerate them.
@@ -44,6 +47,31 @@ def test_a_version_1_result_loads():
     assert sorted(round(float(mode.location["x"])) for mode in result.modes) == [-3, 3]
     assert result.log_evidence == pytest.approx(np.log(2 * np.sqrt(2 * np.pi)), abs=0.03)
     assert isinstance(result.parameters["atlas"], jaxscout.Atlas)
+
+
+def assert_resumes(name, folder, sample):
+    """Returns the result, whose first draws are those that the file holds."""
+    path = Path(shutil.copy(FIXTURES / f"{name}_drawing.v1.checkpoint", folder))
+    (stored,) = [record["draws/is_accepted"] for record in records.read(path) if "draws/points" in record]
+    result = sample(checkpoint=path, **released.SMALL)
+    np.testing.assert_array_equal(result.stats["is_accepted"][:, : stored.shape[1]], stored)
+    return result
+
+
+def test_a_version_1_checkpoint_with_args_and_bounds_resumes(tmp_path):
+    sample = functools.partial(jaxscout.sample, 1, released.gamma, 1.0, **released.BOUNDED)
+    assert_mean(assert_resumes("bounded", tmp_path, sample).draws, 4.5, max_error=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Continuous inference poorly handles circular")
+def test_version_1_checkpoints_of_numpyro_models_resume(tmp_path):
+    sample = functools.partial(jaxscout.sample_numpyro, 1, released.numpyro_rate, (released.DATA,))
+    assert_mean(assert_resumes("numpyro", tmp_path, sample).draws["rate"], 6 / 9, max_error=0.01)
+    sample = functools.partial(jaxscout.sample_numpyro, 1, released.numpyro_angle)
+    assert_mean(
+        np.cos(assert_resumes("numpyro_angle", tmp_path, sample).draws["angle"] - 1), 0.8635, max_error=0.01
+    )
 
 
 def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_grows(tmp_path, monkeypatch):

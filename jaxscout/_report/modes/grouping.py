@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxscout._arrays import wrap
 from jaxscout._report.modes.passes import Evaluate, bent_passes, heights_at, straight_passes
 
 _NEIGHBOURS = 5
@@ -46,17 +47,26 @@ def _bridges(distances: np.ndarray, labels: np.ndarray) -> set[tuple[int, int]]:
 
 
 def group_nodes(
-    evaluate: Evaluate, nodes: np.ndarray, whiteners: np.ndarray, is_peak: np.ndarray
+    evaluate: Evaluate,
+    nodes: np.ndarray,
+    whiteners: np.ndarray,
+    is_peak: np.ndarray,
+    periods: np.ndarray | None,
 ) -> np.ndarray:
     """Label each of `nodes` (m, d) with the highest node of its mode."""
+
+    def segments(pairs: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
+        first, second = nodes[np.transpose(pairs)]
+        return first, first + wrap(second - first, periods)
+
     reaches = [
-        np.linalg.norm((nodes - node) @ whitener.T, axis=1)
+        np.linalg.norm(wrap(nodes - node, periods) @ whitener.T, axis=1)
         for node, whitener in zip(nodes, whiteners, strict=True)
     ]
     distances, heights = np.add(reaches, np.transpose(reaches)), heights_at(evaluate, nodes)
     nearest = np.argsort(distances, axis=1)[:, : _NEIGHBOURS + 1]
     pairs = sorted({(min(i, j), max(i, j)) for i in range(len(nodes)) for j in nearest[i]})
-    passes = dict(zip(pairs, straight_passes(evaluate, *nodes[np.transpose(pairs)]), strict=True))
+    passes = dict(zip(pairs, straight_passes(evaluate, *segments(pairs)), strict=True))
     labels = _merge(heights, is_peak, passes)
 
     # A straight line falls off a sharply curved ridge, which would cut a banana's arms into modes.
@@ -71,7 +81,7 @@ def group_nodes(
         ends = np.transpose(pairs)
         factors = whiteners[ends].astype(float)
         floors = heights[labels[ends]].min(axis=0) - _VALLEY_WITHOUT_PEAK
-        first, second = nodes[ends]
+        first, second = segments(pairs)
         levels = bent_passes(evaluate, first, second, np.mean(factors.mT @ factors, axis=0), floors)
         passes |= {
             pair: max(level, passes.get(pair, level)) for pair, level in zip(pairs, levels, strict=True)

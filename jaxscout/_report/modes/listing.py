@@ -28,7 +28,9 @@ def _likeliest_chart(charts: Charts, points: np.ndarray) -> np.ndarray:
     factors = np.exp(-2 * (log_heights - log_heights.max()) / (nu + dim))
     lowest, best = np.full(points.shape[1], np.inf, points.dtype), np.zeros(points.shape[1], np.int32)
     for index, factor in enumerate(factors):
-        whitened = np.asarray(charts.whiteners[index]) @ (points - charts.means[index][:, None])
+        whitened = np.asarray(charts.whiteners[index]) @ charts.wrap_columns(
+            points - charts.means[index][:, None]
+        )
         score = (np.einsum("in,in->n", whitened, whitened) + nu) * factor
         np.putmask(best, score < lowest, index)
         np.minimum(lowest, score, out=lowest)
@@ -59,7 +61,11 @@ def list_modes(evaluate: Evaluate, survey: Survey, charts: Charts, points: np.nd
     nodes = np.concatenate([survey.peaks[kept], charts.means[: charts.num_used]])
     whiteners = np.concatenate([survey.charts.whiteners[kept], charts.whiteners[: charts.num_used]])
     labels = group_nodes(
-        evaluate, nodes, whiteners, np.append(survey.is_summit[kept], np.zeros(charts.num_used, bool))
+        evaluate,
+        nodes,
+        whiteners,
+        np.append(survey.is_summit[kept], np.zeros(charts.num_used, bool)),
+        charts.periods,
     )
     weights = _mode_weights(charts, labels[len(kept) :], points, len(nodes))
     groups = []

@@ -2,9 +2,17 @@
 
 import numpy as np
 
+from jaxscout._arrays import wrap
 from jaxscout._problem.problem import Problem
 from jaxscout._report.findings import Block
-from jaxscout._report.warnings.texts import Doubt, mixing_remedy, precision_remedy
+from jaxscout._report.warnings.overflow import is_only_overflow
+from jaxscout._report.warnings.texts import (
+    Doubt,
+    improper_remedy,
+    infinite_remedy,
+    mixing_remedy,
+    precision_remedy,
+)
 from jaxscout.diagnostics import ess_bulk, rhat
 
 _MIN_DRAWS = 40
@@ -37,15 +45,19 @@ def _mixing(
     return []
 
 
-def _precision(names: list[str], points: np.ndarray, logdensity: np.ndarray) -> list[str]:
-    remedy = precision_remedy(points.dtype)
+def _precision(problem: Problem, points: np.ndarray, logdensity: np.ndarray) -> list[str]:
+    remedy = precision_remedy(points.dtype, problem.is_model)
     size = np.median(np.abs(logdensity))
     if np.spacing(size) > 0.05:
         return [Doubt.COARSE_DENSITY(size=size, dtype=points.dtype, remedy=remedy)]
     low, high = np.quantile(points, [0.1, 0.9], axis=0).astype(points.dtype)
     is_coarse = (high > low) & (high - low < 20 * np.spacing(np.abs(high)))
     if is_coarse.any():
-        return [Doubt.COARSE_PARAMETER(name=names[np.argmax(is_coarse)], dtype=points.dtype, remedy=remedy)]
+        return [
+            Doubt.COARSE_PARAMETER(
+                name=problem.names[np.argmax(is_coarse)], dtype=points.dtype, remedy=remedy
+            )
+        ]
     return []
 
 
@@ -54,17 +66,18 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
     dim, names = problem.layout.dim, problem.names
     low, centre, high = np.quantile(points.astype(float), [0.1, 0.5, 0.9], axis=0)
     spread = np.where(high > low, high - low, 1)
-    generic = np.random.default_rng(0).uniform(0.5, 1, (1, dim))
+    is_line = np.ones(dim, bool) if problem.periods is None else problem.periods == 0
+    generic = np.random.default_rng(0).uniform(0.5, 1, (1, dim)) * is_line
     rays = np.concatenate([np.eye(dim), generic, -np.eye(dim), -generic]) * spread
     near, far = (
         problem.evaluate(centre + np.concatenate([_NEAR * rays, _FAR * rays])).astype(float).reshape(2, -1)
     )
-    powers_needed = np.tile([1] * dim + [dim], 2)
+    powers_needed = np.tile([*is_line, is_line.sum()], 2)
 
     def is_endless(power: float) -> np.ndarray:
         decay = power * (near - far) / np.log(_FAR / _NEAR)
         has_mass = power * (near - np.median(logdensity)) + powers_needed * np.log(_NEAR) > -20
-        return has_mass & (decay < 1.02 * powers_needed) & np.isfinite(near)
+        return has_mass & (decay < 1.02 * powers_needed) & np.isfinite(near) & (powers_needed > 0)
 
     standardised = (points - centre) / spread
     # A ridge that nothing bounds grows until rounding hides its width.
@@ -75,7 +88,7 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
     is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(spread > 1e13, is_ridge)
     if is_open.any():
         where = f"along {names[np.argmax(is_open)]}" if is_open[:dim].any() else "in some direction"
-        return [Doubt.IMPROPER(where=where)]
+        return [Doubt.IMPROPER(where=where, remedy=improper_remedy(problem.is_model))]
     if hottest < 1 and is_endless(hottest).any():
         return [Doubt.RUNAWAY(power=hottest)]
     return []
@@ -86,12 +99,15 @@ def check_health(problem: Problem, draws: Block, method: str, hottest: float) ->
     chains = slice(None, None, -(-num_chains // _CHECKED_CHAINS))
     stride = max(num_draws // max(_CHECKED_DRAWS // min(num_chains, _CHECKED_CHAINS), 32), 1)
     points, logdensity = draws.points[chains, ::stride], draws.stats["logdensity"][chains, ::stride]
+    if problem.periods is not None:
+        # The seam goes opposite one of the draws, so that it seldom cuts a mode in two.
+        points = points[0, 0] + wrap(points - points[0, 0], problem.periods)
     few = slice(None, None, max(logdensity.size // max(1024, 20 * dim), 1))
     some_points, some_logdensity = points.reshape(-1, dim)[few], logdensity.ravel()[few]
 
     warnings = []
-    if draws.counts.infinite_proposals:
-        warnings.append(Doubt.INFINITE())
+    if draws.counts.infinite_proposals and not is_only_overflow(problem, some_points, some_logdensity):
+        warnings.append(Doubt.INFINITE(remedy=infinite_remedy(problem.is_model)))
     warnings += _tails(problem, some_points, some_logdensity, hottest)
-    warnings += _precision(problem.names, some_points, some_logdensity)
+    warnings += _precision(problem, some_points, some_logdensity)
     return warnings + _mixing(problem.names, points, logdensity, num_draws, method)

@@ -34,12 +34,12 @@ class Doubt(enum.Enum):
         " {mass:.0%} of the mass. Distrust the weights, and raise options={{'effort': ...}}."
     )
     IMPROPER = (
-        "The density looks improper: it does not fall off {where}. Give every parameter a proper prior, or"
-        " `bounds`."
+        "The density looks improper: it does not fall off {where}. Give every parameter a proper"
+        " prior{remedy}."
     )
     INFINITE = (
         "The log density is +inf (infinite) somewhere, so it may be improper. Those proposals were rejected."
-        " Look for a pole or an overflow, and exclude it with `bounds`."
+        " Look for a pole or an overflow, and exclude it with {remedy}."
     )
     RUNAWAY = (
         "The tails are so heavy that the density to the power {power:.2g} is improper, so the scout or"
@@ -65,10 +65,19 @@ def mixing_remedy(method: str) -> str:
     return "Raise `num_warmup` and `num_draws`, or use the default method, 'atlas'."
 
 
-def precision_remedy(dtype: Any) -> str:
-    if dtype == "float32":
-        return "Turn on float64 with jax.config.update('jax_enable_x64', True), and give a float64 start, or"
-    return "To mend it,"
+def precision_remedy(dtype: Any, is_model: bool) -> str:
+    if dtype != "float32":
+        return "To mend it,"
+    start = "" if is_model else ", and give a float64 start"
+    return f"Turn on float64 with jax.config.update('jax_enable_x64', True){start}, or"
+
+
+def improper_remedy(is_model: bool) -> str:
+    return "" if is_model else ", or `bounds`; an angle also needs `periodic`"
+
+
+def infinite_remedy(is_model: bool) -> str:
+    return "the prior's support" if is_model else "`bounds`"
 
 
 def warn(sentence: str) -> None:

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxscout._arrays import wrap
 from jaxscout._plan import ChartingPlan
 from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting
 from jaxscout.base import Array
@@ -63,7 +64,7 @@ def add_charts(charts: Charts, points: Array, priorities: Array, number: Array) 
         pull = (
             jnp.minimum(0.5, 0.5 * jnp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
         )
-        mean = point + pull * (charts.means[parent] - point)
+        mean = point + pull * wrap(charts.means[parent] - point, charts.periods)
         # A little narrower than its parent, by a factor that keeps their overlap at any dimension.
         return set_chart(
             grown, charts.num_used + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5)

@@ -44,7 +44,10 @@ def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0, xp: Any 
     order = xp.argsort(-relative)
     is_kept = relative[order] > KEPT_LOG_MASS
     weights = xp.where(is_kept, xp.exp(power * relative[order]), 0)
-    return jax.tree.map(lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts)._replace(
+    return jax.tree.map(
+        lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts._replace(periods=None)
+    )._replace(
+        periods=survey.charts.periods,
         weights=weights / weights.sum(),
         degrees_of_freedom=np.asarray(plan.tail_choices[-1], survey.peaks.dtype),
         num_used=is_kept.sum(dtype=np.int32),

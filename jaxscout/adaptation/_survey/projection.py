@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._arrays import finite_or_zero, log_determinant, matmul, select
+from jaxscout._arrays import finite_or_zero, log_determinant, matmul, select, wrap
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.batching import BatchDensity
 from jaxscout.base import Array
@@ -27,6 +27,8 @@ _NEGLIGIBLE = 0.01
 _LEAST_RATE = 0.01
 # Beside a wall, a fit begins this many widths inside, and this narrow, so that most of its points count.
 _WALL_OFFSET, _WALL_WIDTH = 0.7, 0.4
+# As a share of a period: the probe must not come round to where it began.
+_WIDEST_TURN = 1 / 8
 # A larger score would overflow float32 when squared and summed.
 _MAX_PULL = 1e15
 
@@ -73,6 +75,8 @@ def probe_widths(density: BatchDensity, point: Array) -> tuple[Array, Array, Arr
         # A density sums many rounded terms.
         rounding = 16 * jnp.finfo(point.dtype).eps * jnp.abs(height)
         is_too_wide = (bend > 1 + rounding) | ~(up_is_open | down_is_open)
+        if density.periods is not None:
+            is_too_wide |= (density.periods > 0) & (jnp.exp2(log_widths) > _WIDEST_TURN * density.periods)
         stride = MAX_LOG2_WIDTH * jnp.exp2(-1 - index.astype(point.dtype))
         side = jnp.where(is_too_wide, carry[1], up_is_open.astype(point.dtype) - down_is_open)
         return log_widths + jnp.where(is_too_wide, -stride, stride), side, height
@@ -92,9 +96,11 @@ def _design(dim: int, num_pairs: int) -> np.ndarray:
 def _measure(density: BatchDensity, design: np.ndarray, mean: Array, cholesky: Array) -> _Fit:
     noise = jnp.asarray(design, mean.dtype)
     dim, count = noise.shape
-    values, scores = density.values_and_scores(
-        mean[:, None] + matmul(cholesky, jnp.pad(noise, ((0, 0), (0, 1))))
-    )
+    offsets = matmul(cholesky, jnp.pad(noise, ((0, 0), (0, 1))))
+    values, scores = density.values_and_scores(mean[:, None] + offsets)
+    if density.periods is not None:
+        # Half a turn away stands a wall, or a flat circle would be fitted as endless.
+        values = jnp.where(jnp.all(wrap(offsets.T, density.periods) == offsets.T, axis=1), values, -jnp.inf)
     values, scores, height = values[:-1], scores[:, :-1], values[-1]
     is_inside = jnp.isfinite(values)
     pulls = matmul(cholesky.T, scores)
@@ -154,7 +160,7 @@ def project(plan: SurveyPlan, density: BatchDensity, point: Array, inflation: Ar
     )
     num_evaluations = _BISECTIONS * (2 * dim + 1) + num_iterations * (design.shape[1] + 1)
     return Projection(
-        mean=best.mean,
+        mean=wrap(best.mean, density.periods),
         cholesky=best.cholesky,
         log_mass=log_mass,
         is_stationary=jnp.sum(best.score**2) < _NEGLIGIBLE,

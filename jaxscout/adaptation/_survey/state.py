@@ -56,9 +56,9 @@ class Survey(NamedTuple):
         return self.is_notable / self.is_notable.sum(dtype=self.peaks.dtype)
 
 
-def blank_survey(capacity: int, dim: int, dtype: Any) -> Survey:
+def blank_survey(capacity: int, dim: int, dtype: Any, periods: Numeric | None) -> Survey:
     return Survey(
-        charts=blank_charts(capacity, dim, dtype),
+        charts=blank_charts(capacity, dim, dtype, periods),
         peaks=np.zeros((capacity, dim), dtype),
         heights=np.full(capacity, -np.inf, dtype),
         log_masses=np.full(capacity, -np.inf, dtype),

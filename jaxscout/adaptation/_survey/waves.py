@@ -50,7 +50,7 @@ def send_scouts(
     inflations = np.concatenate([_INFLATIONS, np.ones(count - len(_INFLATIONS))]).astype(homes.dtype)
     is_wide = inflations > 1
     scouts = Scouts(
-        points=jnp.where(is_wide, survey.peaks[heaviest][:, None], end.points),
+        points=jnp.where(is_wide, survey.peaks[heaviest][:, None], survey.charts.wrap_columns(end.points)),
         heights=jnp.where(is_wide, survey.heights[heaviest], end.heights),
         is_converged=end.is_converged & ~is_wide,
         origins=origins,

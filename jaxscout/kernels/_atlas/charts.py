@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, log_determinant, matmul
+from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, log_determinant, matmul, wrap
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._noise import to_normal
 
@@ -37,7 +37,10 @@ class Atlas(NamedTuple):
 
 
 class Charts(NamedTuple):
-    """An atlas ready for use: the first `num_used` charts, with normalised weights and inverted factors."""
+    """An atlas ready for use: the first `num_used` charts, with normalised weights and inverted factors.
+
+    Along a coordinate with a period, a chart reaches half a turn each way from its mean, and is cut there.
+    """
 
     weights: Numeric
     means: Numeric
@@ -46,6 +49,10 @@ class Charts(NamedTuple):
     whiteners: Numeric
     log_volumes: Numeric
     num_used: Numeric
+    periods: Numeric | None = None
+
+    def wrap_columns(self, offsets: Numeric) -> Numeric:
+        return wrap(offsets, None if self.periods is None else self.periods[:, None])
 
     @property
     def atlas(self) -> Atlas:
@@ -58,7 +65,7 @@ def invert(cholesky: Array) -> Array:
     )
 
 
-def blank_charts(capacity: int, dim: int, dtype: Any) -> Charts:
+def blank_charts(capacity: int, dim: int, dtype: Any, periods: Numeric | None = None) -> Charts:
     """Made with NumPy, which costs no compilation."""
     eyes = np.tile(np.eye(dim, dtype=dtype), (capacity, 1, 1))
     return Charts(
@@ -69,6 +76,7 @@ def blank_charts(capacity: int, dim: int, dtype: Any) -> Charts:
         whiteners=eyes,
         log_volumes=np.zeros(capacity, dtype),
         num_used=np.zeros((), np.int32),
+        periods=periods,
     )
 
 
@@ -82,12 +90,13 @@ def set_chart(charts: Charts, index: Array, mean: Array, cholesky: Array) -> Cha
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def prepare(atlas: Atlas, dtype: jnp.dtype) -> Charts:
+def prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None) -> Charts:
     weights, means, choleskys, degrees_of_freedom = (jnp.asarray(field, dtype) for field in atlas)
     order = jnp.argsort(weights <= 0, stable=True)
     charts = blank_charts(len(weights), means.shape[1], dtype)._replace(
         weights=weights[order] / weights.sum(),
         degrees_of_freedom=degrees_of_freedom,
+        periods=None if periods is None else jnp.asarray(periods, dtype),
         num_used=jnp.sum(weights > 0, dtype=jnp.int32),
     )
     return jax.lax.fori_loop(
@@ -102,8 +111,8 @@ def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
     """Points (d, n) in one chart's coordinates, and their squared lengths."""
     whitener, mean = charts.whiteners[index], charts.means[index]
     dim = len(points)
-    if dim > MAX_UNROLLED:
-        whitened = matmul(whitener, points - mean[:, None])
+    if dim > MAX_UNROLLED or charts.periods is not None:
+        whitened = apply(whitener, charts.wrap_columns(points - mean[:, None]))
         return whitened, jnp.sum(whitened**2, axis=0)
     offsets = [points[j] - mean[j] for j in range(dim)]
     rows = [add_up(whitener[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim)]
@@ -112,7 +121,9 @@ def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
 
 def squares_in_all(charts: Charts, point: Array) -> Array:
     """One point's squared distance from every chart; infinite for the unused."""
-    squares = jnp.sum(matmul(charts.whiteners, (point - charts.means)[..., None]) ** 2, axis=(1, 2))
+    squares = jnp.sum(
+        matmul(charts.whiteners, wrap(point - charts.means, charts.periods)[..., None]) ** 2, axis=(1, 2)
+    )
     return jnp.where(jnp.arange(len(squares)) < charts.num_used, squares, jnp.inf)
 
 
@@ -169,8 +180,8 @@ def search(totals: Array, count: Array, values: Array) -> Array:
     )
 
 
-def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array]:
-    """Points of the mixture from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, and which of them count.
+def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+    """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut.
 
     The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
     that no lane waits for another. The few failures do not depend on the chart: the rest are exact.
@@ -185,5 +196,10 @@ def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array]
     gamma = jnp.where(is_exact, shape * cube * jnp.exp(jnp.log(uniforms[2]) / half), half)
 
     indices = search(jnp.cumsum(charts.weights), charts.num_used, uniforms[3])
-    offsets = chosen_product(charts.choleskys, indices, charts.num_used)(normals)
-    return charts.means[indices].T + jnp.sqrt(half / gamma) * offsets, is_exact
+    offsets = jnp.sqrt(half / gamma) * chosen_product(charts.choleskys, indices, charts.num_used)(normals)
+    is_cut = (
+        jnp.zeros_like(is_exact)
+        if charts.periods is None
+        else jnp.any(charts.wrap_columns(offsets) != offsets, axis=0)
+    )
+    return charts.wrap_columns(charts.means[indices].T + offsets), is_exact, is_cut

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, select
@@ -26,7 +27,7 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> AtlasState:
     return AtlasState(position, evaluate(logdensity_fn, position), jnp.zeros((), jnp.int32))
 
 
-def _prepared(atlas: Atlas) -> Charts:
+def _prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
     if not isinstance(atlas, Atlas):
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
@@ -37,7 +38,11 @@ def _prepared(atlas: Atlas) -> Charts:
         raise ValueError(
             f"The fields of `atlas` must have shapes (k,), (k, d), (k, d, d) and (); got {shapes}."
         )
-    return prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0))
+    if periods is not None:
+        _checks.require("periods", periods, lambda p: (p >= 0) & np.isfinite(p), "finite, and at least 0")
+        if (periods := jnp.asarray(periods)).shape != (dim,):
+            raise ValueError(f"`periods` must have shape ({dim},), like a mean; got {periods.shape}.")
+    return prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
 
 
 def _step(
@@ -50,7 +55,7 @@ def _step(
             f" (k, {flat.size}, {flat.size}) and (); its means have shape {charts.means.shape}."
         )
     if charts.means.dtype != flat.dtype:
-        charts = prepare(charts.atlas, flat.dtype)
+        charts = prepare(charts.atlas, flat.dtype, charts.periods)
     step_size, *counts = tuning
     tuning = Tuning(jnp.asarray(step_size, flat.dtype), *(jnp.asarray(n, jnp.int32) for n in counts))
     chain = Chains(
@@ -78,9 +83,10 @@ def build_kernel() -> Kernel:
         num_jumps: Numeric = 1,
         num_local_moves: Numeric = 1,
         local_every: Numeric = 1,
+        periods: Numeric | None = None,
     ) -> tuple[AtlasState, MetropolisInfo]:
         tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
-        return _step(rng_key, state, logdensity_fn, _prepared(atlas), tuning)
+        return _step(rng_key, state, logdensity_fn, _prepared(atlas, periods), tuning)
 
     return kernel
 
@@ -95,6 +101,7 @@ def atlas(
     num_jumps: Numeric = 1,
     num_local_moves: Numeric = 1,
     local_every: Numeric = 1,
+    periods: Numeric | None = None,
 ) -> SamplingAlgorithm:
     """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
 
@@ -102,6 +109,8 @@ def atlas(
     `num_local_moves` Hamiltonian moves, each in the metric of one nearby chart, with `num_leapfrog_steps`
     steps of a size drawn between 0 and `step_size`. Either count may be 0, to use one move alone. The
     info's `acceptance_rate` is the mean over the step's moves, and `is_accepted` tells whether any was.
+    `periods` has one for each flattened coordinate along which the density repeats, and 0 for the others;
+    such a coordinate is kept within half a period of 0.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -110,7 +119,7 @@ def atlas(
     1
     """
     # Inverting the factors here keeps that work out of the caller's loop.
-    charts = _prepared(atlas)
+    charts = _prepared(atlas, periods)
     _checks.require(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )

@@ -65,9 +65,15 @@ class _Proposal(NamedTuple):
 
 
 def _propose_jump(density: BatchDensity, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
-    points, is_exact = _charts.draw(charts, normals, uniforms)
+    points, is_exact, is_cut = _charts.draw(charts, normals, uniforms)
     zeros = jnp.zeros_like(points[0])
-    return _Proposal(points, density.values(points), zeros, jnp.where(is_exact, zeros, -jnp.inf), is_exact)
+    return _Proposal(
+        points,
+        jnp.where(is_cut, -jnp.inf, density.values(points)),
+        zeros,
+        jnp.where(is_exact, zeros, -jnp.inf),
+        is_exact,
+    )
 
 
 def _pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
@@ -97,7 +103,7 @@ def _propose_local(
     def leapfrog(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, shift, momentum = carry
         shift += jnp.where(index == 0, 0, step_size) * momentum
-        points = start + colour(shift)
+        points = charts.wrap_columns(start + colour(shift))
         logdensity, scores = density.values_and_scores(points)
         kick = jnp.where((index == 0) | (index == tuning.num_leapfrog_steps), step_size / 2, step_size)
         return points, logdensity, shift, momentum + kick * pull_back(finite_or_zero(scores))
@@ -107,10 +113,14 @@ def _propose_local(
     )
     kinetic_gain = sum_rows(final_momentum**2 - momentum**2) / 2
 
-    whitened = _charts.chosen_product(charts.whiteners, picked, charts.num_used)(
-        start - charts.means[picked].T
+    whiten = _charts.chosen_product(charts.whiteners, picked, charts.num_used)
+    first = whiten(charts.wrap_columns(start - charts.means[picked].T))
+    last = (
+        first + shift
+        if charts.periods is None
+        else whiten(charts.wrap_columns(points - charts.means[picked].T))
     )
-    before, after = (_charts.log_decay(charts, sum_rows(z**2)) for z in (whitened, whitened + shift))
+    before, after = (_charts.log_decay(charts, sum_rows(z**2)) for z in (first, last))
     log_pick_ratio = power * (after - before) + log_total - _charts.log_mixture(charts, points, power)
     return _Proposal(
         points, logdensity, kinetic_gain, log_pick_ratio - kinetic_gain, kinetic_gain < _DIVERGENT_ENERGY

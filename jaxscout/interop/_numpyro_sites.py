@@ -1,0 +1,80 @@
+"""Reading a NumPyro trace: the kinds of site, and their plates and data for ArviZ."""
+
+import contextlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxscout._report.arviz import Annotations
+from jaxscout.interop._model import Sites
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_observed(site: dict[str, Any]) -> bool:
+    """A factor is observed too, but has no data."""
+    return site["type"] == "sample" and site["is_observed"] and site["fn"].event_shape != (0,)
+
+
+def refuse_unfit_sites(trace: Sites) -> None:
+    latent = {name: site for name, site in trace.items() if is_latent(site)}
+    for name, site in latent.items():
+        distribution = site["fn"]
+        while type(distribution).__name__ != "Delta" and hasattr(distribution, "base_dist"):
+            distribution = distribution.base_dist
+        if type(distribution).__name__ == "Delta":
+            raise ValueError(
+                f"The latent site {name!r} is a Delta, which no chain can move on. Use"
+                " `numpyro.deterministic`."
+            )
+    if all(site["fn"].support.is_discrete for site in latent.values()):
+        raise ValueError(
+            f"The latent sites {list(latent)} are discrete, and jaxscout needs a continuous one to sample."
+            if latent
+            else "The model has no latent site to sample: check that not every site is observed."
+        )
+    if any(
+        site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]) for site in trace.values()
+    ):
+        raise ValueError(
+            "The model subsamples a plate, which makes its density random: remove `subsample_size`."
+        )
+
+
+def _dims(site: dict[str, Any]) -> list[str | None]:
+    shape, plates = np.shape(site["value"]), site.get("cond_indep_stack", [])
+    # A deterministic site does not say how many of its axes are an event's, so take the fewest that fit.
+    for event_dim in [site["fn"].event_dim] if site["type"] == "sample" else range(len(shape) + 1):
+        axes = {len(shape) - event_dim + plate.dim: plate for plate in plates if plate.dim is not None}
+        if all(axis >= 0 and shape[axis] == plate.size for axis, plate in axes.items()):
+            return [axes[axis].name if axis in axes else None for axis in range(len(shape))]
+    return [None] * len(shape)
+
+
+def _constant_data(model: Callable, args: tuple, kwargs: dict, observed: list[Any]) -> dict[str, np.ndarray]:
+    named = dict(kwargs)
+    with contextlib.suppress(TypeError, ValueError):  # not every callable has a signature
+        named |= inspect.signature(model).bind_partial(*args).arguments
+    arrays = {
+        name: np.array(value)
+        for name, value in named.items()
+        if (hasattr(value, "__array__") or isinstance(value, int | float))
+        and not any(value is data for data in observed)
+        if not str(getattr(value, "dtype", "")).startswith("key")
+    }
+    return {name: array for name, array in arrays.items() if array.dtype.kind in "fiubUM"}
+
+
+def annotate(model: Callable, args: tuple, kwargs: dict, trace: Sites) -> Annotations:
+    valued = {name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic")}
+    observed = {name: site["value"] for name, site in trace.items() if is_observed(site)}
+    return Annotations(
+        dims={name: _dims(site) for name, site in valued.items() if hasattr(site["value"], "shape")},
+        coords={},
+        observed_data={name: np.array(value) for name, value in observed.items()},
+        constant_data=_constant_data(model, args, kwargs, list(observed.values())),
+    )

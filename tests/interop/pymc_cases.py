@@ -1,0 +1,156 @@
+"""`sample_pymc`. `test_pymc.py` runs these in a process of their own."""
+
+import functools
+import os
+
+import arviz as az
+import jax
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import jaxscout
+from tests.helpers import SEED, assert_evidence, assert_mean, compilations
+from tests.interop.posteriors import CLUSTERS, EFFECTS, ERRORS, assert_both_labellings, assert_schools
+from tests.storage import released_models as released
+from tests.storage.test_versions import assert_resumes
+
+walk = functools.partial(jaxscout.sample_pymc, SEED, method="rwm", num_draws=4000)
+
+
+def test_the_device_count_is_left_as_it_was():
+    """First, while JAX has yet to start."""
+    flags = os.environ.get("XLA_FLAGS")
+    with pm.Model():
+        pm.Normal("x")
+        walk()
+    assert jax.device_count() == 1 and os.environ.get("XLA_FLAGS") == flags
+
+
+def test_schools_and_new_data():
+    with pm.Model() as model:
+        theta = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
+        pm.Normal("effects", pm.Deterministic("theta", theta), ERRORS, observed=pm.Data("seen", EFFECTS))
+    result = jaxscout.sample_pymc(SEED, model)
+    assert_evidence(result, assert_schools(result))
+    pm.set_data({"seen": EFFECTS[::-1]}, model)
+    with compilations() as compiled:
+        assert_schools(jaxscout.sample_pymc(SEED, model), EFFECTS[::-1])
+    assert not compiled
+
+
+def test_both_labellings_of_a_mixture():
+    with pm.Model():
+        weights, means = pm.Dirichlet("weights", np.ones(2)), pm.Normal("means", 0, 5, shape=2)
+        pm.NormalMixture("points", weights, means, 1, observed=CLUSTERS)
+        assert_both_labellings(jaxscout.sample_pymc(SEED, num_draws=600))
+
+
+def in_a_scan(value, p):
+    return pytensor.scan(
+        lambda one, p: pm.logp(pm.Bernoulli.dist(p), one), [value], non_sequences=[p], return_updates=False
+    )
+
+
+@pytest.mark.parametrize("likelihood", [pm.Bernoulli, functools.partial(pm.CustomDist, logp=in_a_scan)])
+def test_parameter_checks_are_kept(likelihood):
+    with pm.Model():
+        # The start fails the check, as PyMC's does until it is jittered.
+        likelihood("flips", pm.Normal("p", 0.5, 0.5, initval=1.1), observed=[1, 1, 1])
+        draws = walk().draws["p"]
+    grid = np.linspace(0, 1, 10_001)[1:] - 5e-5
+    assert draws.max() <= 1
+    assert_mean(draws, np.average(grid, weights=grid**3 * stats.norm.pdf(grid, 0.5, 0.5)), max_error=0.005)
+
+
+def test_a_circular_variable_wraps():
+    with pm.Model():
+        pm.VonMises("angle", 0, 2)
+        result = jaxscout.sample_pymc(SEED, num_draws=500)
+    assert len(result.modes) == 1
+    assert_mean(np.cos(result.draws["angle"]), special.i1(2) / special.i0(2), max_error=0.002)
+    assert_evidence(result, 0.0)
+
+
+class Double(pytensor.graph.Op):
+    """An operation with a gradient, and no JAX form."""
+
+    itypes = otypes = (pt.dscalar,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(2 * inputs[0])
+
+    def grad(self, inputs, cotangents):
+        return [2 * cotangents[0]]
+
+
+def test_an_operation_that_jax_lacks():
+    with pm.Model():
+        pm.Normal("y", pm.Deterministic("twice", Double()(pm.Normal("x"))), 1, observed=5.0)
+        result = jaxscout.sample_pymc(SEED, method="mala", num_chains=8, num_warmup=100, num_draws=1000)
+    assert_mean(result.draws["twice"], 4.0, max_error=0.05)
+
+
+@pytest.mark.parametrize("labels", [["low", "high"], pd.date_range("2020-01-01", periods=2)])
+def test_predictions_and_comparisons_through_arviz(labels, tmp_path):
+    group = np.repeat([0, 1], 10)
+    y = np.array([-5.0, 5.0])[group] + np.tile([-1, 1], 10)
+    with pm.Model(coords={"group": labels, "row": range(20)}) as model:
+        means = pm.Normal("means", 0, 10, dims="group")
+        pm.Normal("y", means[pm.Data("index", group, dims="row")], 1, observed=y, dims="row")
+    result = walk(model, options={"scale": 0.4}, num_chains=8, num_draws=200, thin=10)
+    result.save(tmp_path / "result")
+    for data in (result.to_arviz(), jaxscout.Result.load(tmp_path / "result").to_arviz()):
+        assert list(data.posterior["group"].to_index()) == list(labels) and "index" in data.constant_data
+        again = pm.sample_posterior_predictive(data, model, random_seed=SEED, progressbar=False)
+        second = again.posterior_predictive["y"].values[..., 10:]
+        assert_mean(second.mean(axis=2), 5 * 10 / 10.01, max_error=0.05)
+        assert_mean(((second - 5) ** 2).mean(axis=2), 1.1, max_error=0.05)
+
+    data = result.to_arviz(log_likelihood=True)
+    assert data.log_likelihood["y"].dims == ("chain", "draw", "row")
+    np.testing.assert_allclose(
+        data.log_likelihood["y"], stats.norm.logpdf(y, result.draws["means"][..., group])
+    )
+    assert az.loo(data, pointwise=True).pareto_k.shape == (20,)
+    assert len(az.compare({"one": data, "other": data.copy()})) == 2
+
+
+def test_the_start_and_the_variables_kept_can_be_chosen():
+    with pm.Model(), pytest.warns(jaxscout.SamplingWarning, match="for (scale|the log)"):
+        pm.Deterministic("twice", 2 * pm.LogNormal("scale"))
+        result = walk(
+            initial_position={"scale": 40},
+            var_names=["twice"],
+            options={"scale": 1e-5},
+            num_warmup=0,
+            num_draws=50,
+        )
+    assert list(result.draws) == ["twice"]
+    np.testing.assert_allclose(result.draws["twice"], 80, rtol=0.01)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    result = assert_resumes(
+        "pymc", tmp_path, functools.partial(jaxscout.sample_pymc, 1, released.pymc_rate())
+    )
+    assert_mean(result.draws["rate"], 6 / 9, max_error=0.01)
+
+
+@pytest.mark.parametrize(
+    ("build", "keywords", "words"),
+    [
+        (lambda: pm.Bernoulli("coin", 0.5), {}, r"\['coin'\] are discrete"),
+        (lambda: pm.HalfNormal("y", pm.HalfNormal("x"), observed=-1.0), {}, "data lie in the support"),
+        (lambda: pm.Normal("x"), {"var_names": ["z"]}, r"`var_names` has \['z'\]"),
+        (lambda: pm.Normal("x"), {"initial_position": {"x": [1, 2]}}, "`initial_position` does not fit"),
+    ],
+)
+def test_bad_models_and_arguments_are_named(build, keywords, words):
+    with pm.Model(), pytest.raises(ValueError, match=words):
+        build()
+        walk(**keywords)

@@ -1,0 +1,34 @@
+"""The models behind the stored fixtures. Changing one would orphan its file."""
+
+import jax.numpy as jnp
+import numpy as np
+
+SMALL = {"num_chains": 16, "num_draws": 400, "options": {"effort": 0.1}}
+DATA = np.array([0.5, 1.5, 2.5, 3.5])
+BOUNDED = {"args": (DATA, 2.0), "bounds": (0, None)}
+
+
+def gamma(x, data, rate):
+    return data.sum() * jnp.log(x) - rate * x
+
+
+def numpyro_rate(data):
+    import numpyro
+    import numpyro.distributions as dist
+
+    numpyro.sample("data", dist.Exponential(numpyro.sample("rate", dist.Gamma(2, 1))), obs=data)
+
+
+def numpyro_angle():
+    import numpyro
+    import numpyro.distributions as dist
+
+    numpyro.sample("angle", dist.VonMises(1.0, 4.0))
+
+
+def pymc_rate():
+    import pymc as pm
+
+    with pm.Model() as model:
+        pm.Exponential("data", pm.Gamma("rate", 2, 1), observed=DATA)
+    return model
