@@ -2,9 +2,11 @@
 
 from jaxscout import adaptation, diagnostics, kernels, plots, targets
 from jaxscout._report.result import Mode, Result
+from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary
 from jaxscout.adaptation._atlas import atlas_adaptation
 from jaxscout.adaptation._bank import bank_adaptation
+from jaxscout.adaptation._ladder import ladder_adaptation
 from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
 from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
@@ -14,6 +16,8 @@ from jaxscout.kernels._atlas.kernel import atlas
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
+from jaxscout.kernels._ladder.kernel import ladder
+from jaxscout.kernels._ladder.sweep import Ladder
 from jaxscout.kernels._mala import mala
 from jaxscout.kernels._parallel_tempering import parallel_tempering
 from jaxscout.kernels._run_chains import run_chains
@@ -28,10 +32,12 @@ __all__ = [
     "AdaptationAlgorithm",
     "Atlas",
     "Bank",
+    "Ladder",
     "Mode",
     "Result",
     "SamplingAlgorithm",
     "SamplingWarning",
+    "Search",
     "Summary",
     "adaptation",
     "adaptive_rwm",
@@ -42,6 +48,8 @@ __all__ = [
     "dm",
     "dm_finite",
     "kernels",
+    "ladder",
+    "ladder_adaptation",
     "mala",
     "parallel_tempering",
     "plots",

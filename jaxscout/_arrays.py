@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxscout import _checks
+from jaxscout._backend import is_host, xp
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
 
 # Up to this length, a sum written out term by term fuses into its neighbours and beats a product.
@@ -17,8 +18,10 @@ MAX_UNROLLED = 8
 # Up to this size, a matrix for each column beats one dense product for each matrix.
 MAX_GATHERED = 16
 
-# Accelerators round matrix products to 10 bits by default, which would spoil acceptance ratios.
-matmul = functools.partial(jnp.matmul, precision="highest")
+
+def matmul(first: Numeric, second: Numeric) -> Numeric:
+    # Accelerators round matrix products to 10 bits by default, which would spoil acceptance ratios.
+    return first @ second if is_host() else jnp.matmul(first, second, precision="highest")
 
 
 def as_position(position: PyTree) -> PyTree:
@@ -45,11 +48,21 @@ def flatten(position: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def finite_or_zero(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)
+    is_finite = xp.isfinite(array)
+    return array if is_host() and is_finite.all() else xp.where(is_finite, array, 0)
+
+
+def sigmoid(array: Numeric) -> Numeric:
+    return 1 / (1 + xp.exp(-array))
+
+
+def logsumexp(array: Numeric, axis: int = 0) -> Numeric:
+    top = xp.maximum(array.max(axis=axis, keepdims=True), xp.finfo(array.dtype).min)
+    return xp.log(xp.exp(array - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 def wrap(offsets: Numeric, periods: Numeric | None) -> Numeric:
@@ -65,14 +78,14 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 def sum_rows(array: Array) -> Array:
     """Sum over the leading axis."""
-    if len(array) > MAX_UNROLLED:
+    if is_host() or len(array) > MAX_UNROLLED:
         return array.sum(axis=0)
     return add_up(array[i] for i in range(len(array)))
 
 
 def apply(matrix: Array, operand: Array) -> Array:
     """``matrix @ operand``, for a vector or for columns."""
-    if len(operand) > MAX_UNROLLED:
+    if is_host() or len(operand) > MAX_UNROLLED:
         return matmul(matrix, operand)
     columns = matrix if operand.ndim == 1 else matrix[..., None]
     return add_up(columns[:, j] * operand[j] for j in range(len(operand)))
@@ -89,9 +102,9 @@ def solve_lower(factor: Array, vector: Array) -> Array:
 
 
 def log_determinant(factor: Array) -> Array:
-    """``log |det factor|`` for a triangular factor."""
-    if len(factor) > MAX_UNROLLED:
-        return jnp.log(jnp.abs(jnp.diagonal(factor))).sum()
+    """``log |det factor|`` for a triangular factor, or a stack of them."""
+    if is_host() or factor.ndim > 2 or len(factor) > MAX_UNROLLED:
+        return xp.log(xp.abs(xp.diagonal(factor, axis1=-2, axis2=-1))).sum(axis=-1)
     return add_up(jnp.log(jnp.abs(factor[i, i])) for i in range(len(factor)))
 
 

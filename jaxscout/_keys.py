@@ -15,6 +15,8 @@ class Stream(enum.IntEnum):
     ROUNDS = 1
     SPREAD = 2
     DRAWS = 3
+    ANNEALING = 4
+    LADDER = 5
 
 
 def seed_words(rng_key: Any) -> list[int]:
@@ -37,7 +39,19 @@ def seed_words(rng_key: Any) -> list[int]:
     )
 
 
+def _entropy(words: list[int], path: tuple[int, ...]) -> np.random.SeedSequence:
+    return np.random.SeedSequence(words, spawn_key=tuple(map(int, path)))
+
+
 def derive_key(words: list[int], *path: int) -> jax.Array:
     """An independent key for each path. Hashing on the host costs no compilation."""
-    data: Any = np.random.SeedSequence(words, spawn_key=tuple(map(int, path))).generate_state(2)
+    data: Any = _entropy(words, path).generate_state(2)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def derive_words(words: list[int], *path: int) -> np.ndarray:
+    return _entropy(words, path).generate_state(4)
+
+
+def derive_generator(words: list[int], *path: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(_entropy(words, path)))

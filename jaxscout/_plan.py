@@ -27,8 +27,8 @@ class SurveyPlan:
     max_climb_iterations: int
     num_fit_pairs: int
     seeks_small_basins: bool
-    quiet_waves_with_one_mode: int
-    quiet_waves_with_several: int
+    num_from_prior: int
+    least_discoveries: float
     max_waves: int
 
 
@@ -45,9 +45,41 @@ class ChartingPlan:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class AnnealingPlan:
+    num_particles: int
+    num_islands: int
+    num_moves: int
+    num_leapfrog_steps: int
+    kept_share: float
+    max_stages: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LadderPlan:
+    annealing: AnnealingPlan
+    num_warm: int
+    steps_per_round: int
+    num_tuning_rounds: int
+    num_seeding_rounds: int
+    max_rounds: int
+    max_rungs: int
+    max_leapfrog_steps: int
+    evaluations_per_draw: float
+
+    def for_rungs(self, num_rungs: int) -> "LadderPlan":
+        """With trajectories no longer than one step for each draw can afford."""
+        affordable = max(int(2 * self.evaluations_per_draw / num_rungs) - 2, 2)
+        return dataclasses.replace(self, max_leapfrog_steps=min(self.max_leapfrog_steps, affordable))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class AtlasPlan:
     survey: SurveyPlan
     charting: ChartingPlan
+    glance: AnnealingPlan
+    annealing: AnnealingPlan
+    max_opinions: int
+    ladder: LadderPlan
     max_rounds: int
     num_chains: int
     num_draws: int
@@ -59,10 +91,12 @@ def _in_lanes(count: float) -> int:
 
 def _plan_survey(dim: int, effort: float) -> SurveyPlan:
     is_roomy = dim <= _ROOMY_DIM
-    quiet_waves = 2 if is_roomy else 3
+    # Basins shrink with the dimension, but beyond 32 the cost of a climb outgrows the gain.
+    num_scouts = _in_lanes((1024 if is_roomy or dim > 32 else 2048) * effort)
     return SurveyPlan(
-        # Basins shrink with the dimension, but beyond 32 the cost of a climb outgrows the gain.
-        num_scouts=_in_lanes((1024 if is_roomy or dim > 32 else 2048) * effort),
+        num_scouts=num_scouts,
+        # The rest look for mass that the prior does not expect.
+        num_from_prior=num_scouts * 3 // 4,
         # Room for charts: a million matrix entries, yet enough for a few modes at any size.
         capacity=int(np.clip(2**20 * max(effort, 1) // dim**2, 16, 256 * max(effort, 1))),
         # L-BFGS learns about one direction an iteration; the fit finishes what is left.
@@ -71,9 +105,8 @@ def _plan_survey(dim: int, effort: float) -> SurveyPlan:
         num_fit_pairs=max(2 * dim, 16),
         # In a roomy space, plain scatter already lands in every basin.
         seeks_small_basins=not is_roomy,
-        # Waves without a new mode before the survey ends. Several modes make a further one likelier.
-        quiet_waves_with_one_mode=quiet_waves,
-        quiet_waves_with_several=quiet_waves + (dim > 8),
+        # A wave that is expected to find fewer modes than this is not sent.
+        least_discoveries=0.1,
         # Bounds the time spent on a target with endless modes.
         max_waves=12,
     )
@@ -99,6 +132,41 @@ def plan_charting(dim: int, effort: float = 1.0) -> ChartingPlan:
     )
 
 
+def _plan_annealing(dim: int, num_particles: int, num_moves: int, kept_share: float) -> AnnealingPlan:
+    return AnnealingPlan(
+        num_particles=num_particles,
+        # Independent, so that their spread gives an honest error.
+        num_islands=8,
+        num_moves=num_moves,
+        # In a metric that fits, about a quarter turn.
+        num_leapfrog_steps=3,
+        # Of the effective sample, at each stage.
+        kept_share=kept_share,
+        # Stages grow with the root of the dimension, and with the log of the reference's excess width.
+        max_stages=round(100 * dim**0.5),
+    )
+
+
+def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
+    num_warm, num_seeding_rounds = _LANES, 8
+    # Ten times the atlas's usual cost or so, since a round trip takes hundreds of evaluations.
+    evaluations_per_draw = 36e6 * max(effort, 1) / num_usual_draws
+    return LadderPlan(
+        annealing=_plan_annealing(dim, num_warm * num_seeding_rounds, 2, 0.7),
+        num_warm=num_warm,
+        # Several round trips long, so that successive seeds differ.
+        steps_per_round=128,
+        # Equal swap rates are a fixed point that a few rounds reach.
+        num_tuning_rounds=5,
+        num_seeding_rounds=num_seeding_rounds,
+        max_rounds=round(24 * max(effort, 1) ** 0.5),
+        # A rung costs two evaluations a step at least.
+        max_rungs=int(min(evaluations_per_draw / 2, 48 * max(effort, 1) ** 0.5)),
+        max_leapfrog_steps=12,
+        evaluations_per_draw=evaluations_per_draw,
+    )
+
+
 def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> AtlasPlan:
     _checks.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
     charting = plan_charting(dim, effort)
@@ -107,6 +175,13 @@ def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> 
     return AtlasPlan(
         survey=_plan_survey(dim, effort),
         charting=charting,
+        # Enough to notice a few percent of the mass, where the survey saw nothing amiss.
+        glance=_plan_annealing(dim, _in_lanes(256 * effort), 1, 0.6),
+        # Enough to notice a few parts in a thousand.
+        annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 2, 0.7),
+        # A glance, a closer look, and a check of what that added.
+        max_opinions=3,
+        ladder=_plan_ladder(dim, effort, plan_charting(dim).num_chains * usual_draws),
         # More effort brings more charts, which take more rounds to grow.
         max_rounds=round(30 * max(effort, 1) ** 0.5),
         num_chains=num_chains,

@@ -25,7 +25,8 @@ class BatchDensity(NamedTuple):
         spread = self.placement.spread
         return spread(jax.vmap(self.fn, in_axes=1)(spread(points)))
 
-    def values_and_scores(self, points: Array) -> tuple[Array, Array]:
+    def values_and_scores(self, points: Array, wanted: Array | None = None) -> tuple[Array, Array]:
+        """Traced, it costs the same whichever columns are `wanted`."""
         spread = self.placement.spread
         return spread(jax.vmap(jax.value_and_grad(self.fn), in_axes=1, out_axes=(0, 1))(spread(points)))
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxscout._backend import on_host
 from jaxscout.base import standard_rules
 
 # A model's code takes about 40 MB and 700 memory maps, of which Linux allows a process 65,530.
@@ -61,6 +62,12 @@ def _stages_of(model: Hashable) -> Callable:
     return functools.lru_cache(maxsize=_MAX_STAGES)(lambda signature, *recipe: jit(*recipe))
 
 
+def _unchecked(jitted: Any, args: tuple, static: dict[str, Any]) -> Callable:
+    if not hasattr(jitted, "executable"):
+        jitted.executable = jitted.lower(*args, **static).compile()
+    return jitted.executable
+
+
 class compiled:
     """As `jit`, with the code kept for the last few models.
 
@@ -84,9 +91,14 @@ class compiled:
         return _stages_of(model)((structure, shapes, *static.items()), *self._recipe)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
-        with standard_rules():
+        with standard_rules(), on_host(False):
             return self._jitted(args, static)(*args, **static)
 
+    def bound(self, *args: Any, **static: Any) -> Callable:
+        """The executable for arguments like these, which is the quickest to call."""
+        with standard_rules(), on_host(False):
+            return _unchecked(self._jitted(args, static), args, static)
+
     def eval_shape(self, *args: Any) -> Any:
-        with standard_rules():
+        with standard_rules(), on_host(False):
             return self._jitted(args, {}).eval_shape(*args)

@@ -14,12 +14,14 @@ from jaxscout._problem.batching import BatchDensity
 from jaxscout._problem.bounds import Box, constrain, make_box, unconstrain
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import Placement, chain_mesh, to_devices, to_host
+from jaxscout._problem.host import HostDensity
 from jaxscout._problem.layout import Layout, as_arrays, element_names
+from jaxscout._problem.prior import Prior, draw_prior, prior_of_box, prior_within
 from jaxscout._problem.programs import Constants, Program
 from jaxscout._problem.tracing import trace
 from jaxscout.base import Array, PyTree, standard_rules
 
-_BATCH = 256
+_BATCH = 128
 _CONSTRAIN_BATCH = 2**14
 _NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
@@ -40,10 +42,6 @@ class _FlatModel:
         return self.program(constants, *jax.tree.leaves(self.layout.unflatten(point)))[0] + log_jacobian
 
 
-def _evaluate_batch(density: BatchDensity, points: Array) -> Array:
-    return density.placement.gather(density.values(points))
-
-
 class Problem(NamedTuple):
     """`starts` (h, d) are flat and unbounded, in the precision that sampling uses.
 
@@ -52,12 +50,14 @@ class Problem(NamedTuple):
     """
 
     density: BatchDensity
+    host: HostDensity
     starts: np.ndarray
     layout: Layout
     box: Box | None
     names: list[str]
     data: list[Any]
     constants: Constants
+    prior: Prior | None = None
     is_model: bool = False
 
     @property
@@ -67,16 +67,12 @@ class Problem(NamedTuple):
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """The log density at rows of unbounded points, on the host."""
         with np.errstate(over="ignore"):
-            batches = np.resize(
-                points.astype(self.starts.dtype), (-(-len(points) // _BATCH), _BATCH, self.layout.dim)
-            )
-        values = [compiled(_evaluate_batch)(self.density, batch.T) for batch in batches]
-        return np.concatenate(to_host(values))[: len(points)]
+            return self.host.values(points.T)
 
     def score(self, point: np.ndarray) -> np.ndarray:
         """The gradient at one unbounded point, or zeros if JAX cannot take it."""
         try:
-            return to_host(compiled(_score)(self.density.fn, point.astype(self.starts.dtype)))
+            return self.host.values_and_scores(point[:, None])[1]
         except _NO_GRADIENT:
             return np.zeros_like(point)
 
@@ -154,6 +150,7 @@ def make_problem(
     args: Any = (),
     bounds: Any = None,
     periodic: PyTree = None,
+    prior: Any = None,
     mesh: Mesh | None = None,
     start_per_chain: bool = False,
 ) -> Problem:
@@ -196,14 +193,19 @@ def make_problem(
         Placement(mesh),
         periods,
     )
+    guide = None if box is None else prior_of_box(box, free[0].astype(dtype))
+    if prior is not None:
+        guide = prior_within(box, draw_prior(prior, layout), dtype)
     problem = Problem(
         density=density,
+        host=HostDensity(density, layout.dim, dtype, _BATCH),
         starts=free.astype(dtype),
         layout=layout,
         box=box,
         names=element_names(position),
         data=data,
         constants=constants,
+        prior=guide,
     )
     _check_starts(problem, starts)
     return problem

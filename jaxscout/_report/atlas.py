@@ -4,30 +4,61 @@ import jax
 import numpy as np
 
 from jaxscout._plan import AtlasPlan
-from jaxscout._problem.problem import Problem
-from jaxscout._report.evidence import bridge
+from jaxscout._report.evidence import bridge, ladder_bridges
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.modes.listing import list_modes
-from jaxscout._report.warnings.search import check_search
-from jaxscout.adaptation._warmup import Frozen
+from jaxscout._report.search import Search
+from jaxscout._report.warnings.search import check_evidence, check_ladder, check_modes, check_survey
+from jaxscout.adaptation._frozen import Frozen, States
+from jaxscout.adaptation._survey.waves import expected_discoveries
 from jaxscout.kernels._atlas.charts import log_t_constant
 
 _MIN_WEIGHT = 1e-4
+# In log p / q above the log evidence. A ladder's draw beyond it belongs to no chart.
+_CHARTED = 4.0
 
 
-def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, draws: Block) -> Findings:
-    survey, charts = frozen.survey, frozen.charts
-    log_evidence, standard_error = bridge(*draws.log_weights)
-    log_evidence -= float(log_t_constant(np.asarray(charts.degrees_of_freedom), problem.layout.dim))
-    groups = list_modes(problem.evaluate, survey, charts, draws.points)
-    # The survey's masses are lower bounds, so their sum needs a margin to stand in for the evidence.
-    total = log_evidence if np.isfinite(standard_error) else np.logaddexp.reduce(survey.log_masses) + 2
+def report_atlas(plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
+    survey, charts, tempering, tally = frozen.survey, frozen.charts, frozen.tempering, states.tally
+    constant = float(log_t_constant(np.asarray(charts.degrees_of_freedom), charts.means.shape[1]))
+    if tempering is None or tally is None:
+        log_ratio, error = bridge(*draws.log_weights)
+        log_evidence, num_rungs, round_trips = log_ratio - constant, 0, 0
+        groups = list_modes(survey, charts, draws)
+        warnings = check_survey(plan.survey, survey, groups)
+    else:
+        sums = tally, tempering.guesses, int(tempering.num_families)
+        log_evidence, error = ladder_bridges(*sums, slice(-1))
+        log_ratio, ratio_error = ladder_bridges(*sums, slice(-1, None))
+        num_rungs, round_trips = len(tally.swap_rates), int(tally.round_trips.sum())
+        by_atlas = log_ratio - constant
+        groups = list_modes(
+            survey, charts, draws, (by_atlas if ratio_error < 1 else log_evidence) + constant + _CHARTED
+        )
+        warnings = check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
+    warnings += check_evidence(frozen.opinion, log_evidence, error)
+    warnings += check_modes(survey, groups, log_evidence, error, bool(frozen.is_cut_short))
+
+    listed = [(group.location, group.weight) for group in groups if group.weight >= _MIN_WEIGHT]
     atlas = jax.tree.map(lambda leaf: leaf[: charts.num_used] if leaf.ndim else leaf, charts.atlas)
+    periods = {} if charts.periods is None else {"periods": charts.periods}
+    search = Search(
+        num_waves=int(survey.num_waves),
+        num_scouts=int(survey.num_waves) * plan.survey.num_scouts,
+        num_peaks=int(survey.charts.num_used),
+        expected_discoveries=float(expected_discoveries(survey)),
+        annealed_log_evidence=float(frozen.opinion.log_evidence),
+        annealed_log_evidence_se=float(frozen.opinion.log_evidence_se),
+        uncharted_share=float(frozen.opinion.missing),
+        num_rungs=num_rungs,
+        num_round_trips=round_trips,
+        unlisted_weight=max(1 - sum(weight for _, weight in listed), 0.0),
+    )
     return Findings(
-        warnings=check_search(plan.survey, survey, groups, total, bool(frozen.is_cut_short)),
-        parameters={"atlas": atlas, **frozen.tuning._asdict()}
-        | ({} if charts.periods is None else {"periods": charts.periods}),
+        warnings=warnings,
+        parameters={"atlas": atlas, **frozen.tuning._asdict(), **periods},
         log_evidence=log_evidence,
-        log_evidence_se=standard_error,
-        modes=[(group.location, group.weight) for group in groups if group.weight >= _MIN_WEIGHT],
+        log_evidence_se=error,
+        modes=listed,
+        search=search,
     )

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxscout._report.search import Search
+
 
 class Counts(NamedTuple):
     evaluations: int = 0
@@ -35,3 +37,4 @@ class Findings(NamedTuple):
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     modes: list[tuple[np.ndarray, float]] | None = None
+    search: Search | None = None

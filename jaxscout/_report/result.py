@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxscout._problem.layout import element_names
 from jaxscout._report.arviz import Annotations, to_arviz
+from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary, printable, summarise
 from jaxscout._storage import records, trees
 from jaxscout.base import PyTree
 
 _SHOWN_ROWS = 10
 _SHOWN_MODES = 8
+_NOTABLE_UNLISTED = 0.01
 
 
 class Mode(NamedTuple):
@@ -39,6 +41,7 @@ class Result:
         log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Atlas only.
         modes: heaviest first. Atlas only.
         parameters: the frozen kernel's keywords, on flattened and unbounded positions.
+        search: how thorough the search for modes was. Atlas only.
     """
 
     method: str
@@ -51,6 +54,7 @@ class Result:
     log_evidence_se: float | None
     modes: list[Mode] | None
     parameters: dict[str, Any]
+    search: Search | None = None
     _annotations: Annotations | None = None
 
     def summary(self) -> Summary:
@@ -70,6 +74,7 @@ class Result:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["modes"] = None if self.modes is None else [tuple(mode) for mode in self.modes]
         arrays: dict[str, Any] = {}
+        fields["search"] = self.search and dataclasses.asdict(self.search)
         descriptions = {}
         if (annotations := fields.pop("_annotations")) is not None:
             stored = annotations._asdict()
@@ -88,6 +93,7 @@ class Result:
             )
         fields = trees.decode(records.from_json(record["result"]), record)
         fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
+        fields["search"] = Search(**fields["search"]) if fields.get("search") else None
         if "annotations" in record:
             fields["_annotations"] = Annotations(
                 **trees.decode(records.from_json(record["annotations"]), record)
@@ -109,7 +115,12 @@ class Result:
         notes = []
         if (hidden := len(element_names(self.draws, num_leading=2)) - _SHOWN_ROWS) > 0:
             notes.append(f"... and {hidden} more in summary()")
-        if self.modes:
+        if self.search is not None and self.search.unlisted_weight > _NOTABLE_UNLISTED:
+            notes.append(
+                f"modes: too many to list; the {len(self.modes or [])} listed hold"
+                f" {1 - self.search.unlisted_weight:.0%} of the draws"
+            )
+        elif self.modes:
             weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes[:_SHOWN_MODES])
             notes.append(
                 f"modes: {len(self.modes)}, with weights"
@@ -117,6 +128,8 @@ class Result:
             )
         if self.log_evidence is not None:
             notes.append(f"log evidence: {self.log_evidence:.4f} +- {self.log_evidence_se:.2g}")
+        if self.search is not None:
+            notes += str(self.search).splitlines()
         if self.num_nan_proposals:
             notes.append(f"rejected for a NaN density: {self.num_nan_proposals:,} proposals")
         return notes + [f"Warning: {printable(sentence)}" for sentence in self.warnings]

@@ -6,12 +6,39 @@ To change what is stored, raise `VERSION`, and add the step from the last versio
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Record = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 
-# Each takes any one record from the version that it is listed under to the next.
-STEPS: dict[int, Callable[[Record], Record]] = {}
+
+def _from_version_1(record: Record) -> Record:
+    """Version 2 adds the second opinion and the ladder to the atlas's checkpoints."""
+    if "warmup/survey.peaks" in record:
+        # Such a record holds no draws, and a warm-up that begins again has the better search.
+        return {}
+    if "frozen/survey.peaks" not in record:
+        return record
+    dim, zero = record["frozen/survey.peaks"].shape[1], np.zeros((), record["frozen/survey.peaks"].dtype)
+    none_asked = {
+        "log_evidence": zero + np.nan,
+        "log_evidence_se": zero + np.inf,
+        "least_log_evidence": zero - np.inf,
+        "missing": zero,
+        "gap": zero,
+        "centre": zero + np.zeros(dim, zero.dtype),
+        "spread": zero + np.ones(dim, zero.dtype),
+        "is_due": np.False_,
+        "num_runs": np.int64(0),
+        "num_evaluations": np.int64(0),
+    }
+    added = {f"frozen/opinion.{name}": value for name, value in none_asked.items()}
+    return record | added | {"frozen/survey.num_alone": np.int32(0)}
+
+
+# Each takes any one record from the version that it is listed under to the next. An empty one is skipped.
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1}
 
 
 def migrate(record: Record, version: int) -> Record:

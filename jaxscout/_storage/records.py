@@ -121,4 +121,5 @@ def read(path: Path) -> Generator[Record, None, None]:
                 NotImplementedError,
             ) as error:
                 raise refuse("is corrupt: a record fails its checksum") from error
-            yield migrations.migrate(record, version)
+            if record := migrations.migrate(record, version):
+                yield record

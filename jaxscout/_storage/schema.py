@@ -18,80 +18,70 @@ Table = dict[str, str]
 
 
 class Schema(NamedTuple):
-    """The three trees that a method stores."""
+    """The three trees that a method stores. An `optional` field is None where nothing of it is stored."""
 
     warmup: Table
     frozen: Table
     states: Table
+    optional: tuple[str, ...] = ()
 
 
 def _within(stored: str, field: str, table: Table) -> Table:
     return {f"{stored}.{name}": f"{field}.{path}" for name, path in table.items()}
 
 
-_CHARTS = {
-    "weights": "weights",
-    "means": "means",
-    "choleskys": "choleskys",
-    "degrees_of_freedom": "degrees_of_freedom",
-    "whiteners": "whiteners",
-    "log_volumes": "log_volumes",
-    "num_used": "num_used",
-    "periods": "periods",
-}
-_TUNING = {
-    "step_size": "step_size",
-    "num_leapfrog_steps": "num_leapfrog_steps",
-    "num_jumps": "num_jumps",
-    "num_local_moves": "num_local_moves",
-    "local_every": "local_every",
-}
-_CHAINS = {"points": "points", "logdensity": "logdensity", "log_atlas": "log_atlas"}
-_SURVEY = _within("charts", "charts", _CHARTS) | {
-    "peaks": "peaks",
-    "heights": "heights",
-    "log_masses": "log_masses",
-    "is_summit": "is_summit",
-    "num_finders": "num_finders",
-    "found_in_wave": "found_in_wave",
-    "widths": "widths",
-    "num_waves": "num_waves",
-    "last_discovery": "last_discovery",
-    "is_infinite": "is_infinite",
-    "num_evaluations": "num_evaluations",
-}
-_CHARTING = {
-    **_within("charts", "charts", _CHARTS),
-    **_within("tuning", "tuning", _TUNING),
-    **_within("chains", "chains", _CHAINS),
-    "jump_rate": "jump_rate",
-    "num_rounds": "num_rounds",
-    "num_calm": "num_calm",
-    "has_grown": "has_grown",
-    "num_futile": "num_futile",
-    "is_infinite": "is_infinite",
-    "evaluations_per_chain": "evaluations_per_chain",
-}
+def _same(names: str, **parts: Table) -> Table:
+    """Fields that still have their stored names. To rename one, give it a row of its own."""
+    table = {name: name for name in names.split()}
+    for name, part in parts.items():
+        table |= _within(name, name, part)
+    return table
+
+
+_CHARTS = _same("weights means choleskys degrees_of_freedom whiteners log_volumes num_used periods")
+_TUNING = _same("step_size num_leapfrog_steps num_jumps num_local_moves local_every")
+_CHAINS = _same("points logdensity log_atlas")
+_SURVEY = _same(
+    "peaks heights log_masses is_summit num_finders found_in_wave widths num_waves last_discovery num_alone"
+    " is_infinite num_evaluations",
+    charts=_CHARTS,
+)
+_CHARTING = _same(
+    "jump_rate num_rounds num_calm has_grown num_futile is_infinite evaluations_per_chain",
+    charts=_CHARTS,
+    tuning=_TUNING,
+    chains=_CHAINS,
+    coverage=_same("log_evidence log_evidence_se ceiling share_above"),
+)
+_OPINION = _same(
+    "log_evidence log_evidence_se least_log_evidence missing gap centre spread is_due num_runs"
+    " num_evaluations"
+)
+_LADDER = _same("inverse_temperatures centre scale factors pools")
+_WALKERS = _same("points logdensity log_reference")
+_RUNGS = _same("is_fresh", walkers=_WALKERS)
+_LADDERING = _same(
+    "num_leapfrog_steps step_sizes guesses swap_rates jump_rate round_trips num_rounds num_evaluations",
+    ladder=_LADDER,
+    rungs=_RUNGS,
+    seeds=_WALKERS,
+)
+_TEMPERING = _same("num_leapfrog_steps steps_per_draw guesses has_jumps num_families", ladder=_LADDER)
+_TALLY = _same("glide_rates swap_rates jump_rate round_trips back forth num_back num_forth")
 
 ATLAS = Schema(
-    warmup=_within("survey", "survey", _SURVEY) | _within("warmup", "charting", _CHARTING),
-    frozen={
-        **_within("survey", "survey", _SURVEY),
-        **_within("charts", "charts", _CHARTS),
-        **_within("tuning", "tuning", _TUNING),
-        "is_cut_short": "is_cut_short",
-    },
-    states=_CHAINS,
+    warmup=_same("", survey=_SURVEY, opinion=_OPINION, laddering=_LADDERING)
+    | _within("warmup", "charting", _CHARTING),
+    frozen=_same(
+        "is_cut_short", survey=_SURVEY, opinion=_OPINION, charts=_CHARTS, tuning=_TUNING, tempering=_TEMPERING
+    ),
+    states=_same("", rungs=_RUNGS, tally=_TALLY) | {name: f"chains.{name}" for name in _CHAINS},
+    optional=("laddering", "tempering", "chains", "rungs", "tally"),
 )
 KERNEL = Schema(
-    warmup={
-        "states.*": "states.*",
-        "banks.*": "banks.*",
-        "num_steps": "num_steps",
-        "num_infinite": "num_infinite",
-    },
-    frozen={"*": "*"},
-    states={"*": "*"},
+    warmup=_same("states.* banks.* num_steps num_infinite"),
+    frozen=_same("*"),
+    states=_same("*"),
 )
 
 
@@ -113,5 +103,10 @@ def pack(schema: Schema, **trees: PyTree) -> Record:
 
 
 def unpack(schema: Schema, record: Record, part: str, template: PyTree) -> PyTree:
+    stored = {
+        field.split(".")[0] for name, field in getattr(schema, part).items() if f"{part}/{name}" in record
+    }
+    if absent := [name for name in schema.optional if hasattr(template, name) and name not in stored]:
+        template = template._replace(**dict.fromkeys(absent))
     names = [_stored_name(getattr(schema, part), path) for path in named_leaves(template)]
     return jax.tree.unflatten(jax.tree.structure(template), [record[f"{part}/{name}"] for name in names])

@@ -11,7 +11,7 @@ from jaxscout._plan import plan_atlas
 from jaxscout._problem.batching import BatchDensity, batch_density
 from jaxscout.adaptation._engines import TracedEngine
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
-from jaxscout.adaptation._warmup import Setting, run_stages
+from jaxscout.adaptation._warmup import LADDER, STAGES, Setting, run_stages
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas.kernel import AtlasState
 
@@ -69,7 +69,7 @@ def atlas_adaptation(
     ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, position)
         setting = traced_setting(rng_key, density, flat, search_radius, effort)
-        survey, charting = run_stages(setting)
+        survey, charting, opinion, _ = run_stages(setting, [stage for stage in STAGES if stage is not LADDER])
 
         num_warm = setting.plan.charting.num_chains
         chosen = np.arange(num_chains or num_warm) % num_warm
@@ -80,9 +80,10 @@ def atlas_adaptation(
             num_charts=charting.charts.num_used,
             num_rounds=charting.num_rounds,
             jump_acceptance_rate=charting.jump_rate,
-            is_survey_finished=survey.num_waves < setting.plan.survey.max_waves,
+            is_survey_finished=(survey.num_waves < setting.plan.survey.max_waves) & ~opinion.is_doubtful,
             is_settled=charting.is_settled,
             num_evaluations=survey.num_evaluations
+            + opinion.num_evaluations
             + num_warm * charting.evaluations_per_chain.astype(flat.dtype),
         )
         return (states, {"atlas": charting.charts.atlas, **charting.tuning._asdict()}), info

@@ -11,7 +11,8 @@ from jaxscout.adaptation._charting.state import peak_charts
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.adaptation._warmup import SURVEY, run_stages
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree, standard_rules
-from jaxscout.kernels._atlas.charts import Atlas, log_mixture, prepare
+from jaxscout.kernels._atlas.charts import Atlas, prepare
+from jaxscout.kernels._atlas.mixture import log_mixture
 
 
 @standard_rules()

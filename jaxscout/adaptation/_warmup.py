@@ -4,25 +4,38 @@
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxscout._backend import cond, is_host, like, while_loop, xp
 from jaxscout._keys import Stream
 from jaxscout._plan import AtlasPlan
-from jaxscout._problem.batching import BatchDensity
+from jaxscout._problem.host import Density
+from jaxscout._problem.prior import Prior
+from jaxscout.adaptation._annealing.anneal import anneal, evaluations
+from jaxscout.adaptation._annealing.opinion import Opinion, blank_opinion, compare, open_reference
 from jaxscout.adaptation._charting.rounds import learn, sweep_arguments
 from jaxscout.adaptation._charting.state import Charting, open_charting
 from jaxscout.adaptation._engines import Engine
+from jaxscout.adaptation._rungs import (
+    Laddering,
+    first_powers,
+    ladder_round,
+    needs_ladder_round,
+    open_laddering,
+)
 from jaxscout.adaptation._survey.peaks import chart_peaks
 from jaxscout.adaptation._survey.state import Survey, blank_survey
-from jaxscout.adaptation._survey.waves import needs_wave, scout_at_home, send_scouts
+from jaxscout.adaptation._survey.waves import is_promising, scouts_at, send_scouts
 from jaxscout.base import Numeric
-from jaxscout.kernels._atlas.charts import Charts
-from jaxscout.kernels._atlas.moves import Tuning
 from jaxscout.kernels._atlas.sweep import sweep
+from jaxscout.kernels._ladder.reference import Reference
+
+# Rungs for each stage of annealing, which leaves about 60% of swaps accepted.
+_RUNGS_PER_STAGE = 0.8
 
 
 class Setting(NamedTuple):
@@ -30,49 +43,51 @@ class Setting(NamedTuple):
 
     engine: Engine
     plan: AtlasPlan
-    density: BatchDensity
+    density: Density
     homes: Numeric
     radius: Numeric
+    prior: Prior | None = None
 
 
 class Warmup(NamedTuple):
     survey: Survey
     charting: Charting
-
-
-class Frozen(NamedTuple):
-    """What outlives warm-up."""
-
-    survey: Survey
-    charts: Charts
-    tuning: Tuning
-    is_cut_short: Numeric
+    opinion: Opinion
+    laddering: Laddering | None = None
 
 
 def blank_warmup(setting: Setting) -> Warmup:
-    survey = blank_survey(
-        setting.plan.survey.capacity, len(setting.homes), setting.homes.dtype, setting.density.periods
-    )
+    dim, dtype = len(setting.homes), setting.homes.dtype
+    survey = blank_survey(setting.plan.survey.capacity, dim, dtype, setting.density.periods)
     level = survey._replace(log_masses=np.zeros_like(survey.log_masses))
-    return Warmup(survey, open_charting(setting.plan.charting, level, np))
+    return Warmup(survey, open_charting(setting.plan.charting, level), blank_opinion(dim, dtype))
+
+
+def _with_survey(setting: Setting, warmup: Warmup, survey: Survey) -> Warmup:
+    """New peaks send charting back to its start."""
+    charting = open_charting(setting.plan.charting, survey)
+    charting = charting._replace(evaluations_per_chain=warmup.charting.evaluations_per_chain)
+    return like(warmup, warmup._replace(survey=survey, charting=charting))
 
 
 def _needs_wave(setting: Setting, warmup: Warmup) -> Numeric:
-    return needs_wave(setting.plan.survey, warmup.survey)
+    plan, survey = setting.plan.survey, warmup.survey
+    # Each doubtful opinion earns a wave more.
+    has_room = (survey.num_waves < plan.max_waves + warmup.opinion.num_runs) & ~survey.is_full
+    return ~survey.has_begun | (has_room & warmup.opinion.is_due & is_promising(plan, survey))
 
 
 def _wave(setting: Setting, warmup: Warmup) -> Warmup:
     """Chart the start itself, or else a wave of scouts."""
-    engine, plan, density, homes, radius = setting
-    survey = warmup.survey
-    key = engine.key(Stream.SURVEY, survey.num_waves)
-    survey, scouts = engine.cond(
-        survey.has_begun,
-        lambda: engine.call(send_scouts, key, plan.survey, density, survey, homes, radius),
-        lambda: (survey, scout_at_home(plan.survey, homes)),
+    engine, plan, density, homes, radius, prior = setting
+    key = engine.key(Stream.SURVEY, warmup.survey.num_waves)
+    at_home = warmup.survey, scouts_at(homes[:, :1], xp.zeros(1, homes.dtype), plan.survey.num_scouts)
+    survey, scouts = cond(
+        warmup.survey.has_begun,
+        lambda: like(at_home, send_scouts(key, plan.survey, density, warmup.survey, homes, radius, prior)),
+        lambda: like(at_home, at_home),
     )
-    survey = engine.call(chart_peaks, plan.survey, density, survey, scouts)
-    return Warmup(survey, open_charting(plan.charting, survey, engine.xp))
+    return _with_survey(setting, warmup, chart_peaks(plan.survey, density, survey, scouts))
 
 
 def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
@@ -80,10 +95,87 @@ def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
 
 
 def _round(setting: Setting, warmup: Warmup) -> Warmup:
-    engine, plan, density, charting = setting.engine, setting.plan.charting, setting.density, warmup.charting
-    key = engine.key(Stream.ROUNDS, charting.num_rounds)
-    swept = engine.call(sweep, key, density, *sweep_arguments(plan, charting), is_hot=True)
-    return warmup._replace(charting=engine.call(learn, plan, density.placement, charting, swept))
+    plan, charting = setting.plan.charting, warmup.charting
+    # Evaluations only ever rise, so a charting that begins again has keys of its own.
+    swept = setting.engine.hot(
+        sweep,
+        Stream.ROUNDS,
+        charting.evaluations_per_chain,
+        setting.density,
+        *sweep_arguments(plan, charting),
+    )
+    return warmup._replace(charting=like(charting, learn(plan, charting, swept)))
+
+
+def _reference(setting: Setting, survey: Survey) -> Reference:
+    return open_reference(
+        setting.prior, setting.homes[:, 0], survey.widths, setting.radius, setting.density.periods
+    )
+
+
+def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
+    """Anneal, chart what the atlas does not reach, and decide whether to search on."""
+    engine, plan, density, *_ = setting
+    survey, opinion = warmup.survey, warmup.opinion
+    # A traced program has one size, and the closer look would be too dear for every easy target.
+    is_glance = not is_host() or (opinion.num_runs == 0 and survey.num_waves <= 2 and not survey.is_full)
+    sizes = plan.glance if is_glance else plan.annealing
+    key, one = engine.key(Stream.ANNEALING, opinion.num_runs), xp.ones(1, setting.homes.dtype)
+    annealing = anneal(key, sizes, density, _reference(setting, survey), one)
+    opinion, is_beyond = compare(opinion, annealing, warmup.charting)
+
+    heights = xp.where(is_beyond, annealing.walkers.logdensity[0], -xp.inf)
+    charted = chart_peaks(
+        plan.survey, density, survey, scouts_at(annealing.walkers.points[0], heights, len(heights))
+    )
+    has_grown = xp.any(charted.is_notable & (charted.log_masses > survey.log_masses + 1))
+    # Only a glance or a discovery leaves anything for a further look to change.
+    is_open = has_grown | (opinion.gap > 0) | (opinion.is_doubtful & is_glance)
+    is_due = is_open & (opinion.num_runs < plan.max_opinions) & ~charted.is_full
+    opinion = opinion._replace(
+        is_due=is_due, num_evaluations=opinion.num_evaluations + evaluations(sizes, annealing)
+    )
+    searches_on = has_grown | (opinion.gap > 0)
+    charted = charted._replace(
+        last_discovery=xp.where(searches_on, charted.num_waves, charted.last_discovery)
+    )
+    warmup = like(warmup, warmup._replace(survey=charted, opinion=opinion))
+    return cond(has_grown, lambda: _with_survey(setting, warmup, warmup.survey), lambda: warmup)
+
+
+def _needs_ladder(setting: Setting, warmup: Warmup) -> Numeric:
+    if warmup.laddering is None:
+        return warmup.opinion.is_doubtful
+    return needs_ladder_round(setting.plan.ladder, warmup.laddering)
+
+
+def _ladder(setting: Setting, warmup: Warmup) -> Warmup:
+    """Build a ladder, or else run a round of it. The number of rungs follows the target, so this needs the host."""
+    plan, density, opinion = setting.plan.ladder, setting.density, warmup.opinion
+    if warmup.laddering is not None:
+        key = setting.engine.key(Stream.LADDER, warmup.laddering.num_rounds + 1)
+        laddering = ladder_round(
+            key,
+            plan.for_rungs(len(warmup.laddering.step_sizes)),
+            density,
+            warmup.charting.charts,
+            warmup.laddering,
+        )
+        return warmup._replace(laddering=like(warmup.laddering, laddering))
+    # With no prior, a reference that just spans the annealed particles needs far fewer rungs.
+    wide, is_known = _reference(setting, warmup.survey), setting.prior is not None and setting.prior.is_known
+    reference = wide._replace(
+        centre=np.where(is_known, wide.centre, opinion.centre),
+        scale=np.where(is_known | ~(opinion.spread > 0), wide.scale, opinion.spread / 4),
+    )
+    key = setting.engine.key(Stream.LADDER, 0)
+    trial = anneal(key, plan.annealing, density, reference, np.ones_like(reference.scale[:1]))
+    num_rungs = int(np.clip(math.ceil(_RUNGS_PER_STAGE * trial.num_stages), 2, plan.max_rungs))
+    laddering = open_laddering(
+        key, plan.for_rungs(num_rungs), density, reference, first_powers(trial, num_rungs)
+    )
+    spent = laddering.num_evaluations + evaluations(plan.annealing, trial)
+    return warmup._replace(laddering=laddering._replace(num_evaluations=spent))
 
 
 class Stage(NamedTuple):
@@ -92,7 +184,13 @@ class Stage(NamedTuple):
 
 
 SURVEY = Stage(_needs_wave, _wave)
-STAGES = (SURVEY, Stage(_needs_round, _round))
+LADDER = Stage(_needs_ladder, _ladder)
+STAGES = (
+    SURVEY,
+    Stage(_needs_round, _round),
+    Stage(lambda setting, warmup: warmup.opinion.is_due, _second_opinion),
+    LADDER,
+)
 
 
 def due_stage(setting: Setting, warmup: Warmup) -> Stage | None:
@@ -100,11 +198,20 @@ def due_stage(setting: Setting, warmup: Warmup) -> Stage | None:
     return next((stage for stage in STAGES if stage.is_due(setting, warmup)), None)
 
 
-def run_stages(setting: Setting, stages: Sequence[Stage] = STAGES) -> Warmup:
-    """Every turn of `stages`, as traced loops."""
-    warmup: Any = blank_warmup(setting)
-    for is_due, turn in stages:
-        warmup = jax.lax.while_loop(
-            functools.partial(is_due, setting), functools.partial(turn, setting), warmup
-        )
-    return warmup
+def run_stages(setting: Setting, stages: Sequence[Stage]) -> Warmup:
+    """The same turns as traced loops. A stage may send the work back to an earlier one."""
+
+    def dues(warmup: Warmup) -> Any:
+        return xp.stack([stage.is_due(setting, warmup) for stage in stages])
+
+    def is_first_due(index: int, warmup: Warmup) -> Numeric:
+        return dues(warmup)[index] & ~dues(warmup)[:index].any()
+
+    def one_pass(warmup: Warmup) -> Warmup:
+        for index, stage in enumerate(stages):
+            warmup = while_loop(
+                functools.partial(is_first_due, index), functools.partial(stage.turn, setting), warmup
+            )
+        return warmup
+
+    return while_loop(lambda warmup: dues(warmup).any(), one_pass, blank_warmup(setting))

@@ -21,7 +21,7 @@ from jaxscout.sampling._sample import sample
 
 Sites = dict[str, Any]
 
-_FROM_THE_MODEL = ("bounds", "periodic", "args", "start_per_chain")
+_FROM_THE_MODEL = ("bounds", "periodic", "prior", "args", "start_per_chain")
 
 
 class Model(NamedTuple):
@@ -112,7 +112,7 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
     for name in _FROM_THE_MODEL:
         if name in keywords:
             raise TypeError(
-                f"`{name}` does not apply here: the model gives its own supports and data, and"
+                f"`{name}` does not apply here: the model gives its own supports, prior and data, and"
                 " `initial_position` is one start for all chains."
             )
     arguments = inspect.signature(sample).bind(rng_key, None, None, **keywords)

@@ -4,6 +4,7 @@ from jaxscout.kernels._adaptive_rwm import AdaptiveRWMState
 from jaxscout.kernels._atlas.kernel import AtlasState
 from jaxscout.kernels._dm import DMState, cholesky_gradient
 from jaxscout.kernels._dm_finite import DMFiniteState
+from jaxscout.kernels._ladder.kernel import LadderInfo, LadderState
 from jaxscout.kernels._mala import MALAState
 from jaxscout.kernels._metropolis import MetropolisInfo, SwapInfo
 from jaxscout.kernels._parallel_tempering import TemperingState
@@ -15,6 +16,8 @@ __all__ = [
     "AtlasState",
     "DMFiniteState",
     "DMState",
+    "LadderInfo",
+    "LadderState",
     "MALAState",
     "MetropolisInfo",
     "RWMState",

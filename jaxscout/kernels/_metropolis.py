@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
+from jaxscout._backend import xp
 from jaxscout.base import Array
 
 
@@ -28,8 +27,6 @@ class SwapInfo(NamedTuple):
 
 def decide(uniform: Array, log_ratio: Array, proposed_logdensity: Array) -> MetropolisInfo:
     """Accept with probability ``min(1, exp(log_ratio))``, elementwise."""
-    is_valid = jnp.isfinite(proposed_logdensity) & ~jnp.isnan(log_ratio)
-    rate = jnp.where(is_valid, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    return MetropolisInfo(
-        rate, uniform < rate, jnp.isnan(proposed_logdensity), proposed_logdensity == jnp.inf
-    )
+    is_valid = xp.isfinite(proposed_logdensity) & ~xp.isnan(log_ratio)
+    rate = xp.where(is_valid, xp.exp(xp.minimum(log_ratio, 0)), 0)
+    return MetropolisInfo(rate, uniform < rate, xp.isnan(proposed_logdensity), proposed_logdensity == xp.inf)

@@ -1,12 +1,17 @@
-"""All the randomness of a move from one draw: each call to the generator is costly to compile."""
+"""All the randomness of a move from one draw: each call to the generator is costly to compile.
+
+On the host a key is a NumPy generator, which goes on from draw to draw.
+"""
 
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxscout.base import Array
+from jaxscout._backend import is_host
+from jaxscout.base import Array, Numeric
 
 
 def open_uniform(rng_key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -22,3 +27,36 @@ def normals_and_uniform(rng_key: Array, shape: tuple[int, ...], dtype: Any) -> t
     """Standard normals for a proposal, and one uniform to accept it."""
     uniforms = open_uniform(rng_key, (math.prod(shape) + 1,), dtype)
     return to_normal(uniforms[:-1]).reshape(shape), uniforms[-1]
+
+
+def fold(rng_key: Any, index: Numeric) -> Any:
+    """A key for one of many turns. Four plain words are a key for XLA's own generator, which is faster."""
+    if is_host():
+        return rng_key
+    if rng_key.shape == (4,):
+        return rng_key + jnp.asarray(index, jnp.uint32) * np.array([1, 0, 0, 1], np.uint32)
+    return jax.random.fold_in(rng_key, index)
+
+
+def uniforms(rng_key: Any, shape: tuple[int, ...], dtype: Any) -> Numeric:
+    """As `open_uniform`, for any kind of key."""
+    kind = np.finfo(dtype)
+    if is_host():
+        return rng_key.random(shape, dtype).clip(kind.eps / 2)
+    if rng_key.shape != (4,):
+        return open_uniform(rng_key, shape, dtype)
+    algorithm = jax.lax.RandomAlgorithm.RNG_THREE_FRY
+    bits = jax.lax.rng_bit_generator(rng_key, shape, f"uint{kind.bits}", algorithm)[1]
+    return ((bits >> (kind.bits - kind.nmant)).astype(dtype) + 0.5) * kind.eps
+
+
+def noise(
+    rng_key: Any, num_normals: int, num_uniforms: int, lanes: tuple[int, ...], dtype: Any
+) -> tuple[Numeric, Numeric]:
+    """Rows of standard normals, and of uniforms."""
+    if is_host():
+        return rng_key.standard_normal((num_normals, *lanes), dtype), uniforms(
+            rng_key, (num_uniforms, *lanes), dtype
+        )
+    rows = uniforms(rng_key, (num_normals + num_uniforms, *lanes), dtype)
+    return to_normal(rows[:num_normals]), rows[num_normals:]

@@ -10,6 +10,7 @@ from jaxscout import _checks
 from jaxscout._arrays import as_position, in_any_chain, select
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _sampler
 from jaxscout.kernels import _rwm
+from jaxscout.kernels._ladder.kernel import LadderState
 from jaxscout.kernels._metropolis import decide
 from jaxscout.kernels._noise import open_uniform
 from jaxscout.kernels._parallel_tempering import TemperingState
@@ -39,7 +40,7 @@ class ScoutInfo(NamedTuple):
 
 def attach_scout(main: Any) -> ScoutState:
     """Start a scout where the main state stands."""
-    if isinstance(main, ScoutState | TemperingState):
+    if isinstance(main, ScoutState | TemperingState | LadderState):
         raise TypeError(
             "The main kernel already has tempered chains, which a swap would reset. "
             "Give `with_scout` an untempered kernel, or add a rung to `parallel_tempering`."

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxscout import _checks
 from jaxscout._keys import seed_words
+from jaxscout._problem.prior import check_prior
 from jaxscout._problem.problem import Problem, make_problem
 from jaxscout._report.result import Mode, Result
 from jaxscout._report.warnings.draws import check_health
@@ -42,6 +43,7 @@ class Call:
     progress: bool | None
     start_per_chain: bool
     periodic: PyTree
+    prior: Any
 
     def __post_init__(self) -> None:
         _check_options(self.method, self.options)
@@ -50,6 +52,7 @@ class Call:
                 _checks.size(0 if name == "num_warmup" else 1, **{name: getattr(self, name)})
         _checks.size(1, thin=self.thin)
         seed_words(self.rng_key)
+        check_prior(self.prior)
         if self.progress not in (None, True, False):
             raise TypeError(f"`progress` must be True, False or None; got {self.progress!r}.")
 
@@ -76,6 +79,7 @@ def problem_of(call: Call) -> Problem:
         args=call.args,
         bounds=call.bounds,
         periodic=call.periodic,
+        prior=call.prior if call.method == "atlas" else None,
         mesh=call.mesh,
         start_per_chain=call.start_per_chain,
     )
@@ -116,11 +120,11 @@ def run_call(call: Call, problem: Problem) -> Result:
         store = Checkpoint(
             call.checkpoint, problem, describe_run(problem, sampler, method, options, settings)
         )
-    frozen, draws = Run(sampler, store, problem.density.placement.mesh).complete(call.progress)
+    frozen, states, draws = Run(sampler, store, problem.density.placement.mesh).complete(call.progress)
 
     # A hopeless density overflows these sums; the checks then say so in words.
     with np.errstate(all="ignore"):
-        findings = sampler.report(frozen, draws)
+        findings = sampler.report(frozen, states, draws)
         doubts = check_health(problem, draws, method, sampler.hottest) + findings.warnings
     problem.constrain_in_place(draws.points, draws.stats["logdensity"])
     for sentence in doubts:
@@ -136,4 +140,5 @@ def run_call(call: Call, problem: Problem) -> Result:
         log_evidence_se=findings.log_evidence_se,
         modes=None if findings.modes is None else _as_modes(problem, findings.modes),
         parameters=findings.parameters,
+        search=findings.search,
     )

@@ -264,7 +264,7 @@ class KernelMethod:
         counts = Counts(evaluations, *faults.sum(axis=1))
         return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
 
-    def report(self, bank: Bank | None, draws: Block) -> Findings:
+    def report(self, bank: Bank | None, states: Any, draws: Block) -> Findings:
         return Findings([], {} if bank is None else {"bank": bank} | self._recipe.frozen_options)
 
     def templates(self) -> tuple[Any, Any, Any]:

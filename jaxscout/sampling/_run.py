@@ -131,8 +131,8 @@ class Run:
             self._save(is_forced=self._num_drawn == method.num_draws)
             progress.show("sampling", self._num_drawn / method.num_draws)
 
-    def complete(self, show_progress: bool | None) -> tuple[PyTree, Block]:
-        """What was frozen, and all the draws."""
+    def complete(self, show_progress: bool | None) -> tuple[PyTree, PyTree, Block]:
+        """What was frozen, the last states, and all the draws."""
         is_lead = devices.is_lead(self._mesh)
         with contextlib.ExitStack() as stack:
             if self._checkpoint is not None:
@@ -145,4 +145,4 @@ class Run:
         stats = dict(sorted(self._columns.items()))
         # Sums round by memory order, which must not depend on whether the run was resumed.
         log_weights = np.ascontiguousarray(np.concatenate(self._log_weights, axis=2))
-        return self._frozen, Block(stats.pop("points"), stats, log_weights, self._counts)
+        return self._frozen, self._states, Block(stats.pop("points"), stats, log_weights, self._counts)

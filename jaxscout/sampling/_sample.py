@@ -29,6 +29,7 @@ def sample(
     progress: bool | None = None,
     start_per_chain: bool = False,
     periodic: PyTree | None = None,
+    prior: Any = None,
 ) -> Result:
     """Draw from an unnormalised density, and check the draws.
 
@@ -50,6 +51,8 @@ def sample(
         progress: whether to show a progress bar. None shows one on long runs, in a terminal or notebook.
         start_per_chain: whether `initial_position` has a leading axis with one start for each chain.
         periodic: booleans like the position. Such a coordinate wraps around between its two `bounds`.
+        prior: anything with ``sample(key)`` and ``log_prob(position)``, as NumPyro's distributions have. It
+            only guides the search of "atlas": `logdensity_fn` is still the whole posterior.
 
     Each doubt about the result is in its `warnings`, and is also raised as a `SamplingWarning`.
     """

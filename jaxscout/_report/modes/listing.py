@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxscout._report.modes.grouping import group_nodes
-from jaxscout._report.modes.passes import Evaluate
+from jaxscout._arrays import logsumexp
+from jaxscout._report.findings import Block
+from jaxscout._report.modes.grouping import group_charts
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
 from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas.mixture import log_terms
 
-_WEIGHED_DRAWS = 2**16
+_GROUPED_DRAWS, _WEIGHED_DRAWS = 2**14, 2**17
+# In log mass. The very highest of a mode's peaks may be in a neck.
+_HEAVY = 1.5
 
 
 class Group(NamedTuple):
@@ -20,58 +24,62 @@ class Group(NamedTuple):
     peaks: np.ndarray
 
 
-def _likeliest_chart(charts: Charts, points: np.ndarray) -> np.ndarray:
-    """For each column of `points` (d, n), the chart most responsible for it."""
-    nu, dim = float(charts.degrees_of_freedom), len(points)
-    log_heights = np.log(charts.weights[: charts.num_used]) - charts.log_volumes[: charts.num_used]
-    # A chart's density falls with (nu + square) * factor, so no logarithm is needed for each draw.
-    factors = np.exp(-2 * (log_heights - log_heights.max()) / (nu + dim))
-    lowest, best = np.full(points.shape[1], np.inf, points.dtype), np.zeros(points.shape[1], np.int32)
-    for index, factor in enumerate(factors):
-        whitened = np.asarray(charts.whiteners[index]) @ charts.wrap_columns(
-            points - charts.means[index][:, None]
-        )
-        score = (np.einsum("in,in->n", whitened, whitened) + nu) * factor
-        np.putmask(best, score < lowest, index)
-        np.minimum(lowest, score, out=lowest)
-    return best
-
-
-def _mode_weights(
-    charts: Charts, chart_labels: np.ndarray, points: np.ndarray, num_labels: int
-) -> np.ndarray:
-    if len(set(chart_labels)) == 1:
-        return (np.arange(num_labels) == chart_labels[0]).astype(float)
-    stride = max(points.shape[0] * points.shape[1] // _WEIGHED_DRAWS, 1)
-    columns = np.ascontiguousarray(points[:, ::stride].reshape(-1, points.shape[2]).T)
-    return (
-        np.bincount(chart_labels[_likeliest_chart(charts, columns)], minlength=num_labels) / columns.shape[1]
+def _some(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` draws as columns, with their log densities."""
+    num_chains, num_draws, dim = draws.points.shape
+    chosen = (
+        slice(None, None, max(num_chains // count, 1)),
+        slice(None, None, max(num_chains * num_draws // count, 1)),
     )
+    return np.ascontiguousarray(draws.points[chosen].reshape(-1, dim).T), draws.stats["logdensity"][
+        chosen
+    ].ravel()
 
 
-def _location(survey: Survey, peaks: np.ndarray) -> np.ndarray:
-    """The highest of the heavy peaks. The very highest may be in a neck, and the heaviest span a valley."""
-    heavy = peaks[survey.log_masses[peaks] >= survey.log_masses[peaks].max() - 1.5]
-    return np.asarray(survey.peaks[heavy[np.argmax(survey.heights[heavy])]])
+def _weights(charts: Charts, labels: np.ndarray, draws: Block, ceiling: float) -> np.ndarray:
+    if ceiling == np.inf and len(set(labels)) == 1:
+        return np.bincount(labels[:1], minlength=len(labels)).astype(float)
+    points, logdensity = _some(draws, _WEIGHED_DRAWS)
+    counts = np.zeros(len(labels))
+    for start in range(0, len(logdensity), 2048):
+        part = slice(start, start + 2048)
+        terms = log_terms(charts, points[:, part])
+        highest = terms.max(axis=0)
+        is_likeliest = (terms == highest) & (logdensity[part] - highest < ceiling)
+        counts += np.count_nonzero(is_likeliest, axis=1)
+    # Twin charts could both claim a draw.
+    return np.bincount(labels, counts, len(labels)) / max(len(logdensity), counts.sum())
 
 
-def list_modes(evaluate: Evaluate, survey: Survey, charts: Charts, points: np.ndarray) -> list[Group]:
-    """Heaviest first, by their shares of the draws `points` (chain, draw, d)."""
+def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np.inf) -> list[Group]:
+    """Heaviest first, by their shares of the draws. A draw with ``log p - log q`` above `ceiling` is in none."""
+    points, logdensity = _some(draws, _GROUPED_DRAWS)
+    terms = log_terms(charts, points)
+    log_atlas = logsumexp(terms)
+    responsibilities = np.nan_to_num(np.exp((terms - log_atlas).clip(-40))) * (
+        logdensity - log_atlas < ceiling
+    )
+    # Each chart's own centre counts as a draw, so that a light mode is not joined for want of any.
+    own = log_terms(charts, charts.means[: charts.num_used].T)
+    labels = group_charts(
+        np.concatenate([responsibilities, np.exp((own - logsumexp(own)).clip(-40))], axis=1)
+    )
+    weights = _weights(charts, labels, draws, ceiling)
+
     kept = np.flatnonzero(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
-    nodes = np.concatenate([survey.peaks[kept], charts.means[: charts.num_used]])
-    whiteners = np.concatenate([survey.charts.whiteners[kept], charts.whiteners[: charts.num_used]])
-    labels = group_nodes(
-        evaluate,
-        nodes,
-        whiteners,
-        np.append(survey.is_summit[kept], np.zeros(charts.num_used, bool)),
-        charts.periods,
-    )
-    weights = _mode_weights(charts, labels[len(kept) :], points, len(nodes))
+    peak_labels = labels[log_terms(charts, survey.peaks[kept].T).argmax(axis=0)] if len(kept) else kept
     groups = []
     for top in sorted(set(labels), key=lambda label: -weights[label]):
-        peaks = kept[labels[: len(kept)] == top]
-        groups.append(
-            Group(_location(survey, peaks) if len(peaks) else nodes[top], float(weights[top]), peaks)
-        )
+        peaks = kept[peak_labels == top]
+        heavy = peaks[survey.log_masses[peaks] >= survey.log_masses[peaks].max(initial=-np.inf) - _HEAVY]
+        if len(heavy):
+            location = survey.peaks[heavy[np.argmax(survey.heights[heavy])]]
+        else:
+            is_own = responsibilities[labels == top].sum(axis=0) > 0.5
+            location = (
+                points[:, np.argmax(np.where(is_own, logdensity, -np.inf))]
+                if is_own.any()
+                else charts.means[top]
+            )
+        groups.append(Group(location, float(weights[top]), peaks))
     return groups

@@ -1,38 +1,53 @@
-"""Doubts about the atlas's warm-up: whether it found every mode, and whether the chains reach them."""
+"""Doubts about the default's search: whether it found every mode, and whether the chains reach them."""
 
 import numpy as np
 
 from jaxscout._plan import SurveyPlan
 from jaxscout._report.modes.listing import Group
 from jaxscout._report.warnings.texts import Doubt
+from jaxscout.adaptation._annealing.opinion import Opinion
 from jaxscout.adaptation._survey.state import Survey
-from jaxscout.adaptation._survey.waves import FEW_FINDERS
+
+_MAX_UNSEEN = 0.01
+# Each brings about one independent choice of mode, so this is the least effective sample size.
+_MIN_ROUND_TRIPS = 400
+# Two estimates of the log evidence disagree when they differ by this many errors, and by enough to matter.
+_MAX_ERRORS, _NEGLIGIBLE_DIFFERENCE = 5, 0.05
 
 
-def check_search(
-    plan: SurveyPlan, survey: Survey, groups: list[Group], log_evidence: float, is_cut_short: bool
+def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[str]:
+    """For a run with no ladder. By Good and Turing, the modes found once weigh about as much as those not found."""
+    found = [group for group in groups if len(group.peaks) and survey.found_in_wave[group.peaks].min() > 0]
+    unseen = sum(group.weight for group in found if survey.num_finders[group.peaks].sum() <= 1)
+    if unseen > _MAX_UNSEEN:
+        return [Doubt.UNSEEN_MODES(share=unseen)]
+    is_still_finding = survey.last_discovery >= max(survey.num_waves, plan.max_waves) and len(found) > 1
+    is_out_of_room = survey.is_full and len(found) > len(survey.heights) // 4
+    return [Doubt.UNFINISHED_SURVEY()] * bool(is_still_finding or is_out_of_room)
+
+
+def check_ladder(round_trips: int, difference: float, error: float) -> list[str]:
+    """`difference` is between the log evidence down the ladder and that by the atlas, which agree if all is well."""
+    if round_trips < _MIN_ROUND_TRIPS:
+        return [Doubt.FEW_ROUND_TRIPS(count=round_trips)]
+    is_apart = abs(difference) > max(_MAX_ERRORS * error, _NEGLIGIBLE_DIFFERENCE)
+    return [Doubt.LADDER_DISAGREES(difference=abs(difference))] * bool(is_apart)
+
+
+def check_evidence(opinion: Opinion, log_evidence: float, error: float) -> list[str]:
+    is_short = opinion.least_log_evidence - log_evidence > error + _NEGLIGIBLE_DIFFERENCE
+    return [Doubt.EVIDENCE_GAP(gap=opinion.log_evidence - log_evidence)] * bool(is_short)
+
+
+def check_modes(
+    survey: Survey, groups: list[Group], log_evidence: float, error: float, is_cut_short: bool
 ) -> list[str]:
-    modes = [(group.peaks, group.weight) for group in groups if len(group.peaks)]
-    found_last = any(
-        survey.found_in_wave[peaks].min() >= plan.max_waves - 1 and weight > 1e-3 for peaks, weight in modes
-    )
-    is_full = survey.charts.num_used >= len(survey.heights) // 2 and len(modes) > len(survey.heights) // 4
-    warnings = []
-    if found_last or (is_full and survey.log_masses[: survey.charts.num_used].min() > log_evidence - 9):
-        warnings.append(Doubt.UNFINISHED_SURVEY())
-    rare = [
-        weight
-        for peaks, weight in modes
-        if weight > 0.01
-        and survey.num_finders[peaks].sum() <= FEW_FINDERS
-        and survey.found_in_wave[peaks].min() > 0
-    ]
-    if rare and len(modes) > 1 and survey.num_waves >= plan.max_waves:
-        warnings.append(Doubt.RARE_MODE(weight=max(rare)))
-    # The survey's masses are lower bounds, so a mode far below its own has lost chains that cannot return.
-    for peaks, weight in modes:
-        at_least = np.exp(min(float(survey.log_masses[peaks].max()) - log_evidence, 0.0))
-        if at_least > 0.02 and weight < at_least / 4:
-            warnings.append(Doubt.STARVED_MODE(weight=weight, mass=at_least))
-            break
-    return warnings + [Doubt.UNSETTLED()] * is_cut_short
+    warnings = [Doubt.UNSETTLED()] * is_cut_short
+    # The survey's masses are lower bounds, so their sum needs a margin to stand in for the evidence,
+    total = log_evidence if np.isfinite(error) else np.logaddexp.reduce(survey.log_masses) + 2
+    # and a mode far below its own has lost chains that cannot return.
+    for group in groups:
+        at_least = np.exp(min(float(survey.log_masses[group.peaks].max(initial=-np.inf)) - total, 0.0))
+        if at_least > 0.02 and group.weight < at_least / 4:
+            return [Doubt.STARVED_MODE(weight=group.weight, mass=at_least), *warnings]
+    return warnings

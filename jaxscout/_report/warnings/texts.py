@@ -25,9 +25,23 @@ class Doubt(enum.Enum):
         "The survey was unfinished: it was still finding modes at its end, so some may be missing. "
         + _SEARCH_MORE
     )
-    RARE_MODE = (
-        "A mode with {weight:.0%} of the mass was found by very few scouts, so others like it may have been"
-        " missed. " + _SEARCH_MORE
+    UNSEEN_MODES = (
+        "Modes with {share:.0%} of the mass were each found by a single scout, so about as much again may"
+        " have"
+        " been missed. " + _SEARCH_MORE
+    )
+    EVIDENCE_GAP = (
+        "Annealing found more mass than the draws cover: its log evidence is higher by {gap:.2g}, so a mode"
+        " is"
+        " probably missing. " + _SEARCH_MORE
+    )
+    FEW_ROUND_TRIPS = (
+        "The ladder made only {count} round trips, too few to weigh modes that the atlas cannot cover. Raise"
+        " `num_draws` or options={{'effort': ...}}."
+    )
+    LADDER_DISAGREES = (
+        "The ladder and the atlas disagree on the log evidence by {difference:.2g}, so the ladder has not"
+        " settled. Distrust the weights of the modes, and raise `thin` or options={{'effort': ...}}."
     )
     STARVED_MODE = (
         "The chains mix poorly between modes: one holds {weight:.1%} of the draws, but seems to have at least"

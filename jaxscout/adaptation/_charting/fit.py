@@ -1,23 +1,16 @@
 """Fitting the atlas to pooled draws, by expectation-maximisation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxscout import _linalg
 from jaxscout._arrays import matmul
+from jaxscout._backend import fori_loop, put, xp
 from jaxscout._plan import ChartingPlan
-from jaxscout.base import Array
-from jaxscout.kernels._atlas.charts import (
-    Charts,
-    log_decay,
-    log_heights,
-    log_mixture,
-    log_t_constant,
-    set_chart,
-    whiten,
-)
+from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, log_t_constant, set_chart, used
+from jaxscout.kernels._atlas.mixture import fold_charts, log_mixture, whiten_in_each
 
 _ITERATIONS = 3
 _FLOOR_SHARE = 0.04
@@ -36,63 +29,71 @@ class Fit(NamedTuple):
     gain: Array
 
 
-def with_floor(weights: Array, count: Array) -> Array:
+def _with_floor(weights: Array, count: Array) -> Array:
     """Normalise the first `count` weights, and keep every chart within reach of a jump."""
-    floored = (1 - _FLOOR_SHARE) * weights / weights.sum() + _FLOOR_SHARE / count.astype(weights.dtype)
-    return jnp.where(jnp.arange(len(weights)) < count, floored, 0)
+    floored = (1 - _FLOOR_SHARE) * weights / weights.sum() + _FLOOR_SHARE / xp.asarray(count, weights.dtype)
+    return xp.where(xp.arange(len(weights)) < count, floored, 0)
 
 
-def _updated_chart(moments: Array) -> tuple[Array, Array]:
-    """A shift and a scale matrix, from two halves' weighted moments of ``[z, 1]`` in the chart's coordinates.
+def _changes(moments: Array) -> tuple[Array, Array]:
+    """Shifts and scale matrices, from two halves' weighted moments of ``[z, 1]`` in each chart's coordinates.
 
     Each kind of change (centre, widths, correlations) is shrunk by how far the halves disagree on it.
     So a chart that the scores already fitted is not spoiled by the noise of a few thousand draws.
     """
-    dim = moments.shape[1] - 1
-    eye = np.eye(dim + 1, dtype=moments.dtype)
-    masses = moments[:, -1:, -1:]
+    _, count, size, _ = moments.shape
+    eye, masses = np.eye(size, dtype=moments.dtype), moments[..., -1:, -1:]
     # The present chart counts as a few draws, so one with none stays as it is.
-    changes = (moments - masses * eye) / (masses.mean() + 2 + dim / 4)
-    change = (changes[0] + changes[1]) / 2
+    first, second = (moments - masses * eye) / (masses.mean(axis=0) + 2 + (size - 1) / 4)
+    change = (first + second) / 2
 
     is_shift = np.logical_xor(eye[-1], eye[-1][:, None])
     kinds = np.stack([is_shift, eye > 0, ~is_shift & (eye == 0)]).reshape(3, -1).astype(moments.dtype)
-    agreed, seen = matmul(jnp.stack([changes[0] * changes[1], change**2]).reshape(2, -1), kinds.T)
-    trust = jnp.clip(agreed / (seen + 1e-12), 0, 1)
+    agreed, seen = matmul(xp.stack([first * second, change**2]).reshape(2, count, -1), kinds.T)
+    trust = xp.clip(agreed / (seen + 1e-12), 0, 1)
     # Trusting widths least of all could leave the matrix indefinite.
-    trust = trust.at[1].set(trust.max())
-    trusted = change * matmul(trust, kinds).reshape(eye.shape)
-    shift = trusted[-1, :-1]
-    return shift, eye[:-1, :-1] + trusted[:-1, :-1] - jnp.outer(shift, shift)
+    trust = xp.stack([trust[:, 0], trust.max(axis=1), trust[:, 2]], axis=1)
+    trusted = change * matmul(trust, kinds).reshape(change.shape)
+    shifts = trusted[:, -1, :-1, None]
+    return shifts, eye[:-1, :-1] + trusted[:, :-1, :-1] - shifts * shifts.mT
 
 
-def _maximise(
-    charts: Charts, points: Array, log_atlas: Array, emphasis: Array, count: Array
-) -> tuple[Charts, Array]:
-    """Refit the first `count` charts. Also returns each draw's mean squared distance from its charts."""
-    dim, size = points.shape
-    nu, heights = charts.degrees_of_freedom, log_heights(charts)
+def _maximise(charts: Charts, points: Array, log_atlas: Array, emphasis: Array) -> tuple[Charts, Array]:
+    """Refit every chart. Also returns some draws' mean squared distance from their charts."""
+    (dim, size), nu, live = points.shape, charts.degrees_of_freedom, used(charts)
+    some = slice(None, None, max(1, size // _TAIL_SAMPLES))
 
-    def refit_chart(index: Array, carry: tuple[Charts, Array]) -> tuple[Charts, Array]:
-        fitted, mean_squares = carry
-        whitened, squares = whiten(charts, index, points)
+    def add_part(index: Any, part: Charts, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        whitened, squares = whiten_in_each(part, points)
         # The floor spares the processor denormal numbers.
-        responsibility = jnp.exp(jnp.clip(heights[index] + log_decay(charts, squares) - log_atlas, -40, 0))
-        rooted = jnp.concatenate([whitened, jnp.ones_like(squares)[None]]) * jnp.sqrt(
-            emphasis * responsibility * (nu + dim) / (nu + squares)
+        responsibility = xp.exp(
+            xp.clip(log_heights(part)[:, None] + log_decay(part, squares) - log_atlas, -40, 0)
         )
-        moments = jnp.stack([matmul(half, half.T) for half in jnp.split(rooted, [size // 2], axis=1)])
-        shift, scale = _updated_chart(moments)
-        old = charts.choleskys[index]
-        mean, cholesky = charts.means[index] + matmul(old, shift), matmul(old, jnp.linalg.cholesky(scale))
-        slot = jnp.where(jnp.abs(cholesky).sum() + jnp.abs(mean).sum() < _MAX_SIZE, index, len(heights))
-        fitted = set_chart(fitted, slot, mean, cholesky)
-        fitted = fitted._replace(weights=fitted.weights.at[index].set(jnp.sum(emphasis * responsibility)))
-        return fitted, mean_squares + (responsibility * squares)[:: max(1, size // _TAIL_SAMPLES)]
+        roots = xp.sqrt(emphasis * responsibility * (nu + dim) / (nu + squares))[:, None]
+        rooted = xp.concatenate([whitened * roots, roots], axis=1)
+        moments = xp.stack([matmul(half, half.mT) for half in xp.split(rooted, [size // 2], axis=2)])
+        return (
+            put(carry[0], (slice(None), index), moments),
+            put(carry[1], index, matmul(responsibility, emphasis)),
+            carry[2] + xp.sum(responsibility[:, some] * squares[:, some], axis=0),
+        )
 
-    return jax.lax.fori_loop(
-        0, count, refit_chart, (charts, jnp.zeros_like(log_atlas[:: max(1, size // _TAIL_SAMPLES)]))
+    blank = xp.zeros((2, len(live.weights), dim + 1, dim + 1), points.dtype)
+    moments, weights, mean_squares = fold_charts(
+        charts, points, add_part, (blank, xp.zeros_like(charts.weights), xp.zeros_like(log_atlas[some]))
     )
+    shifts, scales = _changes(moments)
+    means, choleskys = (
+        live.means + matmul(live.choleskys, shifts)[..., 0],
+        matmul(live.choleskys, _linalg.cholesky(scales)),
+    )
+    is_sound = (xp.abs(choleskys).sum(axis=2) + xp.abs(means)).sum(axis=1, keepdims=True) < _MAX_SIZE
+    means, choleskys = (
+        xp.where(is_sound, means, live.means),
+        xp.where(is_sound[..., None], choleskys, live.choleskys),
+    )
+    fitted = set_chart(charts, slice(len(means)), means, choleskys)
+    return fitted._replace(weights=_with_floor(weights, charts.num_used)), mean_squares
 
 
 def refit(plan: ChartingPlan, charts: Charts, points: Array, logdensity: Array, log_atlas: Array) -> Fit:
@@ -101,37 +102,24 @@ def refit(plan: ChartingPlan, charts: Charts, points: Array, logdensity: Array, 
     `log_atlas` is what the gain is measured from, with the same degrees of freedom as `charts`.
     """
     dim = len(points)
-    choices = jnp.asarray(plan.tail_choices, points.dtype)
-    constants = jnp.asarray(log_t_constant(np.array(plan.tail_choices), dim), points.dtype)
+    choices = xp.asarray(plan.tail_choices, points.dtype)
+    constants = xp.asarray(log_t_constant(np.array(plan.tail_choices), dim), points.dtype)
 
     # Chains stick where p / q is large, so those draws count for more.
     log_weights = logdensity - log_atlas
-    emphasis = jnp.exp(plan.emphasis_power * jnp.clip(log_weights - log_weights.mean(), *_EMPHASIS_RANGE))
+    emphasis = xp.exp(plan.emphasis_power * xp.clip(log_weights - log_weights.mean(), *_EMPHASIS_RANGE))
     emphasis /= emphasis.mean()
 
     def normalised_mean(charts: Charts, log_atlas: Array) -> Array:
-        return log_atlas.mean() + constants[jnp.argmin(jnp.abs(choices - charts.degrees_of_freedom))]
+        return log_atlas.mean() + constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))]
 
-    def iterate(iteration: Array, carry: tuple[Charts, Array]) -> tuple[Charts, Array]:
-        current = carry[0]
-        log_atlas = log_mixture(current, points)
-        # The last pass only evaluates the final charts.
-        is_last = iteration == _ITERATIONS
-        fitted, squares = _maximise(
-            current, points, log_atlas, emphasis, jnp.where(is_last, 0, current.num_used)
-        )
-        likelihoods = constants - (choices + dim) / 2 * jnp.log(1 + squares / choices[:, None]).mean(axis=1)
-        return (
-            fitted._replace(
-                weights=jnp.where(is_last, current.weights, with_floor(fitted.weights, current.num_used)),
-                degrees_of_freedom=jnp.where(
-                    is_last, current.degrees_of_freedom, choices[jnp.argmax(likelihoods)]
-                ),
-            ),
-            log_atlas,
-        )
+    def iterate(iteration: Numeric, current: Charts) -> Charts:
+        fitted, squares = _maximise(current, points, log_mixture(current, points), emphasis)
+        likelihoods = constants - (choices + dim) / 2 * xp.log(1 + squares / choices[:, None]).mean(axis=1)
+        return fitted._replace(degrees_of_freedom=choices[xp.argmax(likelihoods)])
 
-    fitted, new_log_atlas = jax.lax.fori_loop(0, _ITERATIONS + 1, iterate, (charts, log_atlas))
+    fitted = fori_loop(_ITERATIONS, iterate, charts)
+    new_log_atlas = log_mixture(fitted, points)
     return Fit(
         fitted, new_log_atlas, normalised_mean(fitted, new_log_atlas) - normalised_mean(charts, log_atlas)
     )

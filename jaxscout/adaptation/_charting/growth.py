@@ -1,13 +1,12 @@
 """New charts, where the target most exceeds the atlas."""
 
-import jax
-import jax.numpy as jnp
-
 from jaxscout._arrays import wrap
+from jaxscout._backend import fori_loop, xp
 from jaxscout._plan import ChartingPlan
 from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting
 from jaxscout.base import Array
-from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, set_chart, squares_in_all
+from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, set_chart
+from jaxscout.kernels._atlas.mixture import squares_in_all
 
 _ENOUGH_JUMP_RATE = 0.75
 _MAX_STICKINESS = 1.5
@@ -30,51 +29,49 @@ def choose_growth(
     charts, num_futile = charting.charts, charting.num_futile
     is_poor = (jump_rate < _ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
     # The atlas doubles while half of the jumps fail, and grows by a quarter when few do.
-    wanted = jnp.ceil(charts.num_used * jnp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(jnp.int32)
+    wanted = xp.ceil(charts.num_used * xp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(xp.int32)
     if not plan.grows_freely:
-        num_futile += _MAX_FUTILE * (charting.has_grown & (jump_rate < _WORTHWHILE_GAIN * charting.jump_rate))
+        num_futile = num_futile + _MAX_FUTILE * (
+            charting.has_grown & (jump_rate < _WORTHWHILE_GAIN * charting.jump_rate)
+        )
         is_poor &= (jump_rate > _HOPELESS_JUMP_RATE) & (charting.num_rounds > 1)
     should_grow = is_poor & (num_futile < _MAX_FUTILE)
-    wanted = jnp.where(should_grow, wanted + plan.grows_freely, 0)
-    priorities = jnp.clip(excess, 0, _MAX_EXCESS) ** 2
+    wanted = xp.where(should_grow, wanted + plan.grows_freely, 0)
+    priorities = xp.clip(excess, 0, _MAX_EXCESS) ** 2
     if plan.patches_tails:
         # A few draws in an uncharted tail move no average, but chains would stick there for long.
-        outlying = jnp.clip(excess - _OUTLYING_EXCESS, 0, _MAX_EXCESS)
+        outlying = xp.clip(excess - _OUTLYING_EXCESS, 0, _MAX_EXCESS)
         should_patch = ~should_grow & (charts.num_used < FEW_CHARTS)
-        wanted = jnp.where(
-            should_patch, jnp.sum(outlying > 0, dtype=jnp.int32).clip(max=_MAX_PATCHES), wanted
-        )
-        priorities = jnp.where(should_patch, outlying, priorities)
+        wanted = xp.where(should_patch, xp.sum(outlying > 0, dtype=xp.int32).clip(max=_MAX_PATCHES), wanted)
+        priorities = xp.where(should_patch, outlying, priorities)
     room = min(len(charts.weights), len(excess) // plan.draws_per_chart) - charts.num_used
-    return jnp.where(charting.num_rounds > 0, jnp.clip(room, 0, wanted), 0), priorities, num_futile
+    return xp.where(charting.num_rounds > 0, xp.clip(room, 0, wanted), 0), priorities, num_futile
 
 
 def add_charts(charts: Charts, points: Array, priorities: Array, number: Array) -> Charts:
     """Add `number` charts at draws (d, n) chosen by their `priorities`, shaped like their nearest."""
     dim = len(points)
-    totals = jnp.cumsum(priorities)
+    totals = xp.cumsum(priorities)
     heights = log_heights(charts)
 
     def add(index: Array, grown: Charts) -> Charts:
-        share = ((index + 0.5) / number).astype(points.dtype)
-        point = points[:, jnp.argmax(totals >= share * totals[-1])]
+        share = xp.asarray((index + 0.5) / number, points.dtype)
+        point = points[:, xp.argmax(totals >= share * totals[-1])]
         squares = squares_in_all(charts, point)
-        parent = jnp.argmax(heights + log_decay(charts, squares))
+        parent = xp.argmax(heights + log_decay(charts, squares))
         # Most of a draw's offset is noise in high dimension. The share keeps twins of one draw apart.
-        pull = (
-            jnp.minimum(0.5, 0.5 * jnp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
-        )
+        pull = xp.minimum(0.5, 0.5 * xp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
         mean = point + pull * wrap(charts.means[parent] - point, charts.periods)
         # A little narrower than its parent, by a factor that keeps their overlap at any dimension.
         return set_chart(
             grown, charts.num_used + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5)
         )
 
-    grown = jax.lax.fori_loop(0, number, add, charts)
-    slots = jnp.arange(len(charts.weights))
+    grown = fori_loop(number, add, charts)
+    slots = xp.arange(len(charts.weights))
     count = charts.num_used + number
     # Each begins with half an average chart's weight.
-    weights = jnp.where(
+    weights = xp.where(
         (slots >= charts.num_used) & (slots < count),
         0.5 / charts.num_used.astype(points.dtype),
         charts.weights,

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._backend import xp
+from jaxscout._bridge import solve_bridge
 from jaxscout._plan import ChartingPlan
-from jaxscout._problem.devices import Placement
 from jaxscout.adaptation._charting.fit import refit
 from jaxscout.adaptation._charting.growth import add_charts, choose_growth
-from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting
+from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting, Coverage
 from jaxscout.adaptation._charting.tuning import retune
 from jaxscout.base import Array
+from jaxscout.kernels._atlas.charts import Charts, log_t_constant
 from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, Trace
 
 # The first draws of a sweep still belong to the last atlas.
@@ -24,34 +25,55 @@ _MAX_EXCESS = 8
 _NEGLIGIBLE_GAIN = 0.02
 _STEADY_ROUNDS, _STEADY_RATE_CHANGE = 6, 0.03
 _MAX_LOCAL_EVERY = 4
+# In log p / q above its median: where a chain would stick for a hundred jumps, or for a poor atlas, this
+# many upper quartiles out.
+_LEAST_HEADROOM, _HEADROOM_QUARTILES = 4.5, 5
 
 
 def _compare_ends(trace: Trace) -> tuple[Array, Array]:
     """Whether the chains' mean moved during a sweep, and the most that a coordinate recalls of its start."""
-    early, late = jnp.concatenate([trace.points[:: BLOCK - 1], trace.logdensity[:: BLOCK - 1, None]], axis=1)
+    early, late = xp.concatenate([trace.points[:: BLOCK - 1], trace.logdensity[:: BLOCK - 1, None]], axis=1)
     change = late - early
-    mean_square = jnp.mean(change**2, axis=1)
-    is_drifting = jnp.any(change.mean(axis=1) ** 2 > _DRIFT_SQUARED * mean_square / change.shape[1])
-    return is_drifting, jnp.max(1 - mean_square[:-1] / (2 * late[:-1].var(axis=1)))
+    mean_square = xp.mean(change**2, axis=1)
+    is_drifting = xp.any(change.mean(axis=1) ** 2 > _DRIFT_SQUARED * mean_square / change.shape[1])
+    return is_drifting, xp.max(1 - mean_square[:-1] / (2 * late[:-1].var(axis=1)))
 
 
-def learn(plan: ChartingPlan, placement: Placement, charting: Charting, swept: Sweep) -> Charting:
+def _coverage(
+    plan: ChartingPlan, charts: Charts, at_draws: Array, at_proposals: Array, refitted: Array
+) -> Coverage:
+    """From ``log p - log q`` under the atlas that was swept, and at the draws under the refitted one."""
+    log_ratio, overlap = solve_bridge(at_draws, at_proposals)
+    choices = np.array(plan.tail_choices)
+    constants = xp.asarray(log_t_constant(choices, charts.means.shape[1]), at_draws.dtype)
+    median, upper = xp.quantile(refitted, xp.array([0.5, 0.75]))
+    ceiling = median + xp.maximum(_LEAST_HEADROOM, _HEADROOM_QUARTILES * (upper - median))
+    return Coverage(
+        log_evidence=log_ratio - constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))],
+        # As if each chain gave one independent draw.
+        log_evidence_se=xp.sqrt(xp.maximum(1 / overlap - 2, 0.1) / plan.num_chains),
+        ceiling=ceiling,
+        share_above=xp.mean(refitted > ceiling),
+    )
+
+
+def learn(plan: ChartingPlan, charting: Charting, swept: Sweep) -> Charting:
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, charting.charts
     dim = trace.points.shape[1]
     jump_rate = totals.jump_rate.mean() / totals.num_jumps
-    local_rate = totals.local_rate.mean() / jnp.maximum(totals.num_local_moves, 1)
+    local_rate = totals.local_rate.mean() / xp.maximum(totals.num_local_moves, 1)
 
     # Chain by chain, so that the pool's halves are independent.
     rows = np.arange(BLOCK - 1, _SKIPPED_DRAWS - 1, -plan.pool_stride)
 
     def pool(field: Array) -> Array:
-        return placement.spread(jnp.moveaxis(field[rows], 0, -1).reshape(*field.shape[1:-1], -1))
+        return xp.moveaxis(field[rows], 0, -1).reshape(*field.shape[1:-1], -1)
 
     points, logdensity, log_atlas = pool(trace.points), pool(trace.logdensity), pool(trace.log_atlas)
     # The mean of p / q under p, in effect how long a chain sticks, shows thin tails that acceptance hides.
-    excess = logdensity - log_atlas - jnp.mean(logdensity - log_atlas)
-    stickiness = jnp.exp(jnp.minimum(excess, _MAX_EXCESS)).mean()
+    excess = logdensity - log_atlas - xp.mean(logdensity - log_atlas)
+    stickiness = xp.exp(xp.minimum(excess, _MAX_EXCESS)).mean()
     num_new, priorities, num_futile = choose_growth(plan, charting, jump_rate, stickiness, excess)
     fit = refit(plan, add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
 
@@ -61,25 +83,26 @@ def learn(plan: ChartingPlan, placement: Placement, charting: Charting, swept: S
     # Slowly mixing chains make that noise larger; then a steady acceptance has to do.
     is_steady = (
         (charting.num_rounds >= _STEADY_ROUNDS)
-        & (jnp.abs(jump_rate - charting.jump_rate) < _STEADY_RATE_CHANGE)
+        & (xp.abs(jump_rate - charting.jump_rate) < _STEADY_RATE_CHANGE)
         & (fit.gain < _NEGLIGIBLE_GAIN * dim)
     )
     is_calm = (
         (num_new == 0) & ((fit.gain < 2 * noise_gain) | is_steady) & ~is_drifting & (charting.num_rounds > 0)
     )
-    return placement.gather(
-        Charting(
-            charts=fit.charts,
-            tuning=retune(swept.tuning, jump_rate, local_rate, stickiness, memory),
-            chains=swept.chains._replace(log_atlas=fit.log_atlas[:: len(rows)]),
-            jump_rate=jump_rate.astype(charting.jump_rate.dtype),
-            num_rounds=charting.num_rounds + 1,
-            num_calm=jnp.where(is_calm, charting.num_calm + 1, 0),
-            has_grown=num_new > 0,
-            num_futile=num_futile + ((num_new > 0) & (fit.gain < noise_gain / 2)),
-            is_infinite=charting.is_infinite | totals.is_infinite.any(),
-            evaluations_per_chain=charting.evaluations_per_chain + swept.evaluations_per_chain,
-        )
+    return Charting(
+        charts=fit.charts,
+        tuning=retune(swept.tuning, jump_rate, local_rate, stickiness, memory),
+        chains=swept.chains._replace(log_atlas=fit.log_atlas[:: len(rows)]),
+        coverage=_coverage(
+            plan, charts, logdensity - log_atlas, pool(trace.jump_log_weight), logdensity - fit.log_atlas
+        ),
+        jump_rate=jump_rate,
+        num_rounds=charting.num_rounds + 1,
+        num_calm=xp.where(is_calm, charting.num_calm + 1, 0),
+        has_grown=num_new > 0,
+        num_futile=num_futile + ((num_new > 0) & (fit.gain < noise_gain / 2)),
+        is_infinite=charting.is_infinite | totals.is_infinite.any(),
+        evaluations_per_chain=charting.evaluations_per_chain + swept.evaluations_per_chain,
     )
 
 

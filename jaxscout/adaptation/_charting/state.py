@@ -1,15 +1,15 @@
 """What the rounds of warm-up carry, and how they begin from a survey."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._backend import xp
 from jaxscout._plan import ChartingPlan
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
 from jaxscout.base import Numeric
-from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas.charts import Charts, take
 from jaxscout.kernels._atlas.moves import Chains, Tuning
 
 # Below this many, a further chart costs a step little.
@@ -19,12 +19,25 @@ FEW_CHARTS = 32
 _CALM_ROUNDS = 2
 
 
+class Coverage(NamedTuple):
+    """The mass that the atlas reaches. A point whose ``log p - log q`` is above the ceiling is out of its reach.
+
+    `share_above` is the share of the atlas's own chains there, which local moves brought.
+    """
+
+    log_evidence: Numeric
+    log_evidence_se: Numeric
+    ceiling: Numeric
+    share_above: Numeric
+
+
 class Charting(NamedTuple):
     """`num_calm` counts the latest rounds that changed little; `num_futile` those whose new charts did."""
 
     charts: Charts
     tuning: Tuning
     chains: Chains
+    coverage: Coverage
     jump_rate: Numeric
     num_rounds: Numeric
     num_calm: Numeric
@@ -38,29 +51,26 @@ class Charting(NamedTuple):
         return self.num_calm >= _CALM_ROUNDS
 
 
-def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0, xp: Any = jnp) -> Charts:
+def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0) -> Charts:
     """The survey's charts, heaviest first, weighted by a power of their masses."""
     relative = survey.log_masses - survey.log_masses.max()
     order = xp.argsort(-relative)
     is_kept = relative[order] > KEPT_LOG_MASS
     weights = xp.where(is_kept, xp.exp(power * relative[order]), 0)
-    return jax.tree.map(
-        lambda leaf: leaf[order] if leaf.ndim else leaf, survey.charts._replace(periods=None)
-    )._replace(
-        periods=survey.charts.periods,
+    return take(survey.charts, order)._replace(
         weights=weights / weights.sum(),
         degrees_of_freedom=np.asarray(plan.tail_choices[-1], survey.peaks.dtype),
         num_used=is_kept.sum(dtype=np.int32),
     )
 
 
-def open_charting(plan: ChartingPlan, survey: Survey, xp: Any = jnp) -> Charting:
-    """Start from the survey's charts. With ``xp=numpy`` nothing is compiled."""
+def open_charting(plan: ChartingPlan, survey: Survey) -> Charting:
+    """Start from the survey's charts."""
     survey, dtype = jax.tree.map(xp.asarray, survey), survey.peaks.dtype
     zero, zeros = np.zeros((), np.int32), np.zeros(plan.num_chains, dtype)
     return Charting(
         # Square roots put chains in light modes too, where they show up if they cannot leave.
-        charts=peak_charts(plan, survey, 0.5, xp),
+        charts=peak_charts(plan, survey, 0.5),
         # These suit a chart that fits its mode, and the first round retunes them.
         tuning=Tuning(
             step_size=np.asarray(0.7, dtype),
@@ -74,6 +84,9 @@ def open_charting(plan: ChartingPlan, survey: Survey, xp: Any = jnp) -> Charting
             # A density this low makes each chain accept its first valid proposal.
             logdensity=np.full_like(zeros, np.finfo(dtype).min / 1e6),
             log_atlas=zeros,
+        ),
+        coverage=Coverage(
+            log_evidence=zeros[0], log_evidence_se=zeros[0], ceiling=zeros[0], share_above=zeros[0]
         ),
         jump_rate=np.zeros((), dtype),
         num_rounds=zero,

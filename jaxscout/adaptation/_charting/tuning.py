@@ -1,7 +1,6 @@
 """The mix of moves: each gets work by what it gains per evaluation."""
 
-import jax.numpy as jnp
-
+from jaxscout._backend import xp
 from jaxscout.base import Array
 from jaxscout.kernels._atlas.moves import Tuning
 
@@ -21,19 +20,19 @@ _LONG_MEMORY = 0.4
 
 
 def retune(tuning: Tuning, jump_rate: Array, local_rate: Array, stickiness: Array, memory: Array) -> Tuning:
-    jump_quality = jnp.minimum(jump_rate, _USUAL_STICKINESS / stickiness)
+    jump_quality = xp.minimum(jump_rate, _USUAL_STICKINESS / stickiness)
     # A poor atlas leaves slow directions, along which one long trajectory beats two short ones.
-    trajectory = jnp.where(jump_quality < _POOR_JUMP_QUALITY, 2 * _TRAJECTORY, _TRAJECTORY)
-    num_leapfrog_steps = jnp.clip(jnp.ceil(trajectory / tuning.step_size), *_LEAPFROG_RANGE)
+    trajectory = xp.where(jump_quality < _POOR_JUMP_QUALITY, 2 * _TRAJECTORY, _TRAJECTORY)
+    num_leapfrog_steps = xp.clip(xp.ceil(trajectory / tuning.step_size), *_LEAPFROG_RANGE)
     local_yield = local_rate / (_LOCAL_MOVES_PER_JUMP * (num_leapfrog_steps + 1))
-    num_jumps = jnp.where(
-        jump_rate > local_yield, jnp.clip(jnp.round(_WANTED_JUMPS / jump_rate), 1, _MAX_JUMPS), 1
+    num_jumps = xp.where(
+        jump_rate > local_yield, xp.clip(xp.round(_WANTED_JUMPS / jump_rate), 1, _MAX_JUMPS), 1
     )
     # Local moves free the chains that jumps leave stuck: about one for each two rejections in a row.
-    local_every = jnp.clip(jnp.floor(1.5 / (1 - jump_quality) ** 2), 1, _MAX_LOCAL_EVERY)
+    local_every = xp.clip(xp.floor(1.5 / (1 - jump_quality) ** 2), 1, _MAX_LOCAL_EVERY)
     return tuning._replace(
-        num_leapfrog_steps=num_leapfrog_steps.astype(jnp.int32),
-        num_jumps=num_jumps.astype(jnp.int32),
-        num_local_moves=jnp.where(memory > _LONG_MEMORY, 2, 1).astype(jnp.int32),
-        local_every=local_every.astype(jnp.int32),
+        num_leapfrog_steps=num_leapfrog_steps.astype(xp.int32),
+        num_jumps=num_jumps.astype(xp.int32),
+        num_local_moves=xp.where(memory > _LONG_MEMORY, 2, 1).astype(xp.int32),
+        local_every=local_every.astype(xp.int32),
     )

@@ -1,122 +1,164 @@
 """Turning the places that scouts reached into a short list of charted peaks."""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
 
-from jaxscout._arrays import log_determinant, select
+from jaxscout._arrays import apply, log_determinant, select
+from jaxscout._backend import put, while_loop, xp
 from jaxscout._plan import SurveyPlan
-from jaxscout._problem.batching import BatchDensity
-from jaxscout.adaptation._survey.projection import project
+from jaxscout._problem.host import Density
+from jaxscout.adaptation._survey.projection import Projection, project
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, NOTABLE_LOG_MASS, Scouts, Survey
-from jaxscout.base import Array
-from jaxscout.kernels._atlas.charts import set_chart, squares_in_all, whiten
+from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.charts import set_chart
+from jaxscout.kernels._atlas.mixture import squares_in_all, whiten
 
-# Fits in a row that find no new summit, before the rest of a wave is given up.
-_PATIENCE = 8
+# Fits in a row that find no new summit, before the rest of a wave is given up. Each lone climber adds one,
+# up to a limit. Scouts that had not converged are mostly on ridges, and have a count of their own.
+_PATIENCE, _MAX_PATIENCE, _PATIENCE_ON_SLOPES = 8, 64, 2
 # Squared distances, in a chart's own widths: on its top, and clear of it.
 _TOP, _CLEAR = 4, 9
 # A Gaussian falls by half the squared distance; a little less allows for a skew.
 _LEAST_FALL = 0.4
+# A summit this far above its own chart is a narrower mode, and is fitted again from a narrower start.
+_SPIKE_EXCESS, _NARROWING = 3.0, 0.125
+# In log mass. Among equals, rounding must not keep replacing one by another.
+_EVICTION_MARGIN = 0.1
+# Converged climbers on one peak agree in height this closely.
+_SAME_HEIGHT = 0.003
 
 
-def _explains(survey: Survey, index: Array, scouts: Scouts) -> Array:
+def height_tolerance(heights: Array) -> Array:
+    return _SAME_HEIGHT + 8 * xp.finfo(heights.dtype).eps * xp.abs(heights)
+
+
+def _explains(survey: Survey, index: Numeric, scouts: Scouts) -> Array:
     """Which scouts stand no higher than one peak's own slopes would put them."""
-    centred = survey.charts._replace(means=survey.peaks)
-    squares = whiten(centred, index, scouts.points)[1]
-    drop = jnp.where(squares < _TOP, 0, _LEAST_FALL * squares)
-    return (scouts.heights < survey.heights[index] + 1 - drop) & (scouts.inflations == 1)
+    squares = whiten(survey.charts._replace(means=survey.peaks), index, scouts.points)[1]
+    return scouts.heights < survey.heights[index] + 1 - xp.where(squares < _TOP, 0, _LEAST_FALL * squares)
 
 
-def _credit(survey: Survey, index: Array, scouts: Scouts, finders: Array) -> Survey:
-    count = jnp.sum(finders & (scouts.origins != index), dtype=jnp.int32)
-    return survey._replace(num_finders=survey.num_finders.at[index].add(count))
+def _credit(survey: Survey, index: Numeric, scouts: Scouts, finders: Array) -> Survey:
+    """A scout that set out from the peak itself is no evidence of how easy it is to find."""
+    count = xp.sum(finders & (scouts.origins != index))
+    return survey._replace(num_finders=survey.num_finders + count * (xp.arange(len(survey.heights)) == index))
 
 
-def _chart_one(
-    plan: SurveyPlan, density: BatchDensity, survey: Survey, scouts: Scouts, chosen: Array
-) -> tuple[Survey, Array, Array]:
-    """Fit a chart at one scout and file it. Returns the slot, out of range if none, and whether it is new."""
-    point = scouts.points[:, chosen]
-    fit = project(plan, density, point, scouts.inflations[chosen])
+def _file(
+    survey: Survey, fit: Projection, point: Array, is_converged: Numeric
+) -> tuple[Survey, Numeric, Numeric]:
+    """Returns the slot that describes the fit, out of range if none, and whether it is a new summit."""
     charts, dim, capacity = survey.charts, len(point), len(survey.heights)
-
     squares = squares_in_all(charts, fit.mean)
     # Two fits of one peak differ a little along every axis, so the slack grows with the dimension.
-    is_alike = jnp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
-    twin = jnp.argmin(jnp.where(is_alike, squares, jnp.inf)).astype(jnp.int32)
+    is_alike = xp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
+    twin = xp.argmin(xp.where(is_alike, squares, xp.inf))
     is_known = is_alike[twin] & (squares[twin] < 1 + dim / 4)
     # Half the room stays free for the charts of warm-up; beyond that, the lightest peak gives way.
-    lightest = jnp.argmin(survey.log_masses[: capacity // 2]).astype(jnp.int32)
-    slot = jnp.where(is_known, twin, lightest)
+    slot = xp.where(is_known, twin, xp.argmin(survey.log_masses[: capacity // 2]))
     relative_mass = fit.log_mass - survey.log_masses.max()
-    is_kept = (fit.log_mass > survey.log_masses[slot]) & (relative_mass > KEPT_LOG_MASS)
+    is_kept = (fit.log_mass > survey.log_masses[slot] + _EVICTION_MARGIN) & (relative_mass > KEPT_LOG_MASS)
     is_new = is_kept & ~is_known
 
     # Writes to a slot out of range are dropped.
-    written, created = jnp.where(is_kept, slot, capacity), jnp.where(is_new, slot, capacity)
+    written, created = xp.where(is_kept, slot, capacity), xp.where(is_new, slot, capacity)
     charts = set_chart(charts, written, fit.mean, fit.cholesky)
     charts = charts._replace(
-        num_used=jnp.where(is_new, jnp.maximum(charts.num_used, slot + 1), charts.num_used)
+        num_used=xp.where(is_new, xp.maximum(charts.num_used, slot + 1), charts.num_used)
     )
-    # A scout that the fit has left behind was not on this peak; the fit's own centre stands in.
-    is_on_peak = squares_in_all(charts, point)[slot] < _TOP + dim
-    is_centre_better = jnp.isfinite(fit.height_at_mean) & (~is_on_peak | (fit.height_at_mean > fit.height))
-    peak, height = select(is_centre_better, (fit.mean, fit.height_at_mean), (point, fit.height))
-    raised = jnp.where(is_new | (is_known & (height > survey.heights[slot])), slot, capacity)
+    # A scout that the fit has left behind, or that towers over it, was not on this peak.
+    is_on_peak = (
+        is_converged
+        & (squares_in_all(charts, point)[slot] < _TOP + dim)
+        & (fit.height < fit.top + _SPIKE_EXCESS)
+    )
+    peak, height = select(
+        is_on_peak | ~xp.isfinite(fit.height_at_mean), (point, fit.height), (fit.mean, fit.height_at_mean)
+    )
+    height = xp.minimum(height, fit.top + _SPIKE_EXCESS)
+    raised = xp.where(is_new | (is_known & (height > survey.heights[slot])), slot, capacity)
 
-    is_summit = fit.is_stationary | (scouts.is_converged[chosen] & is_on_peak)
+    is_summit = fit.is_stationary | is_on_peak
     # A chart on a slope counts only if it outweighs every peak.
-    is_discovery = (
-        is_new & (squares.min() > _CLEAR) & (relative_mass > jnp.where(is_summit, NOTABLE_LOG_MASS, 1))
+    is_discovery = is_new & (
+        relative_mass > xp.where(is_summit & (squares.min() > _CLEAR), NOTABLE_LOG_MASS, 1)
     )
     survey = survey._replace(
         charts=charts,
-        peaks=survey.peaks.at[raised].set(peak),
-        heights=survey.heights.at[raised].set(height),
-        log_masses=survey.log_masses.at[written].set(fit.log_mass),
-        is_summit=survey.is_summit.at[jnp.where(is_known, slot, created)].set(
-            is_summit | (is_known & survey.is_summit[slot])
+        peaks=put(survey.peaks, raised, peak),
+        heights=put(survey.heights, raised, height),
+        log_masses=put(survey.log_masses, written, fit.log_mass),
+        is_summit=put(
+            survey.is_summit,
+            xp.where(is_known, slot, created),
+            is_summit | (is_known & survey.is_summit[slot]),
         ),
-        num_finders=survey.num_finders.at[created].set(0),
-        found_in_wave=survey.found_in_wave.at[created].set(survey.num_waves),
-        widths=jnp.where(survey.num_waves == 0, fit.widths, survey.widths),
-        last_discovery=jnp.where(is_discovery, survey.num_waves, survey.last_discovery),
+        num_finders=put(survey.num_finders, created, 0),
+        found_in_wave=put(survey.found_in_wave, created, survey.num_waves),
+        widths=xp.where(survey.has_begun, survey.widths, fit.widths),
+        last_discovery=xp.where(is_discovery, survey.num_waves, survey.last_discovery),
         num_evaluations=survey.num_evaluations + fit.num_evaluations,
     )
-    return survey, jnp.where(is_kept | is_known, slot, capacity), is_new & is_summit
+    return survey, xp.where(is_kept | is_known, slot, capacity), is_new & is_summit
 
 
-def chart_peaks(plan: SurveyPlan, density: BatchDensity, survey: Survey, scouts: Scouts) -> Survey:
-    """Chart the scouts that no known peak explains, until none is left or fits stop finding anything."""
+class _Turn(NamedTuple):
+    """`retried` is the scout to fit again from a narrower start, or -1."""
+
+    survey: Survey
+    is_open: Array
+    number: Numeric
+    failures: Numeric
+    slope_failures: Numeric
+    retried: Numeric
+
+
+def _chart_next(plan: SurveyPlan, density: Density, scouts: Scouts, turn: _Turn) -> _Turn:
+    # The highest scouts may all be down one funnel, so every other pick is an arbitrary converged one.
+    priority = xp.where(turn.number % 2 == 0, scouts.heights, scouts.is_converged)
+    is_retry = turn.retried >= 0
+    chosen = xp.where(is_retry, turn.retried, xp.argmax(xp.where(turn.is_open, priority, -xp.inf)))
+    point, is_converged = scouts.points[:, chosen], scouts.is_converged[chosen]
+    fit = project(plan, density, point, xp.where(is_retry, _NARROWING, 1).astype(point.dtype))
+    survey, slot, is_new = _file(turn.survey, fit, point, is_converged)
+
     capacity = len(survey.heights)
+    is_filed, index = slot < capacity, xp.minimum(slot, capacity - 1)
+    is_level = xp.abs(scouts.heights - scouts.heights[chosen]) < height_tolerance(scouts.heights)
+    offsets = apply(
+        survey.charts.whiteners[index], survey.charts.wrap_columns(scouts.points - point[:, None])
+    )
+    # Level with a peak that was not worth keeping lie its copies; level with any other may lie its mirror.
+    is_same = is_level & (~is_filed | (xp.sum(offsets**2, axis=0) < 1))
+    finders = turn.is_open & (is_same | (is_filed & _explains(survey, index, scouts)))
+    is_spike = is_filed & is_converged & ~is_retry & (fit.height > fit.top + _SPIKE_EXCESS)
+    slope_failures = xp.where(is_new, 0, turn.slope_failures + ~is_converged)
+    return _Turn(
+        survey=_credit(survey, slot, scouts, finders),
+        is_open=turn.is_open & ~finders & (scouts.is_converged | (slope_failures < _PATIENCE_ON_SLOPES)),
+        number=turn.number + 1,
+        failures=xp.where(is_new, 0, turn.failures + is_converged),
+        slope_failures=slope_failures,
+        retried=xp.where(is_spike, chosen, -1),
+    )
 
-    def iterate(carry: tuple[Survey, Array, Array, Array]) -> tuple[Survey, Array, Array, Array]:
-        current, is_open, turn, failures = carry
 
-        def chart_next() -> tuple[Survey, Array, Array, Array]:
-            # The highest scouts may all be down one funnel, so every other pick is an arbitrary one.
-            priority = jnp.where(turn % 2 == 0, scouts.heights, scouts.is_converged)
-            chosen = jnp.argmax(
-                jnp.where(is_open, jnp.where(scouts.inflations > 1, jnp.inf, priority), -jnp.inf)
-            )
-            charted, slot, is_new = _chart_one(plan, density, current, scouts, chosen)
-            is_chosen = jnp.arange(len(is_open)) == chosen
-            return charted, slot, is_chosen, jnp.where(is_new, 0, failures + (scouts.inflations[chosen] == 1))
+def chart_peaks(plan: SurveyPlan, density: Density, survey: Survey, scouts: Scouts) -> Survey:
+    """Chart the scouts that no known peak explains, until none is left or fits stop finding anything."""
+    patience = xp.minimum(_PATIENCE + survey.num_alone, _MAX_PATIENCE)
 
-        # The first turns only let the peaks of earlier waves claim their scouts.
-        current, slot, is_chosen, failures = jax.lax.cond(
-            turn < survey.charts.num_used,
-            lambda: (current, turn, jnp.zeros_like(is_open), failures),
-            chart_next,
-        )
-        finders = is_open & (is_chosen | ((slot < capacity) & _explains(current, slot, scouts)))
-        return _credit(current, slot, scouts, finders), is_open & ~finders, turn + 1, failures
+    def claim(turn: _Turn) -> _Turn:
+        finders = turn.is_open & _explains(turn.survey, turn.number, scouts)
+        credited = _credit(turn.survey, turn.number, scouts, finders)
+        return turn._replace(survey=credited, is_open=turn.is_open & ~finders, number=turn.number + 1)
 
-    def is_unfinished(carry: tuple[Survey, Array, Array, Array]) -> Array:
-        _, is_open, turn, failures = carry
-        # Each slot may be claimed once and refilled a few times.
-        return is_open.any() & (failures < _PATIENCE) & (turn < 4 * capacity)
+    def is_unfinished(turn: _Turn) -> Numeric:
+        # Each slot may be refilled a few times.
+        has_work = turn.is_open.any() & (turn.failures < patience) & (turn.number < 2 * len(survey.heights))
+        return (has_work & ~turn.survey.is_full) | (turn.retried >= 0)
 
-    zero = jnp.zeros((), jnp.int32)
-    start = (survey, jnp.isfinite(scouts.heights), zero, zero)
-    return density.placement.gather(jax.lax.while_loop(is_unfinished, iterate, start)[0])
+    zero = xp.zeros((), int)
+    turn = _Turn(survey, xp.isfinite(scouts.heights), number=zero, failures=zero, slope_failures=zero, retried=zero - 1)
+    turn = while_loop(lambda turn: turn.number < survey.charts.num_used, claim, turn)
+    return while_loop(
+        is_unfinished, lambda turn: _chart_next(plan, density, scouts, turn), turn._replace(number=zero)
+    ).survey

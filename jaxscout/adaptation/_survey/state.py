@@ -13,13 +13,12 @@ NOTABLE_LOG_MASS = -6.0
 
 
 class Scouts(NamedTuple):
-    """Where a wave ended. `origins` is the peak that each left from, or -1; `inflations` go to `project`."""
+    """Where a wave ended. `origins` is the peak that each left from, or -1."""
 
     points: Numeric
     heights: Numeric
     is_converged: Numeric
     origins: Numeric
-    inflations: Numeric
 
 
 class Survey(NamedTuple):
@@ -27,6 +26,7 @@ class Survey(NamedTuple):
 
     A chart that is no summit lies on a slope, where its scout and its fit stalled.
     `num_waves` counts the waves charted, after the start itself; `widths` are those probed at the start.
+    `num_alone` counts the last wave's climbers that ended at a height which no other reached.
     """
 
     charts: Charts
@@ -39,6 +39,7 @@ class Survey(NamedTuple):
     widths: Numeric
     num_waves: Numeric
     last_discovery: Numeric
+    num_alone: Numeric
     is_infinite: Numeric
     num_evaluations: Numeric
 
@@ -49,6 +50,11 @@ class Survey(NamedTuple):
     @property
     def is_notable(self) -> Numeric:
         return self.log_masses > self.log_masses.max() + NOTABLE_LOG_MASS
+
+    @property
+    def is_full(self) -> Numeric:
+        """Whether notable peaks fill the survey's half of the room for charts."""
+        return self.is_notable.sum() >= len(self.heights) // 2
 
     @property
     def notable_shares(self) -> Numeric:
@@ -68,6 +74,7 @@ def blank_survey(capacity: int, dim: int, dtype: Any, periods: Numeric | None) -
         widths=np.ones(dim, dtype),
         num_waves=np.zeros((), np.int32),
         last_discovery=np.zeros((), np.int32),
+        num_alone=np.zeros((), np.int32),
         is_infinite=np.False_,
-        num_evaluations=np.zeros((), np.int32),
+        num_evaluations=np.zeros((), int),
     )

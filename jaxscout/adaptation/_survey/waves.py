@@ -1,78 +1,88 @@
-"""The survey: waves of climbers, sent ever around and between the peaks known, until they find no more."""
+"""The survey: waves of climbers, for as long as another is expected to find a mode."""
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 
+from jaxscout._backend import xp
 from jaxscout._plan import SurveyPlan
-from jaxscout._problem.batching import BatchDensity
-from jaxscout.adaptation._survey.climb import climb
+from jaxscout._problem.host import Density
+from jaxscout._problem.prior import Prior
+from jaxscout.adaptation._survey.climb import Climb, climb
+from jaxscout.adaptation._survey.peaks import height_tolerance
 from jaxscout.adaptation._survey.starts import choose_starts
-from jaxscout.adaptation._survey.state import NOTABLE_LOG_MASS, Scouts, Survey
+from jaxscout.adaptation._survey.state import Scouts, Survey
 from jaxscout.base import Array, Numeric
 
-FEW_FINDERS = 3
-
-_INFLATIONS = (8.0, 64.0)
 # +inf further out than this, in the user's units or in the target's widths, is more likely an overflow
 # or a failed cancellation than a fault of the model.
 _TRUSTED_DISTANCE = 30.0
+# Before any are seen, the odds that a peak which only one climber reaches is notable: one in this many.
+_LONE_PEAKS_PER_MODE = 32
 
 
-def scout_at_home(plan: SurveyPlan, homes: Numeric) -> Scouts:
-    """A wave with one live scout, which stands at the first of `homes` (d, h)."""
-    count = plan.num_scouts
+def scouts_at(points: Array, heights: Array, count: int) -> Scouts:
+    """Scouts that have not climbed, padded to `count` with others that are nowhere."""
+    lanes = np.arange(count)
     return Scouts(
-        points=homes[:, np.zeros(count, int)],
-        heights=np.where(np.arange(count) == 0, 0, -np.inf).astype(homes.dtype),
+        points=points[:, lanes % len(heights)],
+        heights=xp.where(lanes < len(heights), heights[lanes % len(heights)], -xp.inf),
         is_converged=np.zeros(count, bool),
-        origins=np.full(count, -1, np.int32),
-        inflations=np.ones(count, homes.dtype),
+        origins=np.full(count, -1),
     )
+
+
+def _count_alone(end: Climb) -> Numeric:
+    heights = xp.sort(xp.where(end.is_converged & xp.isfinite(end.heights), end.heights, xp.nan))
+    is_joined = xp.diff(heights) < height_tolerance(heights[1:])
+    no = xp.zeros(1, bool)
+    return xp.sum(xp.isfinite(heights) & ~xp.concatenate([is_joined, no]) & ~xp.concatenate([no, is_joined]))
 
 
 def send_scouts(
-    rng_key: Array, plan: SurveyPlan, density: BatchDensity, survey: Survey, homes: Array, radius: Numeric
+    rng_key: Any,
+    plan: SurveyPlan,
+    density: Density,
+    survey: Survey,
+    homes: Array,
+    radius: Numeric,
+    prior: Prior | None,
 ) -> tuple[Survey, Scouts]:
     """Send one wave of climbers."""
-    count = plan.num_scouts
-    starts, fallbacks, origins, num_screened = choose_starts(rng_key, plan, density, survey, homes, radius)
-    heaviest = jnp.argmax(survey.log_masses)
-    metric = survey.charts.choleskys[heaviest]
-    end = climb(
-        density,
-        density.placement.spread(fallbacks),
-        density.placement.spread(starts),
-        metric,
-        plan.max_climb_iterations,
-    )
-
-    # A broad mode beneath a sharp one has no peak of its own, but a fit that begins wide finds it.
-    inflations = np.concatenate([_INFLATIONS, np.ones(count - len(_INFLATIONS))]).astype(homes.dtype)
-    is_wide = inflations > 1
-    scouts = Scouts(
-        points=jnp.where(is_wide, survey.peaks[heaviest][:, None], survey.charts.wrap_columns(end.points)),
-        heights=jnp.where(is_wide, survey.heights[heaviest], end.heights),
-        is_converged=end.is_converged & ~is_wide,
-        origins=origins,
-        inflations=jnp.asarray(inflations),
-    )
-    units = jnp.minimum(jnp.linalg.norm(metric, axis=1, keepdims=True), 1)
-    is_near = jnp.max(jnp.abs(starts - fallbacks) / units, axis=0) < _TRUSTED_DISTANCE
+    starts, num_screened = choose_starts(rng_key, plan, density, survey, homes, radius, prior)
+    metric = survey.charts.choleskys[xp.argmax(survey.log_masses)]
+    end, num_climbed = climb(density, starts.fallbacks, starts.points, metric, plan.max_climb_iterations)
+    units = xp.minimum(xp.linalg.norm(metric, axis=1, keepdims=True), 1)
+    is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < _TRUSTED_DISTANCE
     survey = survey._replace(
         num_waves=survey.num_waves + 1,
-        is_infinite=survey.is_infinite | jnp.any(end.is_infinite & is_near),
-        num_evaluations=survey.num_evaluations + num_screened + count * end.num_iterations,
+        num_alone=_count_alone(end),
+        is_infinite=survey.is_infinite | xp.any(end.is_infinite & is_near),
+        num_evaluations=survey.num_evaluations + num_screened + num_climbed,
     )
-    return density.placement.gather((survey, scouts))
+    return survey, Scouts(
+        survey.charts.wrap_columns(end.points), end.heights, end.is_converged, starts.origins
+    )
 
 
-def needs_wave(plan: SurveyPlan, survey: Survey) -> Numeric:
-    """Whether the last few waves found a mode, or a mode rests on few finders. Works on NumPy arrays too."""
-    # A peak on the edge of notice is not worth a wave.
-    is_mode = survey.is_summit & (survey.log_masses > survey.log_masses.max() + NOTABLE_LOG_MASS + 1)
-    is_rare = (is_mode & (survey.num_finders <= FEW_FINDERS) & (survey.found_in_wave > 0)).any()
-    num_quiet = survey.num_waves - survey.last_discovery
-    is_lively = (num_quiet < plan.quiet_waves_with_one_mode) | (
-        (is_mode.sum() > 1) & (num_quiet < plan.quiet_waves_with_several)
+def expected_discoveries(survey: Survey) -> Numeric:
+    """How many notable modes a further wave should find, after Good and Turing.
+
+    What was found once in all the waves so far is as common as what as many again would add. A mode with a
+    few finders counts in part, since basins differ in size by orders of magnitude; and so do the lone
+    climbers, since on a rugged landscape the next lone peak may be a heavy one.
+    """
+    waves = xp.maximum(survey.num_waves, 1)
+    # The peak under the start was not found by searching, and says nothing of the search.
+    rare = xp.sum(
+        (survey.is_summit & survey.is_notable & (survey.found_in_wave > 0))
+        / xp.maximum(survey.num_finders, 1) ** 2.0
     )
-    return (survey.num_waves < plan.max_waves) & (is_lively | is_rare)
+    return rare / waves + survey.num_alone / (survey.num_alone * waves + _LONE_PEAKS_PER_MODE)
+
+
+def is_promising(plan: SurveyPlan, survey: Survey) -> Numeric:
+    """A discovery changes where the next scouts go, so the estimate holds only after a wave without one."""
+    return (survey.num_waves <= survey.last_discovery) | (
+        expected_discoveries(survey) > plan.least_discoveries
+    )

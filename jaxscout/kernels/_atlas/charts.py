@@ -1,11 +1,10 @@
-"""The atlas: a mixture of Student-t charts, with its density and its sampler.
+"""The atlas: a mixture of Student-t charts.
 
-Arrays have room for more charts than are in use, and loops run over the used ones only. The number of
-charts can therefore follow the target, at no cost for the spare room and with no new compilation.
+Arrays have room for more charts than are in use. The number of charts can therefore follow the target, with
+no new compilation.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, log_determinant, matmul, wrap
+from jaxscout._arrays import log_determinant, wrap
+from jaxscout._backend import is_host, put, xp
+from jaxscout._linalg import invert_lower
 from jaxscout.base import Array, Numeric
-from jaxscout.kernels._noise import to_normal
 
-NUM_EXTRA_UNIFORMS = 4
+_FIELDS_BY_CHART = ("weights", "means", "choleskys", "whiteners", "log_volumes")
 
 
 class Atlas(NamedTuple):
@@ -59,12 +59,6 @@ class Charts(NamedTuple):
         return Atlas(self.weights, self.means, self.choleskys, self.degrees_of_freedom)
 
 
-def invert(cholesky: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(
-        cholesky, jnp.eye(len(cholesky), dtype=cholesky.dtype), lower=True
-    )
-
-
 def blank_charts(capacity: int, dim: int, dtype: Any, periods: Numeric | None = None) -> Charts:
     """Made with NumPy, which costs no compilation."""
     eyes = np.tile(np.eye(dim, dtype=dtype), (capacity, 1, 1))
@@ -80,12 +74,13 @@ def blank_charts(capacity: int, dim: int, dtype: Any, periods: Numeric | None = 
     )
 
 
-def set_chart(charts: Charts, index: Array, mean: Array, cholesky: Array) -> Charts:
+def set_chart(charts: Charts, index: Any, mean: Array, cholesky: Array) -> Charts:
+    """Replace one chart, or a slice of them."""
     return charts._replace(
-        means=charts.means.at[index].set(mean),
-        choleskys=charts.choleskys.at[index].set(cholesky),
-        whiteners=charts.whiteners.at[index].set(invert(cholesky)),
-        log_volumes=charts.log_volumes.at[index].set(log_determinant(cholesky)),
+        means=put(charts.means, index, mean),
+        choleskys=put(charts.choleskys, index, cholesky),
+        whiteners=put(charts.whiteners, index, invert_lower(cholesky)),
+        log_volumes=put(charts.log_volumes, index, log_determinant(cholesky)),
     )
 
 
@@ -107,99 +102,26 @@ def prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None) -> C
     )
 
 
-def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
-    """Points (d, n) in one chart's coordinates, and their squared lengths."""
-    whitener, mean = charts.whiteners[index], charts.means[index]
-    dim = len(points)
-    if dim > MAX_UNROLLED or charts.periods is not None:
-        whitened = apply(whitener, charts.wrap_columns(points - mean[:, None]))
-        return whitened, jnp.sum(whitened**2, axis=0)
-    offsets = [points[j] - mean[j] for j in range(dim)]
-    rows = [add_up(whitener[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim)]
-    return jnp.stack(rows), add_up(row**2 for row in rows)
+def used(charts: Charts) -> Charts:
+    """On the host, without the spare room. Traced, that stays, with weights of 0."""
+    return take(charts, slice(int(charts.num_used))) if is_host() else charts
 
 
-def squares_in_all(charts: Charts, point: Array) -> Array:
-    """One point's squared distance from every chart; infinite for the unused."""
-    squares = jnp.sum(
-        matmul(charts.whiteners, wrap(point - charts.means, charts.periods)[..., None]) ** 2, axis=(1, 2)
-    )
-    return jnp.where(jnp.arange(len(squares)) < charts.num_used, squares, jnp.inf)
+def take(charts: Charts, index: Any) -> Charts:
+    return charts._replace(**{name: xp.asarray(getattr(charts, name))[index] for name in _FIELDS_BY_CHART})
 
 
 def log_heights(charts: Charts) -> Array:
-    return jnp.log(charts.weights) - charts.log_volumes
+    return xp.log(charts.weights) - charts.log_volumes
 
 
 def log_decay(charts: Charts, squares: Array) -> Array:
     """A chart's log density at a squared distance, relative to its centre."""
     nu = charts.degrees_of_freedom
-    return -(nu + charts.means.shape[1]) / 2 * jnp.log(1 + squares * (1 / nu))
-
-
-def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
-    """``log sum_k (w_k q_k) ** power`` at points (d, n), without the Student-t constant that all share."""
-    heights = log_heights(charts)
-
-    def add_chart(index: Array, carry: Array) -> Array:
-        total = carry[0]
-        term = power * (heights[index] + log_decay(charts, whiten(charts, index, points)[1]))
-        return (jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term))))[None]
-
-    # The extra axis stops XLA from updating in place, which its older emitters cannot vectorise.
-    lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
-    return jax.lax.fori_loop(0, charts.num_used, add_chart, lowest)[0]
+    return -(nu + charts.means.shape[1]) / 2 * xp.log(1 + squares * (1 / nu))
 
 
 def log_t_constant(degrees_of_freedom: np.ndarray, dim: int) -> np.ndarray:
     """What `log_mixture` leaves out."""
     nu = np.asarray(degrees_of_freedom, float)
     return special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2) - dim / 2 * np.log(np.pi * nu)
-
-
-def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[Array], Array]:
-    """A function that multiplies column i of its argument by ``matrices[indices[i]]``."""
-    dim = matrices.shape[1]
-    if dim <= MAX_GATHERED:
-        chosen = jnp.moveaxis(matrices[indices], 0, -1)
-        return lambda columns: add_up(chosen[:, j] * columns[j] for j in range(dim))
-
-    # One dense product per chart beats a matrix per column, which is bound by memory.
-    def product(columns: Array) -> Array:
-        return jax.lax.fori_loop(
-            0, count, lambda k, result: jnp.where(indices == k, matmul(matrices[k], columns), result), columns
-        )
-
-    return product
-
-
-def search(totals: Array, count: Array, values: Array) -> Array:
-    """The first of `count` running totals to reach each value. At these sizes a scan beats bisection."""
-    return jax.lax.fori_loop(
-        0, count - 1, lambda k, passed: passed + (totals[k] < values), jnp.zeros_like(values, jnp.int32)
-    )
-
-
-def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array, Array]:
-    """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut.
-
-    The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
-    that no lane waits for another. The few failures do not depend on the chart: the rest are exact.
-    """
-    half = charts.degrees_of_freedom / 2
-    shape = half + 2 / 3
-    normal = to_normal(uniforms[0])
-    step = normal * jax.lax.rsqrt(9 * shape)
-    cube = (1 + step) ** 3
-    log_accept = normal**2 / 2 + shape * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-    is_exact = jnp.log(uniforms[1]) < log_accept
-    gamma = jnp.where(is_exact, shape * cube * jnp.exp(jnp.log(uniforms[2]) / half), half)
-
-    indices = search(jnp.cumsum(charts.weights), charts.num_used, uniforms[3])
-    offsets = jnp.sqrt(half / gamma) * chosen_product(charts.choleskys, indices, charts.num_used)(normals)
-    is_cut = (
-        jnp.zeros_like(is_exact)
-        if charts.periods is None
-        else jnp.any(charts.wrap_columns(offsets) != offsets, axis=0)
-    )
-    return charts.wrap_columns(charts.means[indices].T + offsets), is_exact, is_cut

@@ -9,7 +9,8 @@ from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, select
 from jaxscout._problem.batching import batch_density
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
-from jaxscout.kernels._atlas.charts import Atlas, Charts, log_mixture, prepare
+from jaxscout.kernels._atlas.charts import Atlas, Charts, prepare
+from jaxscout.kernels._atlas.mixture import log_mixture
 from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
 from jaxscout.kernels._metropolis import MetropolisInfo
 
@@ -27,7 +28,7 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> AtlasState:
     return AtlasState(position, evaluate(logdensity_fn, position), jnp.zeros((), jnp.int32))
 
 
-def _prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
+def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
     if not isinstance(atlas, Atlas):
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
@@ -86,7 +87,7 @@ def build_kernel() -> Kernel:
         periods: Numeric | None = None,
     ) -> tuple[AtlasState, MetropolisInfo]:
         tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
-        return _step(rng_key, state, logdensity_fn, _prepared(atlas, periods), tuning)
+        return _step(rng_key, state, logdensity_fn, prepared(atlas, periods), tuning)
 
     return kernel
 
@@ -119,7 +120,7 @@ def atlas(
     1
     """
     # Inverting the factors here keeps that work out of the caller's loop.
-    charts = _prepared(atlas, periods)
+    charts = prepared(atlas, periods)
     _checks.require(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )

@@ -2,17 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxscout._arrays import finite_or_zero, in_any_chain, select, sum_rows
+from jaxscout._backend import cond, fori_loop, is_host, xp
 from jaxscout._plan import pick_power
-from jaxscout._problem.batching import BatchDensity
+from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
-from jaxscout.kernels._atlas import charts as _charts
-from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas import mixture
+from jaxscout.kernels._atlas.charts import Charts, log_decay
 from jaxscout.kernels._metropolis import decide
-from jaxscout.kernels._noise import open_uniform, to_normal
+from jaxscout.kernels._noise import fold, noise
 
 _DIVERGENT_ENERGY = 1000.0
 
@@ -35,7 +33,7 @@ class Tuning(NamedTuple):
     local_every: Numeric
 
     def num_moves(self, step: Array) -> Array:
-        return self.num_jumps + jnp.where(step % self.local_every == 0, self.num_local_moves, 0)
+        return self.num_jumps + xp.where(step % self.local_every == 0, self.num_local_moves, 0)
 
 
 class Tally(NamedTuple):
@@ -64,64 +62,51 @@ class _Proposal(NamedTuple):
     is_sane: Array
 
 
-def _propose_jump(density: BatchDensity, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
-    points, is_exact, is_cut = _charts.draw(charts, normals, uniforms)
-    zeros = jnp.zeros_like(points[0])
+def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
+    points, is_exact, is_cut = mixture.draw(charts, normals, uniforms)
+    zeros = xp.zeros_like(points[0])
     return _Proposal(
         points,
-        jnp.where(is_cut, -jnp.inf, density.values(points)),
+        xp.where(is_cut, -xp.inf, density.values(points)),
         zeros,
-        jnp.where(is_exact, zeros, -jnp.inf),
+        xp.where(is_exact, zeros, -xp.inf),
         is_exact,
     )
 
 
-def _pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
-    heights = _charts.log_heights(charts)
-
-    def pass_chart(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, picked = carry
-        term = heights[index] + _charts.log_decay(charts, _charts.whiten(charts, index, points)[1])
-        left -= jnp.exp(power * term - log_total)
-        return left, picked + (left > 0)
-
-    first = jnp.zeros_like(uniform, jnp.int32)
-    return jax.lax.fori_loop(0, charts.num_used - 1, pass_chart, (uniform, first))[1]
-
-
 def _propose_local(
-    density: BatchDensity, charts: Charts, tuning: Tuning, start: Array, momentum: Array, uniforms: Array
+    density: Density, charts: Charts, tuning: Tuning, start: Array, momentum: Array, uniforms: Array
 ) -> _Proposal:
     power = pick_power(len(start))
-    log_total = _charts.log_mixture(charts, start, power)
-    picked = _pick_chart(charts, start, power, log_total, uniforms[0])
-    colour = _charts.chosen_product(charts.choleskys, picked, charts.num_used)
-    pull_back = _charts.chosen_product(charts.choleskys.mT, picked, charts.num_used)
+    log_total = mixture.log_mixture(charts, start, power)
+    picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
+    colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
+    pull_back = mixture.chosen_product(charts.choleskys.mT, picked, charts.num_used)
     # Every chain takes as many steps, so lanes stay full; short steps let a chain leave a narrow neck.
     step_size = tuning.step_size * uniforms[1]
 
     def leapfrog(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, _, shift, momentum = carry
-        shift += jnp.where(index == 0, 0, step_size) * momentum
+        shift = shift + (index > 0) * step_size * momentum
         points = charts.wrap_columns(start + colour(shift))
         logdensity, scores = density.values_and_scores(points)
-        kick = jnp.where((index == 0) | (index == tuning.num_leapfrog_steps), step_size / 2, step_size)
+        kick = xp.where((index == 0) | (index == tuning.num_leapfrog_steps), step_size / 2, step_size)
         return points, logdensity, shift, momentum + kick * pull_back(finite_or_zero(scores))
 
-    points, logdensity, shift, final_momentum = jax.lax.fori_loop(
-        0, tuning.num_leapfrog_steps + 1, leapfrog, (start, log_total, jnp.zeros_like(start), momentum)
+    points, logdensity, shift, final_momentum = fori_loop(
+        tuning.num_leapfrog_steps + 1, leapfrog, (start, log_total, xp.zeros_like(start), momentum)
     )
     kinetic_gain = sum_rows(final_momentum**2 - momentum**2) / 2
 
-    whiten = _charts.chosen_product(charts.whiteners, picked, charts.num_used)
+    whiten = mixture.chosen_product(charts.whiteners, picked, charts.num_used)
     first = whiten(charts.wrap_columns(start - charts.means[picked].T))
     last = (
         first + shift
         if charts.periods is None
         else whiten(charts.wrap_columns(points - charts.means[picked].T))
     )
-    before, after = (_charts.log_decay(charts, sum_rows(z**2)) for z in (first, last))
-    log_pick_ratio = power * (after - before) + log_total - _charts.log_mixture(charts, points, power)
+    before, after = (log_decay(charts, sum_rows(z**2)) for z in (first, last))
+    log_pick_ratio = power * (after - before) + log_total - mixture.log_mixture(charts, points, power)
     return _Proposal(
         points, logdensity, kinetic_gain, log_pick_ratio - kinetic_gain, kinetic_gain < _DIVERGENT_ENERGY
     )
@@ -129,7 +114,7 @@ def _propose_local(
 
 def advance(
     rng_key: Array,
-    density: BatchDensity,
+    density: Density,
     charts: Charts,
     tuning: Tuning,
     chains: Chains,
@@ -142,52 +127,58 @@ def advance(
 
     def move(index: Array, carry: tuple[Chains, Tally]) -> tuple[Chains, Tally]:
         chains, tally = carry
-        shape = (dim + _charts.NUM_EXTRA_UNIFORMS + 1, num_chains)
-        noise = density.placement.spread(
-            open_uniform(jax.random.fold_in(rng_key, first_move + index), shape, chains.points.dtype)
+        normals, uniforms = density.placement.spread(
+            noise(
+                fold(rng_key, first_move + index),
+                dim,
+                mixture.NUM_EXTRA_UNIFORMS + 1,
+                (num_chains,),
+                chains.points.dtype,
+            )
         )
-        normals, uniforms = to_normal(noise[:dim]), noise[dim:]
         is_jump = index < tuning.num_jumps
-        proposal = jax.lax.cond(
+        proposal = cond(
             is_jump,
-            lambda: _propose_jump(density, charts, normals, uniforms),
+            lambda: propose_jump(density, charts, normals, uniforms),
             lambda: _propose_local(density, charts, tuning, chains.points, normals, uniforms),
         )
-        proposal = proposal._replace(logdensity=jnp.where(is_jump | is_due, proposal.logdensity, -jnp.inf))
-        log_atlas = _charts.log_mixture(charts, proposal.points)
+        proposal = proposal._replace(logdensity=xp.where(is_jump | is_due, proposal.logdensity, -xp.inf))
+        log_atlas = mixture.log_mixture(charts, proposal.points)
         gain = proposal.logdensity - chains.logdensity
-        log_ratio = gain + proposal.correction + jnp.where(is_jump, chains.log_atlas - log_atlas, 0)
+        log_ratio = gain + proposal.correction + xp.where(is_jump, chains.log_atlas - log_atlas, 0)
         # The atlas's density underflows only where coordinates are about to overflow.
-        is_in_range = log_atlas > jnp.finfo(log_atlas.dtype).min
-        info = decide(uniforms[-1], jnp.where(is_in_range, log_ratio, -jnp.inf), proposal.logdensity)
+        is_in_range = log_atlas > xp.finfo(log_atlas.dtype).min
+        info = decide(uniforms[-1], xp.where(is_in_range, log_ratio, -xp.inf), proposal.logdensity)
         energy_rate = decide(uniforms[-1], gain - proposal.kinetic_gain, proposal.logdensity).acceptance_rate
 
-        log_weight = jnp.where(
-            jnp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -jnp.inf
+        log_weight = xp.where(
+            xp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -xp.inf
         )
         moved = Chains(proposal.points, proposal.logdensity, log_atlas)
         return select(info.is_accepted, moved, chains), Tally(
-            jump_rate=tally.jump_rate + jnp.where(is_jump, info.acceptance_rate, 0),
-            local_rate=tally.local_rate + jnp.where(is_jump, 0, info.acceptance_rate),
-            energy_rate=tally.energy_rate + jnp.where(is_jump, 0, energy_rate),
-            jump_log_weight=jnp.where(
-                is_jump, jnp.where(proposal.is_sane, log_weight, jnp.nan), tally.jump_log_weight
+            jump_rate=tally.jump_rate + xp.where(is_jump, info.acceptance_rate, 0),
+            local_rate=tally.local_rate + xp.where(is_jump, 0, info.acceptance_rate),
+            energy_rate=tally.energy_rate + xp.where(is_jump, 0, energy_rate),
+            jump_log_weight=xp.where(
+                is_jump, xp.where(proposal.is_sane, log_weight, xp.nan), tally.jump_log_weight
             ),
             is_accepted=tally.is_accepted | info.is_accepted,
             is_nan=tally.is_nan | info.is_nan,
             is_infinite=tally.is_infinite | (info.is_infinite & proposal.is_sane),
         )
 
-    zeros, no = jnp.zeros_like(chains.logdensity), jnp.zeros(num_chains, bool)
+    zeros, no = xp.zeros_like(chains.logdensity), xp.zeros(num_chains, bool)
     tally = Tally(
         jump_rate=zeros,
         local_rate=zeros,
         energy_rate=zeros,
-        jump_log_weight=zeros + jnp.nan,
+        jump_log_weight=zeros + xp.nan,
         is_accepted=no,
         is_nan=no,
         is_infinite=no,
     )
     # Under `vmap` all lanes make as many moves, or each would pay for both kinds at every turn.
-    num_moves = tuning.num_jumps + jnp.where(in_any_chain(is_due), tuning.num_local_moves, 0)
-    return jax.lax.fori_loop(0, num_moves, move, (chains, tally))
+    num_moves = tuning.num_jumps + xp.where(
+        is_due if is_host() else in_any_chain(is_due), tuning.num_local_moves, 0
+    )
+    return fori_loop(num_moves, move, (chains, tally))

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxscout._problem.batching import BatchDensity
+from jaxscout._backend import cond, fori_loop, put_rows, xp
+from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts
 from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
@@ -52,7 +52,7 @@ class Sweep(NamedTuple):
 
 def sweep(
     rng_key: Array,
-    density: BatchDensity,
+    density: Density,
     charts: Charts,
     tuning: Tuning,
     chains: Chains,
@@ -71,9 +71,9 @@ def sweep(
 
         def tuned_step_size() -> Array:
             excess = tally.energy_rate.mean() / num_local - _TARGET_ENERGY_RATE
-            return jnp.clip(tuning.step_size * jnp.exp(_STEP_SIZE_GAIN * excess), *_STEP_SIZE_RANGE)
+            return xp.clip(tuning.step_size * xp.exp(_STEP_SIZE_GAIN * excess), *_STEP_SIZE_RANGE)
 
-        step_size = jax.lax.cond(is_tuning & (num_local > 0), tuned_step_size, lambda: tuning.step_size)
+        step_size = cond(is_tuning & (num_local > 0), tuned_step_size, lambda: tuning.step_size)
         row = Trace(*chains, tally.jump_log_weight, tally.is_accepted, tally.is_nan)
         added = Totals(
             num_jumps=tuning.num_jumps,
@@ -86,24 +86,22 @@ def sweep(
         return Sweep(
             chains,
             tuning._replace(step_size=step_size),
-            jax.tree.map(
-                lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, index // thin, 0), trace, row
-            ),
-            jax.tree.map(jnp.add, totals, added),
+            put_rows(trace, index // thin, row),
+            jax.tree.map(xp.add, totals, added),
         )
 
-    zeros, no = jnp.zeros_like(chains.logdensity), jnp.zeros(chains.logdensity.shape, bool)
-    none = jnp.zeros((), jnp.int32)
+    zeros, no = xp.zeros_like(chains.logdensity), xp.zeros(chains.logdensity.shape, bool)
+    none = xp.zeros((), xp.int32)
     trace = jax.tree.map(
-        lambda leaf: jnp.zeros((BLOCK, *leaf.shape), leaf.dtype), Trace(*chains, zeros, no, no)
+        lambda leaf: xp.zeros((BLOCK, *leaf.shape), leaf.dtype), Trace(*chains, zeros, no, no)
     )
     totals = Totals(
         num_jumps=none,
         num_local_moves=none,
         jump_rate=zeros,
         local_rate=zeros,
-        num_nan=zeros.astype(jnp.int32),
+        num_nan=zeros.astype(xp.int32),
         is_infinite=no,
     )
     start = Sweep(density.placement.spread(chains), tuning, density.placement.spread(trace), totals)
-    return density.placement.gather(jax.lax.fori_loop(0, num_draws * thin, step, start))
+    return density.placement.gather(fori_loop(num_draws * thin, step, start))

@@ -1,0 +1,104 @@
+"""Setting an annealed population beside the atlas: what it found that the atlas does not reach."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxscout._arrays import logsumexp, sigmoid
+from jaxscout._backend import xp
+from jaxscout._problem.prior import Prior
+from jaxscout.adaptation._annealing.anneal import Annealing
+from jaxscout.adaptation._charting.state import Charting
+from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
+from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.mixture import log_mixture
+from jaxscout.kernels._ladder.reference import Reference
+
+# Missing this share of the mass moves a 5% quantile's indicator by a fiftieth of its standard deviation.
+MAX_MISSING = 0.004
+# In standard errors, which a few islands estimate loosely.
+_GAP_ERRORS = 4.0
+# With no prior, the reference's scale in the user's units or the target's widths, whichever is wider.
+_OPEN_SCALE = 10.0
+
+
+class Opinion(NamedTuple):
+    """The latest annealing's verdict. `missing` is the share of the mass that lies out of the atlas's reach.
+
+    The log evidence is at least `least_log_evidence`; `gap` is how far that lies above the atlas's, if at all.
+    `centre` and `spread` describe its particles, for a ladder to start from.
+    """
+
+    log_evidence: Numeric
+    log_evidence_se: Numeric
+    least_log_evidence: Numeric
+    missing: Numeric
+    gap: Numeric
+    centre: Numeric
+    spread: Numeric
+    is_due: Numeric
+    num_runs: Numeric
+    num_evaluations: Numeric
+
+    @property
+    def is_doubtful(self) -> Numeric:
+        return (self.missing > MAX_MISSING) | (self.gap > 0)
+
+
+def blank_opinion(dim: int, dtype: Any) -> Opinion:
+    zero = np.zeros((), dtype)
+    return Opinion(
+        log_evidence=zero + np.nan,
+        log_evidence_se=zero + np.inf,
+        least_log_evidence=zero - np.inf,
+        missing=zero,
+        gap=zero,
+        centre=np.zeros(dim, dtype),
+        spread=np.ones(dim, dtype),
+        is_due=np.True_,
+        num_runs=np.zeros((), int),
+        num_evaluations=np.zeros((), int),
+    )
+
+
+def open_reference(
+    prior: Prior | None, home: Array, widths: Array, radius: Numeric, periods: Numeric | None
+) -> Reference:
+    """The prior's logistic, and wherever there is none, a wide one around the start."""
+    scale = _OPEN_SCALE * radius / SEARCH_RADIUS * xp.maximum(widths, 1)
+    if prior is None:
+        return Reference(home, scale, periods)
+    return Reference(
+        xp.where(prior.is_known, prior.centre, home), xp.where(prior.is_known, prior.scale, scale), periods
+    )
+
+
+def compare(opinion: Opinion, annealing: Annealing, charting: Charting) -> tuple[Opinion, Array]:
+    """Also returns which particles are out of the atlas's reach."""
+    coverage, points, logdensity = (
+        charting.coverage,
+        annealing.walkers.points[0],
+        annealing.walkers.logdensity[0],
+    )
+    evidences = xp.where(annealing.is_finished, annealing.log_evidences, -xp.inf)
+    is_beyond = annealing.is_finished & (logdensity - log_mixture(charting.charts, points) > coverage.ceiling)
+    # Local moves take the atlas's own chains above the ceiling too, and sample that much rightly.
+    shares = is_beyond.reshape(len(evidences), -1).mean(axis=1, dtype=points.dtype)
+    weights = xp.nan_to_num(xp.exp(evidences - logsumexp(evidences)))
+    share = xp.maximum(xp.sum(weights * shares) - 3 * coverage.share_above, 0)
+    log_evidence = logsumexp(evidences) - np.log(len(evidences)).item()
+
+    # The log of an unbiased estimate errs low, so the islands' mean log is a cautious witness.
+    error = xp.nan_to_num(evidences.std(ddof=1) / len(evidences) ** 0.5, nan=xp.inf, posinf=xp.inf)
+    least = evidences.mean() - _GAP_ERRORS * xp.hypot(error, coverage.log_evidence_se)
+    low, centre, high = xp.quantile(points, xp.array([0.02, 0.5, 0.98]), axis=1)
+    return opinion._replace(
+        log_evidence=log_evidence,
+        log_evidence_se=error,
+        least_log_evidence=least,
+        missing=xp.nan_to_num(sigmoid(xp.log(share) + log_evidence - coverage.log_evidence)),
+        gap=xp.fmax(least - coverage.log_evidence, 0),
+        centre=xp.where(annealing.is_finished, (low + high) / 2, centre),
+        spread=high - low,
+        num_runs=opinion.num_runs + 1,
+    ), is_beyond

@@ -1,0 +1,38 @@
+"""What outlives warm-up."""
+
+from typing import NamedTuple
+
+from jaxscout.adaptation._annealing.opinion import Opinion
+from jaxscout.adaptation._survey.state import Survey
+from jaxscout.base import Numeric
+from jaxscout.kernels._atlas.charts import Charts
+from jaxscout.kernels._atlas.moves import Chains, Tuning
+from jaxscout.kernels._ladder.sweep import Ladder, Rungs, Tally
+
+
+class FrozenLadder(NamedTuple):
+    """Ladders that are `num_families` apart were seeded by one warm ladder."""
+
+    ladder: Ladder
+    num_leapfrog_steps: Numeric
+    steps_per_draw: Numeric
+    guesses: Numeric
+    has_jumps: Numeric
+    num_families: Numeric
+
+
+class Frozen(NamedTuple):
+    survey: Survey
+    opinion: Opinion
+    charts: Charts
+    tuning: Tuning
+    is_cut_short: Numeric
+    tempering: FrozenLadder | None = None
+
+
+class States(NamedTuple):
+    """The atlas's chains; or else the ladders' rungs, with their sums so far."""
+
+    chains: Chains | None = None
+    rungs: Rungs | None = None
+    tally: Tally | None = None

@@ -1,0 +1,110 @@
+"""The ladder's whole adaptation as one pure function."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout import _checks
+from jaxscout._arrays import flatten
+from jaxscout._backend import while_loop
+from jaxscout._plan import plan_atlas
+from jaxscout._problem.batching import batch_density
+from jaxscout._problem.prior import NUM_PRIOR_DRAWS, check_prior, prior_of_draws
+from jaxscout.adaptation._annealing.anneal import anneal, evaluations
+from jaxscout.adaptation._annealing.opinion import open_reference
+from jaxscout.adaptation._rungs import first_powers, ladder_round, needs_ladder_round, open_laddering
+from jaxscout.adaptation._survey.projection import probe_widths
+from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
+from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
+from jaxscout.kernels._ladder.kernel import LadderState
+
+
+class LadderAdaptationInfo(NamedTuple):
+    """`swap_rates` are from each rung to the next. Distrust the ladder unless `is_settled` holds.
+
+    That is when the warm-up's mean `round_trips` for each ladder reached the number of rungs.
+    """
+
+    swap_rates: Array
+    round_trips: Array
+    log_evidence: Array
+    is_settled: Array
+    num_evaluations: Array
+
+
+def ladder_adaptation(
+    logdensity_fn: LogDensityFn,
+    *,
+    num_chains: int = 64,
+    num_rungs: int = 16,
+    prior: Any = None,
+    search_radius: Numeric = SEARCH_RADIUS,
+) -> AdaptationAlgorithm:
+    """Space the rungs of `jaxscout.ladder` for equal swap rates, and fit each one's moves.
+
+    ``run(rng_key, position)`` returns ``(states, parameters), info``, with one warm state per chain. It is
+    pure, and works under `jit` and `vmap`.
+
+    Args:
+        num_chains: how many states to return. Up to 64 are independent.
+        num_rungs: raise it if the swap rates are under about 0.4.
+        prior: anything with a traceable ``sample(key)``. The reference is fitted to its draws.
+        search_radius: with no prior, the reference's scale is a thirtieth of this around `position`.
+    """
+    _checks.size(1, num_chains=num_chains, num_rungs=num_rungs)
+    _checks.positive(search_radius=search_radius)
+    check_prior(prior)
+
+    @jax.jit
+    @standard_rules()
+    def run(
+        rng_key: Array, position: PyTree
+    ) -> tuple[tuple[LadderState, dict[str, Any]], LadderAdaptationInfo]:
+        density, flat, unflatten = batch_density(logdensity_fn, position)
+        plan, keys, known = plan_atlas(flat.size).ladder, jax.random.split(rng_key, 4), None
+        if prior is not None:
+            draws = jax.vmap(lambda key: flatten(prior.sample(key))[0], out_axes=1)(
+                jax.random.split(keys[0], NUM_PRIOR_DRAWS)
+            )
+            if len(draws) != flat.size:
+                raise ValueError(
+                    f"`prior.sample(key)` must return one position, of {flat.size} numbers; got {len(draws)}."
+                )
+            known = prior_of_draws(draws.astype(flat.dtype))
+        reference = open_reference(
+            known, flat, probe_widths(density, flat)[0], jnp.asarray(search_radius, flat.dtype), None
+        )
+        trial = anneal(keys[1], plan.annealing, density, reference, jnp.ones(1, flat.dtype))
+        laddering = while_loop(
+            lambda now: needs_ladder_round(plan, now),
+            lambda now: ladder_round(jax.random.fold_in(keys[3], now.num_rounds), plan, density, None, now),
+            open_laddering(keys[2], plan, density, reference, first_powers(trial, num_rungs)),
+        )
+
+        chosen = np.arange(num_chains) % laddering.seeds.points.shape[-1]
+        points, logdensity = (
+            jnp.moveaxis(laddering.seeds.points[..., chosen], -1, 0),
+            laddering.seeds.logdensity[:, chosen].T,
+        )
+        states = LadderState(
+            position=jax.vmap(unflatten)(points[:, 0]),
+            logdensity=logdensity[:, 0],
+            replicas=points[:, 1:],
+            replica_logdensity=logdensity[:, 1:],
+            is_fresh=jnp.zeros((num_chains, num_rungs - 1), bool),
+        )
+        info = LadderAdaptationInfo(
+            swap_rates=laddering.swap_rates,
+            round_trips=laddering.round_trips,
+            log_evidence=laddering.guesses[:-1].sum(),
+            is_settled=laddering.is_flushed,
+            num_evaluations=laddering.num_evaluations + evaluations(plan.annealing, trial),
+        )
+        return (
+            states,
+            {"ladder": laddering.ladder, "num_leapfrog_steps": laddering.num_leapfrog_steps},
+        ), info
+
+    return AdaptationAlgorithm(run)

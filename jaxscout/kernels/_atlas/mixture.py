@@ -1,0 +1,163 @@
+"""The atlas's density and its sampler, at points (d, n).
+
+XLA's CPU code is fastest chart by chart, over the used ones only; NumPy is fastest with many at once.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, logsumexp, matmul, wrap
+from jaxscout._backend import fori_loop, is_host, xp
+from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, take, used
+from jaxscout.kernels._noise import to_normal
+
+NUM_EXTRA_UNIFORMS = 4
+
+# NumPy's temporaries stay in cache up to this many numbers.
+_PART_ENTRIES = 2**16
+
+
+def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
+    """Points in one chart's coordinates, and their squared lengths."""
+    whitener, mean = charts.whiteners[index], charts.means[index]
+    dim = len(points)
+    if is_host() or dim > MAX_UNROLLED or charts.periods is not None:
+        whitened = apply(whitener, charts.wrap_columns(points - mean[:, None]))
+        return whitened, xp.sum(whitened**2, axis=0)
+    offsets = [points[j] - mean[j] for j in range(dim)]
+    rows = [add_up(whitener[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim)]
+    return jnp.stack(rows), add_up(row**2 for row in rows)
+
+
+def whiten_in_each(charts: Charts, points: Array) -> tuple[Array, Array]:
+    """As `whiten`, with a leading axis over all of `charts`."""
+    whitened = matmul(charts.whiteners, charts.wrap_columns(points - charts.means[..., None]))
+    return whitened, np.einsum("kdn,kdn->kn", whitened, whitened) if is_host() else jnp.sum(
+        whitened**2, axis=1
+    )
+
+
+def fold_charts(charts: Charts, points: Array, body: Callable[[Any, Charts, Any], Any], carry: Any) -> Any:
+    """Repeat ``body(index, part, carry)`` over the used charts, in parts of a size that suits `points`."""
+    if not is_host():
+        return fori_loop(charts.num_used, lambda k, carry: body(k[None], take(charts, k[None]), carry), carry)
+    size, count = max(_PART_ENTRIES // points.size, 1), int(charts.num_used)
+    for first in range(0, count, size):
+        index = slice(first, min(first + size, count))
+        carry = body(index, take(charts, index), carry)
+    return carry
+
+
+def squares_in_all(charts: Charts, point: Array) -> Array:
+    """One point's squared distance from every chart; infinite for the unused."""
+    live = used(charts)
+    squares = xp.sum(
+        matmul(live.whiteners, wrap(point - live.means, charts.periods)[..., None]) ** 2, axis=(1, 2)
+    )
+    squares = xp.concatenate([squares, xp.zeros(len(charts.weights) - len(squares), squares.dtype)])
+    return xp.where(xp.arange(len(squares)) < charts.num_used, squares, xp.inf)
+
+
+def log_terms(charts: Charts, points: Array) -> Array:
+    """``log w_k q_k`` for each used chart, as (k, n), on the host."""
+
+    def add_part(index: Any, part: Charts, terms: list[Array]) -> list[Array]:
+        return [*terms, log_heights(part)[:, None] + log_decay(part, whiten_in_each(part, points)[1])]
+
+    return np.concatenate(fold_charts(charts, points, add_part, []))
+
+
+def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
+    """``log sum_k (w_k q_k) ** power``, without the Student-t constant that all share."""
+    if is_host():
+        terms = log_terms(charts, points)
+        return logsumexp(terms if power == 1 else power * terms)
+    heights = log_heights(charts)
+
+    def add_chart(index: Array, carry: Array) -> Array:
+        total = carry[0]
+        term = power * (heights[index] + log_decay(charts, whiten(charts, index, points)[1]))
+        return (jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term))))[None]
+
+    # The extra axis stops XLA from updating in place, which its older emitters cannot vectorise.
+    lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
+    return jax.lax.fori_loop(0, charts.num_used, add_chart, lowest)[0]
+
+
+def pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
+    """For each point, a chart by its share of `log_total`, which is the `log_mixture` at that power."""
+    if is_host():
+        shares = np.exp(power * log_terms(charts, points) - log_total)
+        return np.sum(shares[:-1].cumsum(axis=0) < uniform, axis=0)
+    heights = log_heights(charts)
+
+    def pass_chart(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, picked = carry
+        term = heights[index] + log_decay(charts, whiten(charts, index, points)[1])
+        left -= jnp.exp(power * term - log_total)
+        return left, picked + (left > 0)
+
+    return jax.lax.fori_loop(
+        0, charts.num_used - 1, pass_chart, (uniform, jnp.zeros_like(uniform, jnp.int32))
+    )[1]
+
+
+def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[Array], Array]:
+    """A function that multiplies column i of its argument by ``matrices[indices[i]]``."""
+    dim = matrices.shape[1]
+    if is_host() and count == 1:
+        return lambda columns: matrices[0] @ columns
+    if is_host() and (dim <= MAX_GATHERED or len(indices) < 4 * count):
+        chosen = matrices[indices]
+        return lambda columns: np.einsum("nij,jn->in", chosen, columns, order="C")
+    if dim <= MAX_GATHERED:
+        chosen = jnp.moveaxis(matrices[indices], 0, -1)
+        return lambda columns: add_up(chosen[:, j] * columns[j] for j in range(dim))
+
+    # One dense product per chart beats a matrix per column, which is bound by memory.
+    def product(columns: Array) -> Array:
+        return fori_loop(
+            count, lambda k, result: xp.where(indices == k, matmul(matrices[k], columns), result), columns
+        )
+
+    return product
+
+
+def search(totals: Array, count: Array, values: Array) -> Array:
+    """The first of `count` running totals to reach each value. In XLA a scan beats bisection."""
+    if is_host():
+        return np.searchsorted(totals[: max(count - 1, 0)], values)
+    return jax.lax.fori_loop(
+        0, count - 1, lambda k, passed: passed + (totals[k] < values), jnp.zeros_like(values, jnp.int32)
+    )
+
+
+def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+    """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut.
+
+    The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
+    that no lane waits for another. The few failures do not depend on the chart: the rest are exact.
+    """
+    half = charts.degrees_of_freedom / 2
+    shape = half + 2 / 3
+    normal = special.ndtri(uniforms[0]) if is_host() else to_normal(uniforms[0])
+    step = normal * (9 * shape) ** -0.5
+    cube = (1 + step) ** 3
+    log_accept = normal**2 / 2 + shape * (3 * xp.log1p(step) - step * (3 + step * (3 + step)))
+    is_exact = xp.log(uniforms[1]) < log_accept
+    gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
+
+    indices = search(xp.cumsum(charts.weights), charts.num_used, uniforms[3])
+    offsets = xp.sqrt(half / gamma) * chosen_product(charts.choleskys, indices, charts.num_used)(normals)
+    is_cut = (
+        xp.zeros_like(is_exact)
+        if charts.periods is None
+        else xp.any(charts.wrap_columns(offsets) != offsets, axis=0)
+    )
+    return charts.wrap_columns(charts.means[indices].T + offsets), is_exact, is_cut
