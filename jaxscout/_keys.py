@@ -17,6 +17,7 @@ class Stream(enum.IntEnum):
     DRAWS = 3
     ANNEALING = 4
     LADDER = 5
+    REFERENCE = 6
 
 
 def seed_words(rng_key: Any) -> list[int]:

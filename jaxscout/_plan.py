@@ -50,6 +50,7 @@ class AnnealingPlan:
     num_islands: int
     num_moves: int
     num_leapfrog_steps: int
+    num_hops: int
     kept_share: float
     max_stages: int
 
@@ -65,10 +66,11 @@ class LadderPlan:
     max_rungs: int
     max_leapfrog_steps: int
     evaluations_per_draw: float
+    round_trips_per_draw: float
 
     def for_rungs(self, num_rungs: int) -> "LadderPlan":
         """With trajectories no longer than one step for each draw can afford."""
-        affordable = max(int(2 * self.evaluations_per_draw / num_rungs) - 2, 2)
+        affordable = max(int(2 * self.evaluations_per_draw / num_rungs) - 3, 2)
         return dataclasses.replace(self, max_leapfrog_steps=min(self.max_leapfrog_steps, affordable))
 
 
@@ -140,6 +142,8 @@ def _plan_annealing(dim: int, num_particles: int, num_moves: int, kept_share: fl
         num_moves=num_moves,
         # In a metric that fits, about a quarter turn.
         num_leapfrog_steps=3,
+        # Where a population is worth several moves a stage, modes are likely, and hops cross between them.
+        num_hops=num_moves,
         # Of the effective sample, at each stage.
         kept_share=kept_share,
         # Stages grow with the root of the dimension, and with the log of the reference's excess width.
@@ -152,7 +156,7 @@ def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
     # Ten times the atlas's usual cost or so, since a round trip takes hundreds of evaluations.
     evaluations_per_draw = 36e6 * max(effort, 1) / num_usual_draws
     return LadderPlan(
-        annealing=_plan_annealing(dim, num_warm * num_seeding_rounds, 2, 0.7),
+        annealing=_plan_annealing(dim, num_warm * num_seeding_rounds, 4, 0.7),
         num_warm=num_warm,
         # Several round trips long, so that successive seeds differ.
         steps_per_round=128,
@@ -160,10 +164,12 @@ def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
         num_tuning_rounds=5,
         num_seeding_rounds=num_seeding_rounds,
         max_rounds=round(24 * max(effort, 1) ** 0.5),
-        # A rung costs two evaluations a step at least.
-        max_rungs=int(min(evaluations_per_draw / 2, 48 * max(effort, 1) ** 0.5)),
+        # A rung costs five evaluations in two steps at least.
+        max_rungs=int(min(evaluations_per_draw / 2.5, 48 * max(effort, 1) ** 0.5)),
         max_leapfrog_steps=12,
         evaluations_per_draw=evaluations_per_draw,
+        # If all of the mass depends on them: enough for errors of about a hundredth of a standard deviation.
+        round_trips_per_draw=20_000 / num_usual_draws,
     )
 
 
@@ -178,7 +184,7 @@ def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> 
         # Enough to notice a few percent of the mass, where the survey saw nothing amiss.
         glance=_plan_annealing(dim, _in_lanes(256 * effort), 1, 0.6),
         # Enough to notice a few parts in a thousand.
-        annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 2, 0.7),
+        annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 4, 0.7),
         # A glance, a closer look, and a check of what that added.
         max_opinions=3,
         ladder=_plan_ladder(dim, effort, plan_charting(dim).num_chains * usual_draws),

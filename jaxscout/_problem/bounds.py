@@ -89,13 +89,16 @@ def constrain(box: Box, free: Array) -> tuple[Array, Array]:
     # Unused branches get harmless inputs: an infinity there would make the gradient NaN.
     lower, upper = jnp.where(has_lower, box.lower, 0), jnp.where(has_upper, box.upper, 0)
     width = jnp.where(has_both, upper - lower, 1)
-    distance = jnp.exp(jnp.where(has_one, free, 0))
-    # Measuring from the nearer end keeps precision at both.
-    between = jnp.where(free < 0, lower + width * jax.nn.sigmoid(free), upper - width * jax.nn.sigmoid(-free))
-    point = jnp.select([has_both, has_lower, has_upper], [between, lower + distance, upper - distance], free)
-    log_slope = jnp.where(
-        has_both, jnp.log(width) - 2 * jnp.logaddexp(free / 2, -free / 2), jnp.where(has_one, free, 0)
+    # Measuring from the nearer end keeps precision at both, and one exponential serves every case.
+    is_low = free < 0
+    exponent = jnp.where(has_one | (has_both & is_low), free, jnp.where(has_both, -free, 0))
+    distance = jnp.exp(exponent)
+    odds = jnp.where(has_both, distance, 0)
+    inset = width * distance / (1 + odds)
+    point = jnp.where(
+        has_lower & (is_low | has_one), lower + inset, jnp.where(has_upper, upper - inset, free)
     )
+    log_slope = jnp.log(width) + exponent - 2 * jnp.log(1 + odds)
     if box.periods is not None:
         point = jnp.where(box.periods > 0, free - width * jnp.floor((free - lower) / width), point)
         log_slope = jnp.where(box.periods > 0, 0, log_slope)

@@ -36,6 +36,9 @@ def report_atlas(plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) 
             survey, charts, draws, (by_atlas if ratio_error < 1 else log_evidence) + constant + _CHARTED
         )
         warnings = check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
+        # Both rest on the ladder's draws. Where the atlas covers most of them, its one bridge is the more
+        # exact.
+        error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
     warnings += check_evidence(frozen.opinion, log_evidence, error)
     warnings += check_modes(survey, groups, log_evidence, error, bool(frozen.is_cut_short))
 

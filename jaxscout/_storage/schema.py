@@ -57,7 +57,7 @@ _OPINION = _same(
     "log_evidence log_evidence_se least_log_evidence missing gap centre spread is_due num_runs"
     " num_evaluations"
 )
-_LADDER = _same("inverse_temperatures centre scale factors pools")
+_LADDER = _same("inverse_temperatures centre scale factors strides")
 _WALKERS = _same("points logdensity log_reference")
 _RUNGS = _same("is_fresh", walkers=_WALKERS)
 _LADDERING = _same(

@@ -63,7 +63,7 @@ def ladder_adaptation(
         rng_key: Array, position: PyTree
     ) -> tuple[tuple[LadderState, dict[str, Any]], LadderAdaptationInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, position)
-        plan, keys, known = plan_atlas(flat.size).ladder, jax.random.split(rng_key, 4), None
+        plan, keys, known = plan_atlas(flat.size).ladder, jax.random.split(rng_key, 5), None
         if prior is not None:
             draws = jax.vmap(lambda key: flatten(prior.sample(key))[0], out_axes=1)(
                 jax.random.split(keys[0], NUM_PRIOR_DRAWS)
@@ -73,9 +73,8 @@ def ladder_adaptation(
                     f"`prior.sample(key)` must return one position, of {flat.size} numbers; got {len(draws)}."
                 )
             known = prior_of_draws(draws.astype(flat.dtype))
-        reference = open_reference(
-            known, flat, probe_widths(density, flat)[0], jnp.asarray(search_radius, flat.dtype), None
-        )
+        widths, radius = probe_widths(density, flat)[0], jnp.asarray(search_radius, flat.dtype)
+        reference, spent = open_reference(keys[4], density, known, flat, widths, radius)
         trial = anneal(keys[1], plan.annealing, density, reference, jnp.ones(1, flat.dtype))
         laddering = while_loop(
             lambda now: needs_ladder_round(plan, now),
@@ -100,7 +99,7 @@ def ladder_adaptation(
             round_trips=laddering.round_trips,
             log_evidence=laddering.guesses[:-1].sum(),
             is_settled=laddering.is_flushed,
-            num_evaluations=laddering.num_evaluations + evaluations(plan.annealing, trial),
+            num_evaluations=spent + laddering.num_evaluations + evaluations(plan.annealing, trial),
         )
         return (
             states,

@@ -1,4 +1,4 @@
-"""Tuning a ladder: rungs with equal swap rates, and each one's metric, step and pool.
+"""Tuning a ladder: rungs with equal swap rates, and each one's metric, step and strides.
 
 Filling a ladder with fresh replicas takes about as many round trips as it has rungs. So a few long-running
 ladders warm up, and their states after each of the last rounds seed the many that sample.
@@ -9,20 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxscout._arrays import wrap
 from jaxscout._backend import cond, put, xp
 from jaxscout._plan import LadderPlan
 from jaxscout._problem.host import Density
 from jaxscout.adaptation._annealing.anneal import Annealing, anneal, evaluations
 from jaxscout.adaptation._annealing.metric import STEP_RANGE, TARGET_RATE, fisher_factors
+from jaxscout.adaptation._survey.state import Survey
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts
 from jaxscout.kernels._atlas.mixture import log_mixture
-from jaxscout.kernels._ladder.moves import Walkers, tempered_scores
+from jaxscout.kernels._ladder.moves import Walkers, differences, tempered_scores
 from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._ladder.sweep import Ladder, Rungs, evaluations_per_pair, gaps, sweep
 
 # In a rung's own widths. Steps average half the step size, so this is a sixth of a Gaussian's orbit.
 _TRAJECTORY = 2.0
+_NEIGHBOURS = 3
 
 
 class Laddering(NamedTuple):
@@ -61,27 +64,52 @@ def first_powers(annealing: Annealing, num_rungs: int) -> Array:
     return _spaced(powers, barrier, num_rungs)
 
 
+def neighbour_strides(survey: Survey, count: int) -> np.ndarray | None:
+    """From each notable peak to its nearest few, as (d, count). Where modes repeat, so do these. Host only."""
+    chosen = np.flatnonzero(survey.is_notable & survey.is_summit)
+    if len(chosen) < 2:
+        return None
+    offsets = wrap(survey.peaks[chosen] - survey.peaks[chosen, None], survey.charts.periods)
+    distances = np.linalg.norm(offsets @ survey.charts.whiteners[chosen].mT, axis=2)
+    nearest = np.argsort(distances, axis=1)[:, 1 : 1 + _NEIGHBOURS]
+    strides = np.take_along_axis(offsets, nearest[..., None], axis=1).reshape(-1, offsets.shape[2])
+    return strides[np.arange(count) % len(strides)].T
+
+
 def _refitted(plan: LadderPlan, density: Density, laddering: Laddering) -> Laddering:
     ladder, seeds = laddering.ladder, laddering.seeds
     reference = Reference(ladder.centre, ladder.scale, density.periods)
     scores = tempered_scores(density, reference, ladder.inverse_temperatures, seeds.points)[0]
     factors = laddering.step_sizes[:, None, None] * fisher_factors(scores, reference)
     num_steps = xp.clip(xp.ceil(_TRAJECTORY / xp.median(laddering.step_sizes)), 2, plan.max_leapfrog_steps)
+    # Any further strides came from the survey, and stay.
+    strides = put(ladder.strides, np.s_[..., : seeds.points.shape[2]], differences(reference, seeds.points))
     return laddering._replace(
-        ladder=ladder._replace(factors=factors, pools=seeds.points),
+        ladder=ladder._replace(factors=factors, strides=strides),
         num_leapfrog_steps=num_steps.astype(int),
         num_evaluations=laddering.num_evaluations + seeds.logdensity.size,
     )
 
 
 def open_laddering(
-    rng_key: Any, plan: LadderPlan, density: Density, reference: Reference, powers: Array
+    rng_key: Any,
+    plan: LadderPlan,
+    density: Density,
+    reference: Reference,
+    powers: Array,
+    strides: Array | None = None,
 ) -> Laddering:
     """Fill every rung by annealing through it."""
     annealing = anneal(rng_key, plan.annealing, density, reference, powers)
     seeds, zero = annealing.stopped, xp.zeros((), powers.dtype)
     walkers = jax.tree.map(lambda leaf: leaf[..., :: leaf.shape[-1] // plan.num_warm], seeds)
-    ladder = Ladder(powers, reference.centre, reference.scale, None, None)
+    own = differences(reference, seeds.points)
+    strides = (
+        own
+        if strides is None
+        else xp.concatenate([own, xp.broadcast_to(strides, (len(powers), *strides.shape))], axis=2)
+    )
+    ladder = Ladder(powers, reference.centre, reference.scale, factors=None, strides=strides)
     laddering = Laddering(
         ladder=ladder,
         num_leapfrog_steps=None,

@@ -25,6 +25,7 @@ from jaxscout.adaptation._rungs import (
     first_powers,
     ladder_round,
     needs_ladder_round,
+    neighbour_strides,
     open_laddering,
 )
 from jaxscout.adaptation._survey.peaks import chart_peaks
@@ -107,9 +108,10 @@ def _round(setting: Setting, warmup: Warmup) -> Warmup:
     return warmup._replace(charting=like(charting, learn(plan, charting, swept)))
 
 
-def _reference(setting: Setting, survey: Survey) -> Reference:
+def _reference(setting: Setting, survey: Survey) -> tuple[Reference, Numeric]:
+    key = setting.engine.key(Stream.REFERENCE, 0)
     return open_reference(
-        setting.prior, setting.homes[:, 0], survey.widths, setting.radius, setting.density.periods
+        key, setting.density, setting.prior, setting.homes[:, 0], survey.widths, setting.radius
     )
 
 
@@ -121,7 +123,8 @@ def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
     is_glance = not is_host() or (opinion.num_runs == 0 and survey.num_waves <= 2 and not survey.is_full)
     sizes = plan.glance if is_glance else plan.annealing
     key, one = engine.key(Stream.ANNEALING, opinion.num_runs), xp.ones(1, setting.homes.dtype)
-    annealing = anneal(key, sizes, density, _reference(setting, survey), one)
+    reference, spent = _reference(setting, survey)
+    annealing = anneal(key, sizes, density, reference, one)
     opinion, is_beyond = compare(opinion, annealing, warmup.charting)
 
     heights = xp.where(is_beyond, annealing.walkers.logdensity[0], -xp.inf)
@@ -133,7 +136,7 @@ def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
     is_open = has_grown | (opinion.gap > 0) | (opinion.is_doubtful & is_glance)
     is_due = is_open & (opinion.num_runs < plan.max_opinions) & ~charted.is_full
     opinion = opinion._replace(
-        is_due=is_due, num_evaluations=opinion.num_evaluations + evaluations(sizes, annealing)
+        is_due=is_due, num_evaluations=opinion.num_evaluations + spent + evaluations(sizes, annealing)
     )
     searches_on = has_grown | (opinion.gap > 0)
     charted = charted._replace(
@@ -163,7 +166,10 @@ def _ladder(setting: Setting, warmup: Warmup) -> Warmup:
         )
         return warmup._replace(laddering=like(warmup.laddering, laddering))
     # With no prior, a reference that just spans the annealed particles needs far fewer rungs.
-    wide, is_known = _reference(setting, warmup.survey), setting.prior is not None and setting.prior.is_known
+    (wide, spent), is_known = (
+        _reference(setting, warmup.survey),
+        setting.prior is not None and setting.prior.is_known,
+    )
     reference = wide._replace(
         centre=np.where(is_known, wide.centre, opinion.centre),
         scale=np.where(is_known | ~(opinion.spread > 0), wide.scale, opinion.spread / 4),
@@ -172,9 +178,14 @@ def _ladder(setting: Setting, warmup: Warmup) -> Warmup:
     trial = anneal(key, plan.annealing, density, reference, np.ones_like(reference.scale[:1]))
     num_rungs = int(np.clip(math.ceil(_RUNGS_PER_STAGE * trial.num_stages), 2, plan.max_rungs))
     laddering = open_laddering(
-        key, plan.for_rungs(num_rungs), density, reference, first_powers(trial, num_rungs)
+        key,
+        plan.for_rungs(num_rungs),
+        density,
+        reference,
+        first_powers(trial, num_rungs),
+        neighbour_strides(warmup.survey, plan.annealing.num_particles),
     )
-    spent = laddering.num_evaluations + evaluations(plan.annealing, trial)
+    spent += laddering.num_evaluations + evaluations(plan.annealing, trial)
     return warmup._replace(laddering=laddering._replace(num_evaluations=spent))
 
 

@@ -107,7 +107,13 @@ class AtlasMethod:
         evaluations = int(warmup.survey.num_evaluations + warmup.opinion.num_evaluations)
         evaluations += int(charting.evaluations_per_chain) * num_warm
         if warmup.laddering is not None:
-            frozen = frozen._replace(tempering=freeze_ladder(self._setting, warmup.laddering))
+            frozen = frozen._replace(
+                tempering=freeze_ladder(
+                    self._setting,
+                    warmup.laddering,
+                    1.0 if warmup.opinion.gap else float(warmup.opinion.missing),
+                )
+            )
             states, spent = seed_ladders(self._setting, frozen, warmup.laddering, self.num_chains)
             evaluations += spent + int(warmup.laddering.num_evaluations)
         else:

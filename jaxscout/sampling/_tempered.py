@@ -16,13 +16,18 @@ _LEAST_JUMP_RATE = 0.005
 _MAX_STEPS_PER_DRAW = 8
 
 
-def freeze_ladder(setting: Setting, laddering: Laddering) -> FrozenLadder:
+def freeze_ladder(setting: Setting, laddering: Laddering, missing: float) -> FrozenLadder:
     plan, num_rungs = setting.plan.ladder, len(laddering.step_sizes)
     cost = evaluations_per_pair(num_rungs, laddering.num_leapfrog_steps, has_jumps=True) / 2
+    # The less of the mass depends on the ladder, the fewer round trips it takes to weigh it.
+    trip_rate = laddering.round_trips / (laddering.num_rounds * plan.steps_per_round)
+    needed = np.ceil(plan.round_trips_per_draw * np.sqrt(missing) / max(trip_rate, 1e-9))
     return FrozenLadder(
         ladder=laddering.ladder,
         num_leapfrog_steps=laddering.num_leapfrog_steps,
-        steps_per_draw=np.clip(plan.evaluations_per_draw // cost, 1, _MAX_STEPS_PER_DRAW).astype(int),
+        steps_per_draw=np.clip(min(plan.evaluations_per_draw // cost, needed), 1, _MAX_STEPS_PER_DRAW).astype(
+            int
+        ),
         guesses=laddering.guesses,
         has_jumps=np.asarray(laddering.jump_rate > _LEAST_JUMP_RATE),
         num_families=np.asarray(plan.num_warm),

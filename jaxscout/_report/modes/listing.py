@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxscout._arrays import logsumexp
 from jaxscout._report.findings import Block
-from jaxscout._report.modes.grouping import group_charts
+from jaxscout._report.modes.grouping import group_charts, split_at_valleys
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
 from jaxscout.kernels._atlas.charts import Charts
 from jaxscout.kernels._atlas.mixture import log_terms
@@ -64,12 +64,25 @@ def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np
     labels = group_charts(
         np.concatenate([responsibilities, np.exp((own - logsumexp(own)).clip(-40))], axis=1)
     )
-    weights = _weights(charts, labels, draws, ceiling)
-
-    kept = np.flatnonzero(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
-    peak_labels = labels[log_terms(charts, survey.peaks[kept].T).argmax(axis=0)] if len(kept) else kept
+    kept = np.argsort(-survey.log_masses)[
+        : np.sum(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
+    ]
+    at_peaks = log_terms(charts, survey.peaks[kept].T) if len(kept) else own[:, :0]
+    is_summit = (survey.is_summit & survey.is_notable)[kept]
+    labels = split_at_valleys(
+        labels,
+        responsibilities,
+        points,
+        survey,
+        dict(zip(kept[is_summit], at_peaks.argmax(axis=0)[is_summit], strict=True)),
+    )
+    is_labelled = labels >= 0
+    weights = _weights(
+        charts._replace(weights=charts.weights[: len(labels)] * is_labelled), labels.clip(0), draws, ceiling
+    )
+    peak_labels = labels[np.where(is_labelled[:, None], at_peaks, -np.inf).argmax(axis=0)]
     groups = []
-    for top in sorted(set(labels), key=lambda label: -weights[label]):
+    for top in sorted(set(labels[is_labelled]), key=lambda label: -weights[label]):
         peaks = kept[peak_labels == top]
         heavy = peaks[survey.log_masses[peaks] >= survey.log_masses[peaks].max(initial=-np.inf) - _HEAVY]
         if len(heavy):

@@ -21,7 +21,12 @@ def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[
     unseen = sum(group.weight for group in found if survey.num_finders[group.peaks].sum() <= 1)
     if unseen > _MAX_UNSEEN:
         return [Doubt.UNSEEN_MODES(share=unseen)]
-    is_still_finding = survey.last_discovery >= max(survey.num_waves, plan.max_waves) and len(found) > 1
+    latest = [
+        group
+        for group in found
+        if survey.found_in_wave[group.peaks].min() >= max(survey.num_waves, plan.max_waves)
+    ]
+    is_still_finding = sum(group.weight for group in latest) > _MAX_UNSEEN / 10
     is_out_of_room = survey.is_full and len(found) > len(survey.heights) // 4
     return [Doubt.UNFINISHED_SURVEY()] * bool(is_still_finding or is_out_of_room)
 

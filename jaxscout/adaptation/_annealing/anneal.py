@@ -12,7 +12,7 @@ from jaxscout._plan import AnnealingPlan
 from jaxscout._problem.host import Density
 from jaxscout.adaptation._annealing.metric import STEP_RANGE, TARGET_RATE, fisher_factors
 from jaxscout.base import Array, Numeric
-from jaxscout.kernels._ladder.moves import Walkers, glide, hop, tempered_scores, walkers_at
+from jaxscout.kernels._ladder.moves import Walkers, differences, glide, hop, tempered_scores, walkers_at
 from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._noise import fold, uniforms
 
@@ -21,7 +21,7 @@ _HALVINGS, _GRID = 120, 20
 
 
 class Annealing(NamedTuple):
-    """`walkers` have one rung. `powers` are those of the stages so far; `stopped` the walkers at each stop."""
+    """`walkers` have one rung. `powers` are the stages' so far, and `stopped` the walkers at each stop."""
 
     walkers: Walkers
     log_evidences: Numeric
@@ -64,7 +64,9 @@ def _resample(uniform: Array, log_weights: Array) -> Array:
 
 
 def evaluations(plan: AnnealingPlan, annealing: Annealing) -> Numeric:
-    return plan.num_particles * (1 + annealing.num_stages * plan.num_moves * (plan.num_leapfrog_steps + 2))
+    return plan.num_particles * (
+        1 + annealing.num_stages * plan.num_moves * (plan.num_leapfrog_steps + 1 + plan.num_hops)
+    )
 
 
 def anneal(
@@ -84,19 +86,28 @@ def anneal(
 
         def move(index: Numeric, carry: tuple[Walkers, Array]) -> tuple[Walkers, Array]:
             walkers, step_size = carry
-            path = density, reference, power[None]
+            path = density, reference, xp.stack([power, power])
             scores = tempered_scores(*path, walkers.points)[0]
-            factors = step_size * fisher_factors(scores, reference)
+            # Each half is moved as the other suggests. Tuning a move to its own walkers would bias the
+            # evidence.
+            factors = step_size * fisher_factors(scores, reference)[::-1]
+            strides = differences(reference, walkers.points)[::-1]
             walkers, info = glide(
                 fold(key, 2 * index + 1), *path, walkers, scores, factors, plan.num_leapfrog_steps
             )
-            walkers = hop(fold(key, 2 * index + 2), *path, walkers, walkers.points)[0]
+            hop_key = fold(key, 2 * index + 2)
+            walkers = fori_loop(
+                plan.num_hops, lambda turn, now: hop(fold(hop_key, turn), *path, now, strides)[0], walkers
+            )
             return walkers, xp.clip(
                 step_size * xp.exp(2 * (info.acceptance_rate.mean() - TARGET_RATE)), *STEP_RANGE
             )
 
-        resampled = jax.tree.map(lambda leaf: leaf.take(chosen, axis=-1), now.walkers)
-        walkers, step_size = fori_loop(plan.num_moves, move, (resampled, now.step_size))
+        halves = jax.tree.map(
+            lambda leaf: xp.stack(xp.split(leaf[0].take(chosen, axis=-1), 2, axis=-1)), now.walkers
+        )
+        halves, step_size = fori_loop(plan.num_moves, move, (halves, now.step_size))
+        walkers = jax.tree.map(lambda leaf: xp.concatenate([leaf[0], leaf[1]], axis=-1)[None], halves)
         slot = xp.where(power == stops[slot], slot, len(stops))
         return Annealing(
             walkers=walkers,

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._arrays import logsumexp, sigmoid
-from jaxscout._backend import xp
+from jaxscout._arrays import logsumexp
+from jaxscout._backend import while_loop, xp
+from jaxscout._problem.host import Density
 from jaxscout._problem.prior import Prior
 from jaxscout.adaptation._annealing.anneal import Annealing
 from jaxscout.adaptation._charting.state import Charting
@@ -13,13 +14,17 @@ from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.mixture import log_mixture
 from jaxscout.kernels._ladder.reference import Reference
+from jaxscout.kernels._noise import uniforms
 
 # Missing this share of the mass moves a 5% quantile's indicator by a fiftieth of its standard deviation.
 MAX_MISSING = 0.004
 # In standard errors, which a few islands estimate loosely.
 _GAP_ERRORS = 4.0
+# Of the islands' log evidences. More than this is no chance, but islands in different modes.
+_MAX_SCATTER = 3.0
 # With no prior, the reference's scale in the user's units or the target's widths, whichever is wider.
 _OPEN_SCALE = 10.0
+_NUM_TRIALS, _LEAST_INSIDE, _MAX_HALVINGS = 64, 0.2, 24
 
 
 class Opinion(NamedTuple):
@@ -62,15 +67,29 @@ def blank_opinion(dim: int, dtype: Any) -> Opinion:
 
 
 def open_reference(
-    prior: Prior | None, home: Array, widths: Array, radius: Numeric, periods: Numeric | None
-) -> Reference:
-    """The prior's logistic, and wherever there is none, a wide one around the start."""
-    scale = _OPEN_SCALE * radius / SEARCH_RADIUS * xp.maximum(widths, 1)
-    if prior is None:
-        return Reference(home, scale, periods)
-    return Reference(
-        xp.where(prior.is_known, prior.centre, home), xp.where(prior.is_known, prior.scale, scale), periods
-    )
+    rng_key: Any, density: Density, prior: Prior | None, home: Array, widths: Array, radius: Numeric
+) -> tuple[Reference, Numeric]:
+    """The prior's logistic, and wherever there is none, a wide one around the start. Also counts evaluations.
+
+    That one is narrowed until enough of it lies in the support.
+    """
+    is_known = False if prior is None else prior.is_known
+    centre = home if prior is None else xp.where(is_known, prior.centre, home)
+    widest = _OPEN_SCALE * radius / SEARCH_RADIUS * xp.maximum(widths, 1)
+    drawn = uniforms(rng_key, (len(home), _NUM_TRIALS), home.dtype)
+
+    def reference(halvings: Numeric) -> Reference:
+        scale = (widest * 0.5**halvings).astype(home.dtype)
+        return Reference(
+            centre, scale if prior is None else xp.where(is_known, prior.scale, scale), density.periods
+        )
+
+    def is_too_wide(halvings: Numeric) -> Numeric:
+        is_inside = xp.isfinite(density.values(reference(halvings).draw(drawn)))
+        return (is_inside.mean() < _LEAST_INSIDE) & (halvings < _MAX_HALVINGS) & ~xp.all(is_known)
+
+    halvings = while_loop(is_too_wide, lambda halvings: halvings + 1, xp.zeros((), int))
+    return reference(halvings % _MAX_HALVINGS), (halvings + 1) * _NUM_TRIALS
 
 
 def compare(opinion: Opinion, annealing: Annealing, charting: Charting) -> tuple[Opinion, Array]:
@@ -82,21 +101,22 @@ def compare(opinion: Opinion, annealing: Annealing, charting: Charting) -> tuple
     )
     evidences = xp.where(annealing.is_finished, annealing.log_evidences, -xp.inf)
     is_beyond = annealing.is_finished & (logdensity - log_mixture(charting.charts, points) > coverage.ceiling)
-    # Local moves take the atlas's own chains above the ceiling too, and sample that much rightly.
-    shares = is_beyond.reshape(len(evidences), -1).mean(axis=1, dtype=points.dtype)
-    weights = xp.nan_to_num(xp.exp(evidences - logsumexp(evidences)))
-    share = xp.maximum(xp.sum(weights * shares) - 3 * coverage.share_above, 0)
-    log_evidence = logsumexp(evidences) - np.log(len(evidences)).item()
-
     # The log of an unbiased estimate errs low, so the islands' mean log is a cautious witness.
-    error = xp.nan_to_num(evidences.std(ddof=1) / len(evidences) ** 0.5, nan=xp.inf, posinf=xp.inf)
+    scatter = xp.nan_to_num(evidences.std(ddof=1), nan=xp.inf, posinf=xp.inf)
+    error = scatter / len(evidences) ** 0.5
     least = evidences.mean() - _GAP_ERRORS * xp.hypot(error, coverage.log_evidence_se)
+    # An island counts in full unless its evidence is too low for chance, as when it is stuck in a light mode.
+    weights = xp.nan_to_num(
+        xp.exp(xp.minimum(evidences + 2 * xp.minimum(scatter, _MAX_SCATTER) - coverage.log_evidence, 0))
+    )
+    shares = is_beyond.reshape(len(evidences), -1).mean(axis=1, dtype=points.dtype)
     low, centre, high = xp.quantile(points, xp.array([0.02, 0.5, 0.98]), axis=1)
     return opinion._replace(
-        log_evidence=log_evidence,
+        log_evidence=logsumexp(evidences) - np.log(len(evidences)).item(),
         log_evidence_se=error,
         least_log_evidence=least,
-        missing=xp.nan_to_num(sigmoid(xp.log(share) + log_evidence - coverage.log_evidence)),
+        # Local moves take the atlas's own chains above the ceiling too, and sample that much rightly.
+        missing=xp.maximum(xp.mean(weights * shares) - 3 * coverage.share_above, 0),
         gap=xp.fmax(least - coverage.log_evidence, 0),
         centre=xp.where(annealing.is_finished, (low + high) / 2, centre),
         spread=high - low,

@@ -113,7 +113,9 @@ def climb(
         # On a narrow ridge the predicted gain is small too, but the score is not.
         is_level = has_landed & (gain < _NEGLIGIBLE_GAIN) & (sum_rows(scores**2) < _NEGLIGIBLE_SCORE)
         is_infinite = now.is_infinite | ((heights == xp.inf) & ~has_landed & (search.length == 1))
-        climb = Climb(points, heights_kept, now.is_converged | is_level, now.has_stalled | has_stalled, is_infinite)
+        climb = Climb(
+            points, heights_kept, now.is_converged | is_level, now.has_stalled | has_stalled, is_infinite
+        )
         return _Search(
             climb, search.leap, scores, direction, xp.minimum(length, _LONGEST_STEP), scale, *memory
         )
@@ -132,6 +134,10 @@ def climb(
         inverse_curvatures=history[:, 0],
     )
     end, count = lanewise_loop(
-        lambda search: ~(search.climb.is_converged | search.climb.has_stalled), iterate, unplaced, max_iterations, _LEAST_ACTIVE
+        lambda search: ~(search.climb.is_converged | search.climb.has_stalled),
+        iterate,
+        unplaced,
+        max_iterations,
+        _LEAST_ACTIVE,
     )
     return end.climb, count

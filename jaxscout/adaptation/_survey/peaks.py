@@ -154,10 +154,12 @@ def chart_peaks(plan: SurveyPlan, density: Density, survey: Survey, scouts: Scou
     def is_unfinished(turn: _Turn) -> Numeric:
         # Each slot may be refilled a few times.
         has_work = turn.is_open.any() & (turn.failures < patience) & (turn.number < 2 * len(survey.heights))
-        return (has_work & ~turn.survey.is_full) | (turn.retried >= 0)
+        return has_work | (turn.retried >= 0)
 
     zero = xp.zeros((), int)
-    turn = _Turn(survey, xp.isfinite(scouts.heights), number=zero, failures=zero, slope_failures=zero, retried=zero - 1)
+    turn = _Turn(
+        survey, xp.isfinite(scouts.heights), number=zero, failures=zero, slope_failures=zero, retried=zero - 1
+    )
     turn = while_loop(lambda turn: turn.number < survey.charts.num_used, claim, turn)
     return while_loop(
         is_unfinished, lambda turn: _chart_next(plan, density, scouts, turn), turn._replace(number=zero)

@@ -13,7 +13,7 @@ from jaxscout.kernels._atlas.charts import Atlas, Charts, prepare
 from jaxscout.kernels._atlas.kernel import prepared
 from jaxscout.kernels._ladder.moves import Walkers
 from jaxscout.kernels._ladder.reference import Reference
-from jaxscout.kernels._ladder.sweep import Ladder, Rungs, step
+from jaxscout.kernels._ladder.sweep import Ladder, Rungs, merged, step
 
 
 class LadderState(NamedTuple):
@@ -93,7 +93,7 @@ def _step(
     for is_odd, key in enumerate(jax.random.split(rng_key)):
         rungs, row, tally = step(key, *fixed, rungs, bool(is_odd))
         steps.append(LadderInfo(*row.info, row.is_swapped, tally.round_trips > 0))
-    info = jax.tree.map(lambda a, b: (a | b)[0] if a.dtype == bool else (a + b)[0] / 2, *steps)
+    info = jax.tree.map(lambda leaf: leaf[0], merged(*steps))
     points, logdensity = rungs.walkers.points[..., 0], rungs.walkers.logdensity[:, 0]
     return LadderState(
         unflatten(points[0]), logdensity[0], points[1:], logdensity[1:], rungs.is_fresh[1:, 0]
@@ -129,12 +129,12 @@ def ladder(
 ) -> SamplingAlgorithm:
     """Exact non-reversible parallel tempering on a frozen `Ladder`. `ladder_adaptation` supplies one.
 
-    Rung ``b`` samples ``p ** b * reference ** (1 - b)``. A step gives every rung a Hamiltonian move and a
-    difference move, each followed by swaps, between the even and then the odd neighbours. With an `atlas`
+    Rung ``b`` samples ``p ** b * reference ** (1 - b)``. A step gives every rung a Hamiltonian move and
+    even neighbours a swap, then every rung two hops and odd neighbours a swap. With an `atlas`
     the cold rung also jumps. `periods` are as for `jaxscout.atlas`.
 
     >>> rungs = jaxscout.Ladder(
-    ...     jnp.array([1, 0.3]), jnp.zeros(1), jnp.ones(1), jnp.ones((2, 1, 1)), jnp.arange(8.0).reshape(2, 1, 4)
+    ...     jnp.array([1, 0.3]), jnp.zeros(1), jnp.ones(1), jnp.ones((2, 1, 1)), jnp.ones((2, 1, 4))
     ... )
     >>> algorithm = jaxscout.ladder(lambda x: -x @ x / 2, rungs)
     >>> state, info = jax.jit(algorithm.step)(jax.random.key(0), algorithm.init(jnp.zeros(1)))

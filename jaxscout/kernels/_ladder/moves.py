@@ -14,7 +14,7 @@ from jaxscout.kernels._metropolis import MetropolisInfo, decide
 from jaxscout.kernels._noise import noise, uniforms
 
 # Shares of the difference moves: one coordinate, all of them, and the rest a shortened random subset.
-_ONE_COORDINATE, _ALL_COORDINATES = 0.5, 0.15
+_ONE_COORDINATE, _ALL_COORDINATES = 0.35, 0.45
 # The shortest of those, against the best step for one Gaussian mode.
 _SHORTEST_DIFFERENCE = 0.03
 
@@ -99,20 +99,16 @@ def glide(
 
 
 def hop(
-    rng_key: Any, density: Density, reference: Reference, powers: Array, walkers: Walkers, pools: Array
+    rng_key: Any, density: Density, reference: Reference, powers: Array, walkers: Walkers, strides: Array
 ) -> tuple[Walkers, MetropolisInfo]:
-    """Add the difference of two of a rung's pooled points (rung, d, m), which may span two modes."""
+    """Add or subtract one of a rung's `strides` (rung, d, m), or part of one. A stride may span two modes."""
     num_rungs, dim, count = walkers.points.shape
     drawn = uniforms(rng_key, (num_rungs, dim + 6, count), walkers.points.dtype)
-    ranks, (first, second, kind, extent, length, uniform) = (
+    ranks, (pick, sign, kind, extent, length, uniform) = (
         drawn[:, :dim],
         drawn[:, dim:].swapaxes(0, 1)[:, :, None],
     )
-
-    def pooled(share: Array) -> Array:
-        index = xp.minimum((share * pools.shape[2]).astype(int), pools.shape[2] - 1)
-        return xp.take_along_axis(pools, index, axis=2)
-
+    index = xp.minimum((pick * strides.shape[2]).astype(int), strides.shape[2] - 1)
     is_one, is_all = kind < _ONE_COORDINATE, kind > 1 - _ALL_COORDINATES
     is_moved = ranks <= xp.maximum(
         xp.where(is_one, 0, xp.where(is_all, 1, extent)), ranks.min(axis=1, keepdims=True)
@@ -121,9 +117,14 @@ def hop(
         _SHORTEST_DIFFERENCE**length * 1.7 / xp.sqrt(is_moved.sum(axis=1, keepdims=True, dtype=length.dtype))
     )
     step = (
-        reference.wrap_columns(pooled(first) - pooled(second))
+        xp.take_along_axis(strides, index, axis=2)
         * is_moved
-        * xp.where(is_one | is_all, 1, shortened)
+        * xp.copysign(xp.where(is_one | is_all, 1, shortened), sign - 0.5)
     )
     proposed = walkers_at(density, reference, reference.wrap_columns(walkers.points + step))
     return _accept(uniform[:, 0], powers, walkers, proposed)
+
+
+def differences(reference: Reference, points: Array) -> Array:
+    """Strides between points (rung, d, n) that lie far apart in their order, and so are unrelated."""
+    return reference.wrap_columns(points - xp.roll(points, points.shape[2] // 2 - 1, axis=2))

@@ -1,6 +1,6 @@
 """Non-reversible parallel tempering (Syed, Bouchard-Cote, Deligiannidis and Doucet, 2022) on many ladders.
 
-Steps take turns: a Hamiltonian move and the even swaps, then a difference move, any jump of the atlas, and
+Steps take turns: a Hamiltonian move and the even swaps, then two hops, any jump of the atlas, and
 the odd swaps. Below the hottest rung stands a fresh draw of the reference.
 """
 
@@ -29,14 +29,14 @@ class Ladder(NamedTuple):
         inverse_temperatures: (r,), falling from 1 and staying above 0.
         centre, scale: (d,), of the reference.
         factors: (r, d, d). Each rung's Hamiltonian steps are up to this matrix times a unit momentum.
-        pools: (r, d, m), points whose differences are each rung's other move.
+        strides: (r, d, m). Each rung's other move adds or subtracts one of these, or part of one.
     """
 
     inverse_temperatures: Numeric
     centre: Numeric
     scale: Numeric
     factors: Numeric
-    pools: Numeric
+    strides: Numeric
 
 
 class Rungs(NamedTuple):
@@ -94,6 +94,11 @@ def gaps(ladder: Ladder) -> Array:
     return powers - xp.concatenate([powers[1:], xp.zeros_like(powers[:1])])
 
 
+def merged(first: Any, second: Any) -> Any:
+    """Two infos as one: the mean of each rate, and either of each flag."""
+    return jax.tree.map(lambda a, b: a | b if a.dtype == bool else (a + b) / 2, first, second)
+
+
 def _jump(
     rng_key: Any, density: Density, reference: Reference, charts: Charts, walkers: Walkers
 ) -> tuple[Walkers, MetropolisInfo, Array, Array]:
@@ -132,7 +137,9 @@ def step(
     (num_rungs, dim, count), dtype = walkers.points.shape, walkers.points.dtype
     tally = blank_tally(num_rungs, count, dtype)
     if is_odd:
-        walkers, infos = hop(fold(rng_key, 0), density, reference, powers, walkers, ladder.pools)
+        walkers, first = hop(fold(rng_key, 0), density, reference, powers, walkers, ladder.strides)
+        walkers, infos = hop(fold(rng_key, 3), density, reference, powers, walkers, ladder.strides)
+        infos = merged(first, infos)
     else:
         scores = tempered_scores(density, reference, powers, walkers.points)[0]
         walkers, infos = glide(
@@ -145,9 +152,7 @@ def step(
     at_cold, at_atlas = xp.full((2, count), xp.nan, dtype)
     if is_odd and charts is not None:
         walkers, jumped, at_cold, at_atlas = _jump(fold(rng_key, 1), density, reference, charts, walkers)
-        info = info._replace(
-            is_accepted=info.is_accepted | jumped.is_accepted, is_nan=info.is_nan | jumped.is_nan
-        )
+        info = merged(info, jumped)
         tally = tally._replace(jump_rate=jumped.acceptance_rate)
 
     drawn = uniforms(fold(rng_key, 2), (dim + num_rungs, count), dtype)
@@ -187,7 +192,7 @@ def step(
 
 def evaluations_per_pair(num_rungs: int, num_leapfrog_steps: Numeric, has_jumps: bool) -> Numeric:
     """For one ladder, in an even and an odd step."""
-    return num_rungs * (num_leapfrog_steps + 2) + 2 + has_jumps
+    return num_rungs * (num_leapfrog_steps + 3) + 2 + has_jumps
 
 
 def sweep(
