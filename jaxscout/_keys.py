@@ -18,6 +18,7 @@ class Stream(enum.IntEnum):
     ANNEALING = 4
     LADDER = 5
     REFERENCE = 6
+    RETURN = 7
 
 
 def seed_words(rng_key: Any) -> list[int]:

@@ -49,7 +49,7 @@ def report_atlas(plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) 
         num_waves=int(survey.num_waves),
         num_scouts=int(survey.num_waves) * plan.survey.num_scouts,
         num_peaks=int(survey.charts.num_used),
-        expected_discoveries=float(expected_discoveries(survey)),
+        expected_discoveries=float(expected_discoveries(plan.survey, survey)),
         annealed_log_evidence=float(frozen.opinion.log_evidence),
         annealed_log_evidence_se=float(frozen.opinion.log_evidence_se),
         uncharted_share=float(frozen.opinion.missing),

@@ -51,7 +51,7 @@ _CHARTING = _same(
     charts=_CHARTS,
     tuning=_TUNING,
     chains=_CHAINS,
-    coverage=_same("log_evidence log_evidence_se ceiling share_above"),
+    coverage=_same("log_evidence log_evidence_se ceiling"),
 )
 _OPINION = _same(
     "log_evidence log_evidence_se least_log_evidence missing gap centre spread is_due num_runs"

@@ -16,9 +16,15 @@ from jaxscout._plan import AtlasPlan
 from jaxscout._problem.host import Density
 from jaxscout._problem.prior import Prior
 from jaxscout.adaptation._annealing.anneal import anneal, evaluations
-from jaxscout.adaptation._annealing.opinion import Opinion, blank_opinion, compare, open_reference
+from jaxscout.adaptation._annealing.opinion import (
+    Opinion,
+    blank_opinion,
+    compare,
+    open_reference,
+    out_of_reach,
+)
 from jaxscout.adaptation._charting.rounds import learn, sweep_arguments
-from jaxscout.adaptation._charting.state import Charting, open_charting
+from jaxscout.adaptation._charting.state import Charting, open_charting, with_peaks
 from jaxscout.adaptation._engines import Engine
 from jaxscout.adaptation._rungs import (
     Laddering,
@@ -29,14 +35,17 @@ from jaxscout.adaptation._rungs import (
     open_laddering,
 )
 from jaxscout.adaptation._survey.peaks import chart_peaks
-from jaxscout.adaptation._survey.state import Survey, blank_survey
+from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey, blank_survey
 from jaxscout.adaptation._survey.waves import is_promising, scouts_at, send_scouts
 from jaxscout.base import Numeric
-from jaxscout.kernels._atlas.sweep import sweep
+from jaxscout.kernels._atlas.moves import Chains
+from jaxscout.kernels._atlas.sweep import Sweep, sweep
 from jaxscout.kernels._ladder.reference import Reference
 
 # Rungs for each stage of annealing, which leaves about 60% of swaps accepted.
 _RUNGS_PER_STAGE = 0.8
+# Lone climbers in a wave. A smooth target leaves a few at most, and a rugged one dozens.
+_RUGGED = 8
 
 
 class Setting(NamedTuple):
@@ -65,9 +74,11 @@ def blank_warmup(setting: Setting) -> Warmup:
 
 
 def _with_survey(setting: Setting, warmup: Warmup, survey: Survey) -> Warmup:
-    """New peaks send charting back to its start."""
-    charting = open_charting(setting.plan.charting, survey)
-    charting = charting._replace(evaluations_per_chain=warmup.charting.evaluations_per_chain)
+    # A slot whose mass rose a little was only refitted.
+    is_new = (survey.log_masses > warmup.survey.log_masses + 1) & (
+        survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS
+    )
+    charting = with_peaks(setting.plan.charting, warmup.charting, survey, is_new)
     return like(warmup, warmup._replace(survey=survey, charting=charting))
 
 
@@ -120,30 +131,38 @@ def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
     engine, plan, density, *_ = setting
     survey, opinion = warmup.survey, warmup.opinion
     # A traced program has one size, and the closer look would be too dear for every easy target.
-    is_glance = not is_host() or (opinion.num_runs == 0 and survey.num_waves <= 2 and not survey.is_full)
+    is_glance = not is_host() or (opinion.num_runs == 0 and survey.num_alone < _RUGGED and not survey.is_full)
     sizes = plan.glance if is_glance else plan.annealing
     key, one = engine.key(Stream.ANNEALING, opinion.num_runs), xp.ones(1, setting.homes.dtype)
     reference, spent = _reference(setting, survey)
     annealing = anneal(key, sizes, density, reference, one)
-    opinion, is_beyond = compare(opinion, annealing, warmup.charting)
+
+    def sweep_from(chains: Chains) -> Sweep:
+        charts, tuning, *arguments = sweep_arguments(
+            plan.charting, warmup.charting._replace(chains=like(warmup.charting.chains, chains))
+        )
+        tuning = tuning._replace(local_every=xp.ones_like(tuning.local_every))
+        return engine.hot(sweep, Stream.RETURN, opinion.num_runs, density, charts, tuning, *arguments)
+
+    is_beyond, swept = out_of_reach(annealing, warmup.charting, sweep_from)
+    opinion = compare(opinion, annealing, warmup.charting.coverage, is_beyond)
 
     heights = xp.where(is_beyond, annealing.walkers.logdensity[0], -xp.inf)
     charted = chart_peaks(
         plan.survey, density, survey, scouts_at(annealing.walkers.points[0], heights, len(heights))
     )
     has_grown = xp.any(charted.is_notable & (charted.log_masses > survey.log_masses + 1))
-    # Only a glance or a discovery leaves anything for a further look to change.
-    is_open = has_grown | (opinion.gap > 0) | (opinion.is_doubtful & is_glance)
-    is_due = is_open & (opinion.num_runs < plan.max_opinions) & ~charted.is_full
-    opinion = opinion._replace(
-        is_due=is_due, num_evaluations=opinion.num_evaluations + spent + evaluations(sizes, annealing)
+    searches_on = opinion.is_doubtful & (has_grown | (opinion.gap > 0))
+    # Only after a glance, or more searching, can a further look say anything new.
+    is_due = (
+        (searches_on | (opinion.is_doubtful & is_glance))
+        & (opinion.num_runs < plan.max_opinions)
+        & ~charted.is_full
     )
-    searches_on = has_grown | (opinion.gap > 0)
-    charted = charted._replace(
-        last_discovery=xp.where(searches_on, charted.num_waves, charted.last_discovery)
-    )
-    warmup = like(warmup, warmup._replace(survey=charted, opinion=opinion))
-    return cond(has_grown, lambda: _with_survey(setting, warmup, warmup.survey), lambda: warmup)
+    spent += swept + evaluations(sizes, annealing)
+    opinion = opinion._replace(is_due=is_due, num_evaluations=opinion.num_evaluations + spent)
+    charted = charted._replace(last_discovery=xp.where(searches_on, charted.num_waves, survey.last_discovery))
+    return _with_survey(setting, like(warmup, warmup._replace(opinion=opinion)), charted)
 
 
 def _needs_ladder(setting: Setting, warmup: Warmup) -> Numeric:

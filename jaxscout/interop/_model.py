@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxscout._problem.layout import element_names
+from jaxscout._problem.prior import prior_within
 from jaxscout._problem.problem import Problem, StartError
 from jaxscout._problem.rows import RowMap
 from jaxscout._report.arviz import Annotations
@@ -27,13 +28,15 @@ _FROM_THE_MODEL = ("bounds", "periodic", "prior", "args", "start_per_chain")
 class Model(NamedTuple):
     """Functions of the unconstrained sites. `starts` are tried in turn; `angles` repeat every 2 pi.
 
-    `names` has the user's name for each site that is known by another here.
+    `names` has the user's name for each site that is known by another here. ``draw_prior(owner)`` gives
+    unconstrained draws along a leading axis, with NaN for a site whose prior is improper.
     """
 
     logdensity: Callable[[Sites], Array]
     starts: Iterable[Sites]
     angles: Collection[str]
     names: Mapping[str, str]
+    draw_prior: Callable[[Any], Sites]
     report: Callable[[Sites], Sites]
     log_likelihood: Callable[[Sites], Sites]
     annotations: Annotations
@@ -89,6 +92,23 @@ def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
     raise no_valid_start()
 
 
+def _with_prior(problem: Problem, model: Model) -> Problem:
+    try:
+        draws = model.draw_prior(problem.density.fn.func)
+    except (NotImplementedError, TypeError, ValueError):
+        # Not every model can be simulated, and the search does without.
+        return problem
+    flat = problem.layout.flatten(draws, np.shape(jax.tree.leaves(draws)[0])[:1])
+    # A wide prior on a scale can round to 0, and leave a few draws infinite.
+    is_finite = np.isfinite(flat)
+    is_kept = is_finite[:, is_finite.mean(axis=0) > 0.25].all(axis=1)
+    return (
+        problem._replace(prior=prior_within(None, flat[is_kept], problem.starts.dtype))
+        if is_kept.sum() > 1
+        else problem
+    )
+
+
 def _deferred(function: Callable, position: Sites, owner: Any) -> Callable[[Sites, tuple[int, ...]], Sites]:
     """Trace the log likelihood now, but keep any failure for whoever asks for it."""
     try:
@@ -124,6 +144,8 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
     report = RowMap(model.report, position, owner)
     log_likelihood = _deferred(model.log_likelihood, position, owner)
 
+    if call.method == "atlas":
+        problem = _with_prior(problem, model)
     result = run_call(call, problem)
     free, shape, modes = result.draws, result.stats["logdensity"].shape, result.modes
     if modes:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._extras import import_extra
+from jaxscout._problem.prior import NUM_PRIOR_DRAWS
+from jaxscout._problem.rows import RowMap
 from jaxscout._report.result import Result
 from jaxscout.base import Array
 from jaxscout.interop._model import Model, Sites, checked_start, kept_names, no_valid_start, sample_model
@@ -137,7 +139,31 @@ def _build(
                     )
         return terms
 
+    def draw_site(site: dict[str, Any]) -> Any:
+        if not is_latent(site) or site["value"] is not None:
+            return None
+        try:
+            return site["fn"](rng_key=site["kwargs"]["rng_key"], sample_shape=site["kwargs"]["sample_shape"])
+        except NotImplementedError:
+            improper.add(site["name"])
+            return prototype[site["name"]]["value"]
+
+    def draw_one(seed: Array) -> Sites:
+        seeded = numpyro.handlers.seed(mended, jax.random.fold_in(jax.random.key(0), seed))
+        sites = numpyro.handlers.trace(
+            numpyro.handlers.substitute(seeded, substitute_fn=draw_site)
+        ).get_trace(*args, **kwargs)
+        free = {
+            name: numpyro.distributions.biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
+            for name in start
+        }
+        return {name: value * (jnp.nan if name in improper else 1) for name, value in free.items()}
+
+    improper: set[str] = set()
     return Model(
+        draw_prior=lambda owner: RowMap(draw_one, np.int32(0), owner)(
+            np.arange(NUM_PRIOR_DRAWS, dtype=np.int32), (NUM_PRIOR_DRAWS,)
+        ),
         logdensity=lambda position: run(position)[0],
         starts=[start],
         angles=angles if wraps_angles else (),

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxscout._extras import import_extra
@@ -15,6 +16,8 @@ from jaxscout.interop._pytensor import as_jax, logdensity_as_jax
 
 # As many as PyMC's own sampler tries.
 _JITTERED_STARTS = 11
+# PyMC makes these one at a time.
+_PRIOR_DRAWS = 512
 
 
 def _starts(pymc: Any, model: Any, given: Sites) -> Iterator[Sites]:
@@ -30,6 +33,25 @@ def _starts(pymc: Any, model: Any, given: Sites) -> Iterator[Sites]:
     yield from map(
         make(jitter_rvs={rv for rv in model.free_RVs if rv.name not in given}), range(_JITTERED_STARTS)
     )
+
+
+def _draw_prior(pymc: Any, model: Any) -> Sites:
+    from pytensor.graph.traversal import ancestors
+
+    def can_draw(variable: Any) -> bool:
+        return "flat" not in type(variable.owner.op).__name__.lower()
+
+    improper = {variable for variable in model.free_RVs if not can_draw(variable)}
+    strategies = {
+        variable: "support_point" if variable in improper else "prior" for variable in model.free_RVs
+    }
+    draw = pymc.initial_point.make_initial_point_fn(model=model, overrides=strategies)
+    with np.errstate(all="ignore"):
+        draws = jax.tree.map(lambda *leaves: np.stack(leaves), *map(draw, range(_PRIOR_DRAWS)))
+    for variable in model.free_RVs:
+        if improper.intersection(ancestors([variable])):
+            draws[model.rvs_to_values[variable].name] *= np.nan
+    return draws
 
 
 def _labels(values: Any) -> np.ndarray:
@@ -83,6 +105,7 @@ def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool
         starts=_starts(pymc, model, given),
         angles=angles if wraps_angles else (),
         names={name: variable.name for name, variable in free.items()},
+        draw_prior=lambda owner: _draw_prior(pymc, model),
         report=by_name(kept, lambda: [offered[name] for name in kept]),
         log_likelihood=by_name([rv.name for rv in observed], lambda: model.logp(observed, sum=False)),
         annotations=_annotate(pymc, model),

@@ -65,6 +65,7 @@ def describe_run(
                 digest(_as_traced(leaf)) for leaf in [*problem.data, *limits]
             ],
             "start": digest(problem.starts),
+            "use of `prior`": problem.prior is not None and problem.prior.draws is not None,
         }
     )
 
@@ -160,7 +161,9 @@ class Checkpoint:
         manifest = next(stream, {})
         if "run" not in manifest:
             raise self._refuse("holds a saved result, not a run")
-        stored = {"set of periodic parameters": []} | records.from_json(manifest["run"])
+        stored = {"set of periodic parameters": [], "use of `prior`": False} | records.from_json(
+            manifest["run"]
+        )
         for what, value in records.from_json(records.as_json(self._description)).items():
             if stored.get(what) != value:
                 detail = (

@@ -67,6 +67,13 @@ def test_parameter_checks_are_kept(likelihood):
     assert_mean(draws, np.average(grid, weights=grid**3 * stats.norm.pdf(grid, 0.5, 0.5)), max_error=0.005)
 
 
+def test_the_models_own_prior_guides_the_search():
+    with pm.Model():
+        pm.Potential("bowl", -(pm.Flat("free") ** 2))
+        pm.NormalMixture("x", [0.5, 0.5], [0, 9e3], [1, 0.1], initval=0.0)
+        assert_mean(jaxscout.sample_pymc(SEED, num_draws=200).draws["x"] > 100, 0.5, max_error=0.005)
+
+
 def test_a_circular_variable_wraps():
     with pm.Model():
         pm.VonMises("angle", 0, 2)

@@ -174,6 +174,23 @@ def test_a_truncation_that_overflows_far_out_raises_no_alarm():
     assert_evidence(result, 0.0)
 
 
+@pytest.mark.slow
+def test_the_models_own_prior_guides_the_search():
+    def model():
+        numpyro.factor(
+            "flat", -(numpyro.sample("free", dist.ImproperUniform(dist.constraints.real, (), ())) ** 2)
+        )
+        x = numpyro.sample(
+            "x",
+            dist.MixtureSameFamily(
+                dist.Categorical(jnp.ones(2) / 2), dist.Normal(jnp.array([0, 9e3]), jnp.array([1, 0.1]))
+            ),
+        )
+        numpyro.deterministic("is_far", x > 100)
+
+    assert_mean(jaxscout.sample_numpyro(SEED, model, num_draws=200).draws["is_far"], 0.5, max_error=0.005)
+
+
 def test_the_start_and_the_sites_kept_can_be_chosen():
     def model():
         scale = numpyro.sample("scale", dist.LogNormal())

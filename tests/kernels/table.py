@@ -21,6 +21,15 @@ def poor_atlas(dim):
     return jaxscout.Atlas(jnp.array([3.0, 0.0, 0.5, 1.0, 2.0]), bank.anchors[:5], bank.choleskys[:5], 3.0)
 
 
+def poor_ladder(dim):
+    """With an off-centre reference, uneven steps, and strides that are not symmetric."""
+    bank = uneven_bank(dim)
+    strides = jnp.broadcast_to(1 + bank.anchors.T, (3, dim, 12))
+    return jaxscout.Ladder(
+        jnp.array([1, 0.6, 0.3]), jnp.full(dim, 0.5), jnp.full(dim, 1.5), bank.choleskys[:3] / 2, strides
+    )
+
+
 def _atlas(**options):
     return lambda fn, dim: jaxscout.atlas(fn, poor_atlas(dim), **options)
 
@@ -40,6 +49,9 @@ EXACT = {
         fn, inverse_temperatures=[1, 0.6, 0.3], swaps="even_odd"
     ),
     "atlas": _atlas(local_every=2),
+    "ladder": lambda fn, dim: jaxscout.ladder(
+        fn, poor_ladder(dim), num_leapfrog_steps=2, atlas=poor_atlas(dim)
+    ),
 }
 MOVES = {"atlas_jump": _atlas(num_local_moves=0), "atlas_local": _atlas(num_jumps=0)}
 ADAPTIVE = {

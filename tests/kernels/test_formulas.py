@@ -13,6 +13,7 @@ from scipy import stats
 import jaxscout
 from jaxscout.kernels import cholesky_gradient
 from jaxscout.kernels._atlas import charts as _charts
+from jaxscout.kernels._atlas import mixture
 from jaxscout.kernels._noise import normals_and_uniform, open_uniform
 from tests.helpers import FALSE_ALARM, SEED, key
 from tests.kernels.table import uneven_bank
@@ -148,7 +149,7 @@ def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
         jaxscout.Atlas(jnp.ones(1), jnp.ones((1, 1)), 2 * jnp.ones((1, 1, 1)), degrees_of_freedom),
         jnp.float32,
     )
-    points, is_exact = _charts.draw(
+    points, is_exact = mixture.draw(
         charts, jax.random.normal(key(), (1, 500_000)), open_uniform(key(1), (4, 500_000), jnp.float32)
     )
     assert is_exact.mean() > 0.95

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout.kernels import RWMState, ScoutState, TemperingState, _dm_finite
+from jaxscout.kernels import LadderState, RWMState, ScoutState, TemperingState, _dm_finite
 from jaxscout.kernels._atlas import moves
+from jaxscout.kernels._ladder.reference import Reference
 from tests.helpers import FALSE_ALARM, key
 from tests.kernels.table import EXACT, MOVES
 
@@ -22,8 +23,9 @@ def shape_of(is_skewed, x):
     return jnp.where(is_skewed, 2 * x - jnp.exp(x), two_modes)
 
 
-def exact_draws(is_skewed, power, shape, seed):
-    cdf = np.cumsum(np.exp(power * np.asarray(shape_of(is_skewed, GRID), float)))
+def exact_draws(is_skewed, power, shape, seed, has_reference=False):
+    log_reference = (1 - power) * has_reference * stats.logistic(0.5, 1.5).logpdf(GRID)
+    cdf = np.cumsum(np.exp(power * np.asarray(shape_of(is_skewed, GRID), float) + log_reference))
     uniforms = np.asarray(jax.random.uniform(key(seed), shape))
     return jnp.asarray(np.interp(uniforms, cdf / cdf[-1], GRID))
 
@@ -43,6 +45,9 @@ def smallest_p_values(make, dim=2, num_chains=NUM_CHAINS):
             if isinstance(state, TemperingState):
                 both = jnp.stack([warm, hot])
                 return state._replace(replicas=RWMState(both, jax.vmap(logdensity_fn)(both)))
+            if isinstance(state, LadderState):
+                both = jnp.stack([warm, hot])
+                return state._replace(replicas=both, replica_logdensity=jax.vmap(logdensity_fn)(both))
             return state
 
         states, _ = jaxscout.run_chains(
@@ -50,9 +55,11 @@ def smallest_p_values(make, dim=2, num_chains=NUM_CHAINS):
         )
         return states.position
 
+    is_ladder = isinstance(jax.eval_shape(make(jnp.sum, dim).init, jnp.zeros(dim)), LadderState)
     for is_skewed in (True, False):
         starts = [
-            exact_draws(is_skewed, power, (num_chains, dim), i + 1) for i, power in enumerate([1, 0.6, 0.3])
+            exact_draws(is_skewed, power, (num_chains, dim), i + 1, is_ladder)
+            for i, power in enumerate([1, 0.6, 0.3])
         ]
         moved, fresh = (
             np.asarray(move(is_skewed, *starts)),
@@ -101,3 +108,9 @@ def test_local_move_without_its_responsibility_ratio_fails(monkeypatch):
     monkeypatch.setattr(moves, "_propose_local", uncorrected)
     p_value_if_skewed, _ = next(smallest_p_values(MOVES["atlas_local"]))
     assert p_value_if_skewed < FALSE_ALARM
+
+
+def test_a_ladder_whose_reference_is_not_the_one_drawn_from_fails(monkeypatch):
+    draw = Reference.draw
+    monkeypatch.setattr(Reference, "draw", lambda self, uniforms: draw(self, uniforms) - 3)
+    assert all(p_value < FALSE_ALARM for p_value, _ in smallest_p_values(EXACT["ladder"]))

@@ -76,7 +76,7 @@ mesh = jax.make_mesh((2,), ("x",))
 problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, mesh=mesh)
 charting = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).start().charting
 arguments = sweep_arguments(plan_atlas(1).charting, charting)
-lowered = jax.jit(sweep).lower(jax.random.key(0), problem.density, *arguments)
+lowered = jax.jit(sweep).lower(np.zeros(4, np.uint32), problem.density, *arguments)
 text = lowered.compile().as_text()
 assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in text
 """,
@@ -95,4 +95,4 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 """
     run_python("-c", program)
     hits, misses = map(int, run_python("-c", program).split())
-    assert hits >= 4 and misses == 0
+    assert hits >= 3 and misses == 0

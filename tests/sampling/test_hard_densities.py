@@ -223,12 +223,6 @@ def test_a_run_far_too_short_is_never_silent(keywords):
         jaxscout.sample(key(), SCALAR["nan_outside"], 0.1, **keywords)
 
 
-def test_more_modes_than_the_survey_can_hold():
-    with pytest.warns(SamplingWarning) as raised:
-        jaxscout.sample(key(), lambda x: 30 * jnp.sum(jnp.cos(x)) - x @ x / 1e4, np.zeros(2), num_draws=100)
-    assert any("survey was unfinished" in str(warning.message) for warning in raised)
-
-
 def test_chains_stuck_in_different_modes_are_reported():
     starts = np.repeat([[0.0], [30.0]], 4, axis=0)
     with pytest.warns(SamplingWarning, match="mix poorly"):

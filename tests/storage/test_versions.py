@@ -95,4 +95,4 @@ def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_gro
 
 def test_a_field_without_a_stored_name_is_refused():
     with pytest.raises(KeyError, match="'momentum' has no stored name"):
-        schema.pack(schema.ATLAS, states={"points": 0, "momentum": 0})
+        schema.pack(schema.ATLAS, states={"momentum": 0})

@@ -12,30 +12,57 @@ from jaxscout.adaptation._survey.state import Survey
 
 # Two equal Gaussians share this much of their draws when the density between them falls by a factor of 5.
 _LEAST_OVERLAP = 0.025
+# In log density. The means that measure a valley flatten it, so this is a fall by a factor of 2 or more.
+_LEAST_VALLEY = 0.4
 # A thin ring seen edge on is three times sparser in its middle, and is no valley.
 _VALLEY_DEPTH, _NUM_BINS = 6, 8
 _MAX_SUMMITS = 8
+_TAIL_SHARE = 0.01
 # A chart with this share of its draws on each side of a valley belongs to neither.
 _STRADDLING = 0.05
 
 
-def group_charts(responsibilities: np.ndarray) -> np.ndarray:
-    """Label each chart with the heaviest of its mode, from its share (k, n) of each of some draws."""
+def group_charts(responsibilities: np.ndarray, logdensity: np.ndarray, has_summit: np.ndarray) -> np.ndarray:
+    """Label each chart with another of its mode, from its share (k, n) of each of some draws.
+
+    The pass between two charts is the mean log density of the draws that they share. Charts are joined over
+    their passes, highest first, unless both sides have a summit well above it.
+    """
+    heights = (logdensity - np.median(logdensity)).astype(responsibilities.dtype)
     overlaps = (responsibilities @ responsibilities.T).astype(float)
+    passes = (responsibilities * heights) @ responsibilities.T / overlaps.clip(1e-30)
+    errors = heights.std() / np.sqrt(overlaps.clip(1e-30))
     masses, labels = overlaps.sum(axis=1), np.arange(len(overlaps))
-    np.fill_diagonal(overlaps, 0)
-    while True:
-        # A group counts as its heaviest chart: a long ridge is no harder to join, and a sliver is no bridge.
-        ties = overlaps / np.maximum(np.minimum.outer(masses, masses), 1e-300)
-        candidates = np.where(ties > _LEAST_OVERLAP, overlaps, 0)
-        if not candidates.any():
-            return labels
-        light, heavy = sorted(
-            np.unravel_index(candidates.argmax(), ties.shape), key=lambda chart: masses[chart]
-        )
-        labels[labels == light] = heavy
-        overlaps[heavy] = overlaps[:, heavy] = overlaps[heavy] + overlaps[light]
-        overlaps[light] = overlaps[:, light] = overlaps[heavy, heavy] = 0
+    tops = np.where(has_summit, np.diagonal(passes - errors), -np.inf)
+    # A path crosses each chart as well as each border.
+    through = np.diagonal(passes + errors)
+    passes = np.minimum(passes + errors, np.minimum.outer(through, through))
+
+    def join(first: int, second: int) -> None:
+        light, heavy = sorted((first, second), key=lambda chart: masses[chart])
+        labels[labels == light], tops[heavy] = heavy, max(tops[light], tops[heavy])
+
+    shared = np.triu(overlaps, 1)
+    # Pairs that barely touch say little alone, but many of them can add up.
+    pairs = np.argwhere(shared > _LEAST_OVERLAP / 10 * np.minimum.outer(masses, masses))
+    pairs = pairs[np.argsort(-(passes - 2 * errors)[*pairs.T])]
+    for _ in range(2):
+        for pair in pairs:
+            first, second = labels[pair]
+            if first == second or min(tops[first], tops[second]) - passes[*pair] > _LEAST_VALLEY:
+                continue
+            # A group counts as its heaviest chart: a long ridge is no harder to join, and a sliver is no
+            # bridge.
+            if overlaps[labels == first][:, labels == second].sum() > _LEAST_OVERLAP * min(
+                masses[first], masses[second]
+            ):
+                join(first, second)
+    # A light group with no summit is a thin tail, which belongs to whatever it touches most.
+    for label in set(labels):
+        is_own = labels == label
+        if tops[label] == -np.inf and masses[is_own].sum() < _TAIL_SHARE * masses.sum():
+            labels[is_own] = labels[np.where(is_own, -1, overlaps[is_own].sum(axis=0)).argmax()]
+    return labels
 
 
 def _side_of_valley(survey: Survey, pair: tuple[int, int], points: np.ndarray) -> np.ndarray | None:

@@ -11,9 +11,10 @@ from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
 from jaxscout.kernels._atlas.charts import Charts
 from jaxscout.kernels._atlas.mixture import log_terms
 
-_GROUPED_DRAWS, _WEIGHED_DRAWS = 2**14, 2**17
+_GROUPED_DRAWS, _WEIGHED_DRAWS = 2**13, 2**16
 # In log mass. The very highest of a mode's peaks may be in a neck.
 _HEAVY = 1.5
+_SUMMIT_SLACK = 0.2
 
 
 class Group(NamedTuple):
@@ -61,21 +62,22 @@ def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np
     )
     # Each chart's own centre counts as a draw, so that a light mode is not joined for want of any.
     own = log_terms(charts, charts.means[: charts.num_used].T)
-    labels = group_charts(
-        np.concatenate([responsibilities, np.exp((own - logsumexp(own)).clip(-40))], axis=1)
-    )
+    at_centres = np.exp((own - logsumexp(own)).clip(-40))
     kept = np.argsort(-survey.log_masses)[
         : np.sum(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
     ]
     at_peaks = log_terms(charts, survey.peaks[kept].T) if len(kept) else own[:, :0]
-    is_summit = (survey.is_summit & survey.is_notable)[kept]
-    labels = split_at_valleys(
-        labels,
-        responsibilities,
-        points,
-        survey,
-        dict(zip(kept[is_summit], at_peaks.argmax(axis=0)[is_summit], strict=True)),
+    homes = at_peaks.argmax(axis=0)
+    # A fit can come to rest on a gentle ridge, but then the draws around it stand higher.
+    highest = np.where(responsibilities[homes] > 0.5, logdensity, -np.inf).max(axis=1)
+    is_summit = survey.is_summit[kept] & (survey.heights[kept] > highest - _SUMMIT_SLACK)
+    summits = dict(zip(kept[is_summit], homes[is_summit], strict=True))
+    labels = group_charts(
+        np.concatenate([responsibilities, at_centres], axis=1),
+        np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
+        np.isin(np.arange(len(own)), list(summits.values())),
     )
+    labels = split_at_valleys(labels, responsibilities, points, survey, summits)
     is_labelled = labels >= 0
     weights = _weights(
         charts._replace(weights=charts.weights[: len(labels)] * is_labelled), labels.clip(0), draws, ceiling

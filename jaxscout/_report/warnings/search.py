@@ -7,8 +7,11 @@ from jaxscout._report.modes.listing import Group
 from jaxscout._report.warnings.texts import Doubt
 from jaxscout.adaptation._annealing.opinion import Opinion
 from jaxscout.adaptation._survey.state import Survey
+from jaxscout.adaptation._survey.waves import narrowness
 
 _MAX_UNSEEN = 0.01
+# A mode is as good as invisible when the share of the space that shows it is this far below one evaluation.
+_SURE_MISS = 50
 # Each brings about one independent choice of mode, so this is the least effective sample size.
 _MIN_ROUND_TRIPS = 400
 # Two estimates of the log evidence disagree when they differ by this many errors, and by enough to matter.
@@ -21,6 +24,13 @@ def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[
     unseen = sum(group.weight for group in found if survey.num_finders[group.peaks].sum() <= 1)
     if unseen > _MAX_UNSEEN:
         return [Doubt.UNSEEN_MODES(share=unseen)]
+    is_mode = np.isin(
+        np.arange(len(survey.heights)),
+        [group.peaks[0] for group in groups if len(group.peaks) and group.weight > _MAX_UNSEEN],
+    )
+    log_ratio = float(narrowness(survey, is_mode, plan.num_scouts))
+    if log_ratio > np.log(_SURE_MISS * float(survey.num_evaluations)):
+        return [Doubt.NARROW_MODES(decades=log_ratio / np.log(10))]
     latest = [
         group
         for group in found

@@ -30,6 +30,11 @@ class Doubt(enum.Enum):
         " have"
         " been missed. " + _SEARCH_MORE
     )
+    NARROW_MODES = (
+        "One mode is so narrow, with 1e-{decades:.0f} of the volume of another, that it was found by luck,"
+        " and"
+        " others like it may have been missed. " + _SEARCH_MORE
+    )
     EVIDENCE_GAP = (
         "Annealing found more mass than the draws cover: its log evidence is higher by {gap:.2g}, so a mode"
         " is"

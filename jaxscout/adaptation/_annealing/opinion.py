@@ -1,18 +1,22 @@
 """Setting an annealed population beside the atlas: what it found that the atlas does not reach."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxscout._arrays import logsumexp
-from jaxscout._backend import while_loop, xp
+from jaxscout._backend import cond, while_loop, xp
 from jaxscout._problem.host import Density
 from jaxscout._problem.prior import Prior
 from jaxscout.adaptation._annealing.anneal import Annealing
-from jaxscout.adaptation._charting.state import Charting
+from jaxscout.adaptation._charting.state import Charting, Coverage
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.mixture import log_mixture
+from jaxscout.kernels._atlas.moves import Chains
+from jaxscout.kernels._atlas.sweep import Sweep
 from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._noise import uniforms
 
@@ -28,7 +32,7 @@ _NUM_TRIALS, _LEAST_INSIDE, _MAX_HALVINGS = 64, 0.2, 24
 
 
 class Opinion(NamedTuple):
-    """The latest annealing's verdict. `missing` is the share of the mass that lies out of the atlas's reach.
+    """The latest annealing's verdict. `missing` is the share of the mass out of the atlas's reach.
 
     The log evidence is at least `least_log_evidence`; `gap` is how far that lies above the atlas's, if at all.
     `centre` and `spread` describe its particles, for a ladder to start from.
@@ -92,15 +96,34 @@ def open_reference(
     return reference(halvings % _MAX_HALVINGS), (halvings + 1) * _NUM_TRIALS
 
 
-def compare(opinion: Opinion, annealing: Annealing, charting: Charting) -> tuple[Opinion, Array]:
-    """Also returns which particles are out of the atlas's reach."""
-    coverage, points, logdensity = (
-        charting.coverage,
-        annealing.walkers.points[0],
-        annealing.walkers.logdensity[0],
-    )
+def out_of_reach(
+    annealing: Annealing, charting: Charting, sweep_from: Callable[[Chains], Sweep]
+) -> tuple[Array, Numeric]:
+    """Which particles the atlas's own moves cannot bring back to where jumps work. Also counts evaluations.
+
+    The moves are reversible, so a place that they soon leave is one that they often reach.
+    """
+    points, logdensity = annealing.walkers.points[0], annealing.walkers.logdensity[0]
+    particles = Chains(points, logdensity, log_mixture(charting.charts, points))
+    is_above = annealing.is_finished & (logdensity - particles.log_atlas > charting.coverage.ceiling)
+    ranks, count, size = xp.cumsum(is_above) - 1, xp.sum(is_above), len(charting.chains.logdensity)
+
+    def still_above() -> tuple[Array, Numeric]:
+        # With more particles than chains, one chain speaks for a few neighbours in the order.
+        lanes = xp.where(count > size, ranks * size // xp.maximum(count, 1), ranks)
+        chosen = xp.searchsorted(lanes, np.arange(size) % xp.clip(count, 1, size))
+        swept = sweep_from(jax.tree.map(lambda leaf: leaf[..., chosen], particles))
+        is_stranded = (
+            xp.min(swept.trace.logdensity - swept.trace.log_atlas, axis=0) > charting.coverage.ceiling
+        )
+        return is_above & is_stranded[lanes], xp.asarray(size * swept.evaluations_per_chain, int)
+
+    return cond(count > 0, still_above, lambda: (is_above, xp.zeros((), int)))
+
+
+def compare(opinion: Opinion, annealing: Annealing, coverage: Coverage, is_beyond: Array) -> Opinion:
+    points = annealing.walkers.points[0]
     evidences = xp.where(annealing.is_finished, annealing.log_evidences, -xp.inf)
-    is_beyond = annealing.is_finished & (logdensity - log_mixture(charting.charts, points) > coverage.ceiling)
     # The log of an unbiased estimate errs low, so the islands' mean log is a cautious witness.
     scatter = xp.nan_to_num(evidences.std(ddof=1), nan=xp.inf, posinf=xp.inf)
     error = scatter / len(evidences) ** 0.5
@@ -115,10 +138,9 @@ def compare(opinion: Opinion, annealing: Annealing, charting: Charting) -> tuple
         log_evidence=logsumexp(evidences) - np.log(len(evidences)).item(),
         log_evidence_se=error,
         least_log_evidence=least,
-        # Local moves take the atlas's own chains above the ceiling too, and sample that much rightly.
-        missing=xp.maximum(xp.mean(weights * shares) - 3 * coverage.share_above, 0),
+        missing=xp.mean(weights * shares),
         gap=xp.fmax(least - coverage.log_evidence, 0),
         centre=xp.where(annealing.is_finished, (low + high) / 2, centre),
         spread=high - low,
         num_runs=opinion.num_runs + 1,
-    ), is_beyond
+    )

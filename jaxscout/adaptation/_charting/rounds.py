@@ -53,7 +53,6 @@ def _coverage(
         # As if each chain gave one independent draw.
         log_evidence_se=xp.sqrt(xp.maximum(1 / overlap - 2, 0.1) / plan.num_chains),
         ceiling=ceiling,
-        share_above=xp.mean(refitted > ceiling),
     )
 
 

@@ -5,30 +5,27 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._backend import xp
+from jaxscout._backend import cond, like, xp
 from jaxscout._plan import ChartingPlan
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
 from jaxscout.base import Numeric
-from jaxscout.kernels._atlas.charts import Charts, take
+from jaxscout.kernels._atlas.charts import Charts, joined, take
+from jaxscout.kernels._atlas.mixture import log_mixture
 from jaxscout.kernels._atlas.moves import Chains, Tuning
 
 # Below this many, a further chart costs a step little.
-FEW_CHARTS = 32
+FEW_CHARTS = 64
 
 # One calm round may be luck.
 _CALM_ROUNDS = 2
 
 
 class Coverage(NamedTuple):
-    """The mass that the atlas reaches. A point whose ``log p - log q`` is above the ceiling is out of its reach.
-
-    `share_above` is the share of the atlas's own chains there, which local moves brought.
-    """
+    """The mass that the atlas reaches. Jumps fail from a point whose ``log p - log q`` is above `ceiling`."""
 
     log_evidence: Numeric
     log_evidence_se: Numeric
     ceiling: Numeric
-    share_above: Numeric
 
 
 class Charting(NamedTuple):
@@ -85,9 +82,7 @@ def open_charting(plan: ChartingPlan, survey: Survey) -> Charting:
             logdensity=np.full_like(zeros, np.finfo(dtype).min / 1e6),
             log_atlas=zeros,
         ),
-        coverage=Coverage(
-            log_evidence=zeros[0], log_evidence_se=zeros[0], ceiling=zeros[0], share_above=zeros[0]
-        ),
+        coverage=Coverage(log_evidence=zeros[0], log_evidence_se=zeros[0], ceiling=zeros[0]),
         jump_rate=np.zeros((), dtype),
         num_rounds=zero,
         num_calm=zero,
@@ -96,3 +91,37 @@ def open_charting(plan: ChartingPlan, survey: Survey) -> Charting:
         is_infinite=survey.is_infinite,
         evaluations_per_chain=zero,
     )
+
+
+def with_peaks(plan: ChartingPlan, charting: Charting, survey: Survey, is_new: Numeric) -> Charting:
+    """Add the survey's new peaks to an atlas under way, or begin again if they outweigh it or do not fit."""
+    charts, capacity = charting.charts, len(is_new)
+    weights = xp.where(is_new, xp.exp(survey.log_masses - charting.coverage.log_evidence), 0)
+    count = charts.num_used + is_new.sum()
+
+    def extended() -> Charting:
+        slots = xp.arange(capacity)
+        sources = xp.where(
+            (slots < charts.num_used) | (slots >= count),
+            slots,
+            capacity + xp.argsort(~is_new, stable=True)[slots - charts.num_used],
+        )
+        # A floor lets the next round's chains find each one.
+        floored = xp.where(is_new, xp.maximum(weights, 0.1 / count), 0)
+        grown = take(joined(charts, survey.charts._replace(weights=floored)), sources)
+        grown = grown._replace(weights=grown.weights / grown.weights.sum(), num_used=count)
+        grown = like(charts, grown)
+        chains = charting.chains._replace(log_atlas=log_mixture(grown, charting.chains.points))
+        return like(
+            charting,
+            charting._replace(charts=grown, chains=chains, num_calm=charting.num_calm * ~is_new.any()),
+        )
+
+    def reopened() -> Charting:
+        return like(
+            charting,
+            open_charting(plan, survey)._replace(evaluations_per_chain=charting.evaluations_per_chain),
+        )
+
+    kept = cond((charting.num_rounds > 0) & (weights.sum() < 1) & (count <= capacity), extended, reopened)
+    return kept._replace(is_infinite=charting.is_infinite | survey.is_infinite)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._arrays import matmul, select
+from jaxscout._arrays import finite_or_zero, matmul, select
 from jaxscout._backend import fori_loop, put, xp
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
@@ -12,7 +12,7 @@ from jaxscout._problem.prior import Prior
 from jaxscout.adaptation._survey.state import Survey
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts
-from jaxscout.kernels._atlas.mixture import fold_charts, search, whiten, whiten_in_each
+from jaxscout.kernels._atlas.mixture import fold_charts, search, whiten_in_each
 from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._noise import fold, noise, uniforms
 
@@ -20,10 +20,10 @@ SEARCH_RADIUS = 300.0
 
 # Scouts take turns at the kinds of start, so that any share of a wave has them all.
 _NUM_KINDS = 8
-_AROUND_PEAK, _FIRST_REPELLED, _FIRST_BEYOND_HOME, _FIRST_SCREENED = 2, 4, 5, 6
+_AROUND_PEAK, _FIRST_BEYOND_HOME, _FIRST_SCREENED = 2, 5, 6
 # The ratio of the widest spread to the narrowest: around the start, around a peak, and along a line.
 _HOME_SCALES, _PEAK_SCALES, _LINE_SCALES = 1000.0, 100.0, 20.0
-_REPULSIONS = 8
+_PROSPECT_REACH, _GREED, _FEW_PEAKS = (0.9, 1.5), (0.2, 3.0), 24
 _PRIOR_TRIES = 32
 _TRIES_WITH_ONE_MODE, _TRIES_WITH_SEVERAL = 32, 512
 # As a share of the predicted fall. Less than this is rounding, or a skew.
@@ -47,34 +47,7 @@ def _direction(vectors: Array) -> Array:
     return vectors / xp.linalg.norm(vectors, axis=0)
 
 
-def _repel(survey: Survey, starts: Array, home: Array, strength: Array) -> Array:
-    """Slide each start, at a fixed distance from home, to where the known peaks are weakest.
-
-    In high dimension the widest mode's tails drown out the others almost everywhere. A narrower one
-    shows through only in the few directions that are unlikely under every known peak.
-    """
-    charts, is_notable, units = survey.charts, survey.is_notable, _own_units(survey)
-    distance = xp.linalg.norm((starts - home) / units, axis=0)
-
-    def slide(iteration: Array, heading: Array) -> Array:
-        points = home + units * distance * heading
-
-        def add_push(index: Array, push: Array) -> Array:
-            whitened, squares = whiten(charts, index, points)
-            # A high power of the distance lets the nearest peak lead.
-            weight = xp.where(is_notable[index], (distance**2 / squares) ** 4 / squares, 0)
-            return push + weight * matmul(charts.whiteners[index].T, whitened)
-
-        push = _direction(units * fori_loop(charts.num_used, add_push, xp.zeros_like(points)))
-        return _direction(heading + strength * xp.nan_to_num(push))
-
-    moved = home + units * distance * fori_loop(_REPULSIONS, slide, _direction((starts - home) / units))
-    return xp.where((strength > 0) & xp.isfinite(moved), moved, starts)
-
-
-def _scatter(
-    rng_key: Any, plan: SurveyPlan, survey: Survey, homes: Array, radius: Array, count: int
-) -> Starts:
+def _scatter(rng_key: Any, survey: Survey, homes: Array, radius: Array, count: int) -> Starts:
     normals, (reach, along, first_pick, second_pick) = noise(rng_key, len(homes), 4, (count,), homes.dtype)
     kind = np.arange(count) % _NUM_KINDS
     home = homes[:, (np.arange(count) // _NUM_KINDS) % homes.shape[1]]
@@ -104,9 +77,6 @@ def _scatter(
     )
 
     starts = xp.where(is_home, home, centre) + xp.where(is_home, home_spread, peak_spread) * normals
-    if plan.seeks_small_basins:
-        strength = xp.where(is_home | (kind < _FIRST_REPELLED), 0, 2 * second_pick)
-        starts = _repel(survey, starts, home, strength)
     return Starts(
         starts,
         xp.where(is_home, home, survey.peaks[first].T),
@@ -114,41 +84,74 @@ def _scatter(
     )
 
 
-def _screen(
-    rng_key: Any, density: Density, survey: Survey, home: Array, starts: Array
-) -> tuple[Array, Numeric]:
-    """Trade each start for the try at which the density most exceeds what the known peaks predict.
+def _prospect(
+    rng_key: Any, density: Density, survey: Survey, home: Array, count: int
+) -> tuple[Array, Array, Numeric]:
+    """Wander where the known peaks are weakest, and keep the place where the density most exceeds them.
 
-    A try costs one evaluation and a climb dozens, so this finds far smaller basins. Tries lie about as far
-    out as the known peaks, and lean toward their start. Also returns the number of tries for each.
+    In high dimension the widest mode's tails drown out the others almost everywhere, and a narrower one shows
+    through only where every known peak is unlikely. A try costs one evaluation and a climb dozens. Returns
+    the places, which of them were a surprise, and the number of tries for each.
     """
-    charts, (dim, count) = survey.charts, starts.shape
-    shares, units = survey.notable_shares, _own_units(survey)
-    centroid, heading = matmul(shares, charts.means)[:, None], _direction((starts - home) / units)
+    charts, dim, units = survey.charts, len(home), _own_units(survey)
+    normals, (reach, greed) = noise(fold(rng_key, 0), dim, 2, (count,), home.dtype)
+    # Every fourth goes round the peaks' own middle, in case the start is off to one side.
+    centres = xp.where(np.arange(count) % 4 == 3, matmul(survey.notable_shares, charts.means)[:, None], home)
+    spread = matmul(xp.sum(((charts.means - home.T) / units.T) ** 2, axis=1), survey.notable_shares)
+    radii = (
+        units
+        * xp.sqrt(dim + spread)
+        * _PROSPECT_REACH[0]
+        * (_PROSPECT_REACH[1] / _PROSPECT_REACH[0]) ** reach
+    )
+    # Langevin steps on the sphere. The greedier a walker, the lower the density it finds, and the less it
+    # roams.
+    greed = _GREED[0] * (_GREED[1] / _GREED[0]) ** greed
+    rate = xp.minimum(0.3, 0.5 / greed)
 
-    def try_once(index: Numeric, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Every fifth try is around the peaks' own middle, in case the start is off to one side. The rest lean
-        # toward their own start, from not at all to twice the noise.
-        turn = xp.asarray(index % 5, starts.dtype)
-        centre, lean = xp.where(turn == 4, centroid, home), turn % 4 * (2 / 3)
-        extent = xp.sqrt(dim + matmul(xp.sum(((charts.means.T - centre) / units) ** 2, axis=0), shares))
-        normals, (distance,) = noise(fold(rng_key, index), dim, 1, (count,), starts.dtype)
-        # Within 40% of the peaks' own distance.
-        points = centre + units * _direction(normals / dim**0.5 + lean * heading) * extent * (
-            0.6 + 0.8 * distance
+    def try_once(index: Numeric, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        headings, best, most = carry
+        points = centres + radii * headings
+
+        def add_peaks(
+            index: Any, part: Charts, carry: tuple[Array, Array, Array]
+        ) -> tuple[Array, Array, Array]:
+            whitened, squares = whiten_in_each(part, points)
+            falls = survey.heights.max() - survey.heights[index][:, None] + squares / 2 + dim
+            # A high power lets the nearest peak lead.
+            weights = (carry[0] * 0 + dim / falls) ** 4
+            weights = weights * weights
+            pushes = matmul(part.whiteners.mT, whitened * (weights / falls)[:, None])
+            return (
+                xp.minimum(carry[0], falls.min(axis=0)),
+                carry[1] + weights.sum(axis=0),
+                carry[2] + pushes.sum(axis=0),
+            )
+
+        blank = xp.zeros_like(most, float)
+        fall, total, push = fold_charts(
+            charts, points, add_peaks, (blank + 1e30, blank, xp.zeros_like(points, float))
         )
+        surprise = (density.values(points) - survey.heights.max() + fall - dim) / fall
+        best, most = select(xp.isfinite(surprise) & (surprise > most), (points, surprise), (best, most))
+        slope = finite_or_zero(radii * push / total)
+        kick = noise(fold(rng_key, index + 1), dim, 0, (count,), home.dtype)[0]
+        headings = (
+            headings
+            + rate * greed * (slope - headings * xp.sum(slope * headings, axis=0))
+            + xp.sqrt(2 * rate / dim) * kick
+        )
+        return _direction(headings).astype(home.dtype), best, most
 
-        def add_peaks(index: Any, part: Charts, highest: Array) -> Array:
-            heights = survey.heights[index][:, None] - whiten_in_each(part, points)[1] / 2
-            return xp.maximum(highest, heights.max(axis=0))
-
-        predicted = fold_charts(charts, points, add_peaks, xp.full_like(distance, -xp.inf))
-        surprise = (density.values(points) - predicted) / (survey.heights.max() - predicted + dim)
-        return select(xp.isfinite(surprise) & (surprise > best[1]), (points, surprise), best)
-
-    has_several = xp.sum(survey.is_notable & survey.is_summit) > 1
-    num_tries = xp.where(has_several & (survey.num_alone < 8), _TRIES_WITH_SEVERAL, _TRIES_WITH_ONE_MODE)
-    return fori_loop(num_tries, try_once, (starts, xp.full_like(starts[0], _LEAST_SURPRISE)))[0], num_tries
+    num_modes = xp.sum(survey.is_notable & survey.is_summit)
+    # Many peaks make each try dear, and are a job for annealing.
+    num_tries = xp.where(
+        (num_modes > 1) & (charts.num_used <= _FEW_PEAKS), _TRIES_WITH_SEVERAL, _TRIES_WITH_ONE_MODE
+    )
+    _, best, most = fori_loop(
+        num_tries, try_once, (_direction(normals), normals, xp.full_like(reach, _LEAST_SURPRISE))
+    )
+    return best, most > _LEAST_SURPRISE, num_tries
 
 
 def _from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Array) -> tuple[Array, int]:
@@ -178,7 +181,7 @@ def choose_starts(
     prior: Prior | None,
 ) -> tuple[Starts, Numeric]:
     """Also returns the evaluations spent."""
-    starts = _scatter(fold(rng_key, 0), plan, survey, homes, radius, plan.num_scouts)
+    starts = _scatter(fold(rng_key, 0), survey, homes, radius, plan.num_scouts)
     points, origins, num_evaluations = starts.points, starts.origins, 0
     num_own = plan.num_scouts if prior is None else plan.num_scouts - plan.num_from_prior
     if prior is not None:
@@ -189,9 +192,7 @@ def choose_starts(
         )
     if plan.seeks_small_basins:
         lanes = np.flatnonzero(np.arange(num_own) % _NUM_KINDS >= _FIRST_SCREENED)
-        screened, num_tries = _screen(fold(rng_key, 2), density, survey, homes[:, :1], points[:, lanes])
-        points, num_evaluations = (
-            put(points, (slice(None), lanes), screened),
-            num_evaluations + num_tries * len(lanes),
-        )
+        places, is_found, num_tries = _prospect(fold(rng_key, 2), density, survey, homes[:, :1], len(lanes))
+        points = put(points, (slice(None), lanes), xp.where(is_found, places, points[:, lanes]))
+        num_evaluations += num_tries * len(lanes)
     return Starts(points.astype(homes.dtype), starts.fallbacks, origins), num_evaluations

@@ -19,6 +19,10 @@ from jaxscout.base import Array, Numeric
 _TRUSTED_DISTANCE = 30.0
 # Before any are seen, the odds that a peak which only one climber reaches is notable: one in this many.
 _LONE_PEAKS_PER_MODE = 32
+# A mode that this share of the scouts find lies somewhere special, as under a wider one.
+_RARE_SHARE = 0.05
+# The share of a survey's evaluations that are fresh tries at new places.
+_USEFUL_EVALUATIONS = 0.1
 
 
 def scouts_at(points: Array, heights: Array, count: int) -> Scouts:
@@ -65,7 +69,22 @@ def send_scouts(
     )
 
 
-def expected_discoveries(survey: Survey) -> Numeric:
+def narrowness(survey: Survey, is_mode: Array, num_scouts: int) -> Numeric:
+    """The log volume of the widest mode over that of the narrowest which few scouts found; or 0.
+
+    A narrow mode rises above a wide one's tails in about that share of the space. So if the search took fewer
+    evaluations than that, one like it elsewhere would probably have been missed.
+    """
+    is_rare = (
+        is_mode
+        & (survey.found_in_wave > 0)
+        & (survey.num_finders < _RARE_SHARE * num_scouts * survey.num_waves)
+    )
+    volumes = survey.charts.log_volumes
+    return xp.fmax(xp.where(is_mode, volumes, -xp.inf).max() - xp.where(is_rare, volumes, xp.inf).min(), 0)
+
+
+def expected_discoveries(plan: SurveyPlan, survey: Survey) -> Numeric:
     """How many notable modes a further wave should find, after Good and Turing.
 
     What was found once in all the waves so far is as common as what as many again would add. A mode with a
@@ -78,11 +97,14 @@ def expected_discoveries(survey: Survey) -> Numeric:
         (survey.is_summit & survey.is_notable & (survey.found_in_wave > 0))
         / xp.maximum(survey.num_finders, 1) ** 2.0
     )
-    return rare / waves + survey.num_alone / (survey.num_alone * waves + _LONE_PEAKS_PER_MODE)
+    # The chance that a twin of the narrowest mode has escaped every evaluation so far.
+    log_share = -narrowness(survey, survey.is_summit & survey.is_notable, plan.num_scouts)
+    escaped = xp.exp(-_USEFUL_EVALUATIONS * survey.num_evaluations * xp.exp(log_share))
+    return (rare + escaped) / waves + survey.num_alone / (survey.num_alone * waves + _LONE_PEAKS_PER_MODE)
 
 
 def is_promising(plan: SurveyPlan, survey: Survey) -> Numeric:
     """A discovery changes where the next scouts go, so the estimate holds only after a wave without one."""
     return (survey.num_waves <= survey.last_discovery) | (
-        expected_discoveries(survey) > plan.least_discoveries
+        expected_discoveries(plan, survey) > plan.least_discoveries
     )

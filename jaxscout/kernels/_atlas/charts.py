@@ -111,6 +111,12 @@ def take(charts: Charts, index: Any) -> Charts:
     return charts._replace(**{name: xp.asarray(getattr(charts, name))[index] for name in _FIELDS_BY_CHART})
 
 
+def joined(first: Charts, second: Charts) -> Charts:
+    return first._replace(
+        **{name: xp.concatenate([getattr(first, name), getattr(second, name)]) for name in _FIELDS_BY_CHART}
+    )
+
+
 def log_heights(charts: Charts) -> Array:
     return xp.log(charts.weights) - charts.log_volumes
 

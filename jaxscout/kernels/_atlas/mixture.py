@@ -1,6 +1,6 @@
 """The atlas's density and its sampler, at points (d, n).
 
-XLA's CPU code is fastest chart by chart, over the used ones only; NumPy is fastest with many at once.
+XLA's CPU code loops over the used charts only, a few at a time; NumPy is fastest with many at once.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,8 @@ NUM_EXTRA_UNIFORMS = 4
 
 # NumPy's temporaries stay in cache up to this many numbers.
 _PART_ENTRIES = 2**16
+# In XLA, small charts go this many to a turn of the loop, which costs as much as a few of them.
+_UNROLLED_PART, _SEARCHED_PART = 8, 32
 
 
 def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
@@ -73,21 +75,35 @@ def log_terms(charts: Charts, points: Array) -> Array:
     return np.concatenate(fold_charts(charts, points, add_part, []))
 
 
+def _in_parts(field: Array, size: int, filler: float) -> Array:
+    padding = [(0, -len(field) % size)] + [(0, 0)] * (field.ndim - 1)
+    return jnp.pad(field, padding, constant_values=filler).reshape(-1, size, *field.shape[1:])
+
+
 def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
     """``log sum_k (w_k q_k) ** power``, without the Student-t constant that all share."""
     if is_host():
         terms = log_terms(charts, points)
         return logsumexp(terms if power == 1 else power * terms)
-    heights = log_heights(charts)
+    dim, size = len(points), min(len(charts.weights), _UNROLLED_PART) if len(points) <= MAX_UNROLLED else 1
+    parts = [_in_parts(field, size, 0) for field in (charts.means, charts.whiteners)]
+    heights = _in_parts(log_heights(charts), size, -jnp.inf)
 
-    def add_chart(index: Array, carry: Array) -> Array:
-        total = carry[0]
-        term = power * (heights[index] + log_decay(charts, whiten(charts, index, points)[1]))
-        return (jnp.maximum(total, term) + jnp.log(1 + jnp.exp(-jnp.abs(total - term))))[None]
+    def add_part(index: Array, carry: Array) -> Array:
+        means, whiteners = (field[index] for field in parts)
+        if dim > MAX_UNROLLED or charts.periods is not None:
+            squares = whiten_in_each(charts._replace(means=means, whiteners=whiteners), points)[1]
+        else:
+            offsets = [points[j] - means[:, j, None] for j in range(dim)]
+            rows = (add_up(whiteners[:, i, j, None] * offsets[j] for j in range(i + 1)) for i in range(dim))
+            squares = add_up(row**2 for row in rows)
+        terms = power * (heights[index][:, None] + log_decay(charts, squares))
+        top = jnp.maximum(carry, terms.max(axis=0))
+        return top + jnp.log(jnp.exp(carry - top) + jnp.exp(terms - top).sum(axis=0))
 
     # The extra axis stops XLA from updating in place, which its older emitters cannot vectorise.
     lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
-    return jax.lax.fori_loop(0, charts.num_used, add_chart, lowest)[0]
+    return jax.lax.fori_loop(0, -(-charts.num_used // size), add_part, lowest)[0]
 
 
 def pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
@@ -133,9 +149,15 @@ def search(totals: Array, count: Array, values: Array) -> Array:
     """The first of `count` running totals to reach each value. In XLA a scan beats bisection."""
     if is_host():
         return np.searchsorted(totals[: max(count - 1, 0)], values)
-    return jax.lax.fori_loop(
-        0, count - 1, lambda k, passed: passed + (totals[k] < values), jnp.zeros_like(values, jnp.int32)
-    )
+    parts = _in_parts(totals, _SEARCHED_PART, jnp.inf)
+
+    def count_part(index: Array, passed: Array) -> Array:
+        return passed + jnp.sum(parts[index][:, None] < values.ravel(), axis=0, dtype=jnp.int32).reshape(
+            values.shape
+        )
+
+    passed = jax.lax.fori_loop(0, -(-count // _SEARCHED_PART), count_part, jnp.zeros_like(values, jnp.int32))
+    return jnp.minimum(passed, count - 1)
 
 
 def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array, Array]:

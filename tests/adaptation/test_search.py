@@ -1,0 +1,191 @@
+"""Finding all of the mass: the prior, the second opinion, the ladder, and the doubts that remain."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special
+
+import jaxscout
+from benchmarks import field
+from benchmarks.field import __main__ as field_benchmark
+from jaxscout import SamplingWarning, targets
+from jaxscout.adaptation import _warmup
+from jaxscout.sampling import _atlas_method, _tempered
+from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
+from tests.storage.runs import assert_same, interrupt
+
+SMALL = {
+    "eggbox": (field.eggbox, 18),
+    "spike_slab": (lambda: field.spike_and_slab(10, 0.0), 2),
+    "shells": (lambda: field.shells(5), 2),
+    "loggamma": (lambda: field.loggamma(4), 4),
+    "mixture": (lambda: field.mixture(3), 6),
+    "mrna": (field.mrna, None),
+}
+
+
+@pytest.mark.parametrize("name", [*list(SMALL)[:1], *slow(*list(SMALL)[1:])])
+def test_small_problems_of_the_field(name, float64):
+    make, num_modes = SMALL[name]
+    run = field_benchmark.judge(make(), SEED, num_draws=300)
+    assert run["right"] and not run["warned"] and abs(run["evidence error / se"]) < 5, run
+    assert num_modes in (None, run["modes"])
+
+
+def far_needle(x, centre):
+    return jnp.logaddexp(-x @ x / 2, -jnp.sum((x - centre) ** 2) / 0.02 + 2 * np.log(10))
+
+
+@pytest.mark.parametrize(
+    "guide",
+    [
+        {"prior": dist.Normal(5000.0, 0.5).expand([2])},
+        {"bounds": ([-9, -9], [5010, 5010]), "prior": dist.Uniform(4999.0, 5011.0).expand([2])},
+    ],
+)
+def test_a_prior_guides_the_search_and_does_not_change_the_posterior(guide):
+    result = jaxscout.sample(key(), far_needle, [0, 0], args=(5000.0,), num_draws=200, **guide)
+    assert_mean(result.draws[..., 0] > 100, 0.5, max_error=0.005)
+    assert result.log_evidence == pytest.approx(np.log(4 * np.pi), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"prior": 1.0}, "`prior` must have the methods"),
+        ({"prior": dist.Normal()}, r"must return one position.*`expand`"),
+        ({"prior": dist.Normal(99.0).expand([2]), "bounds": (-1, 1)}, "no mass within `bounds`"),
+    ],
+)
+def test_a_prior_that_does_not_fit_is_named(keywords, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        jaxscout.sample(key(), far_needle, [0, 0], args=(5.0,), **keywords)
+
+
+def pair(x):
+    return jnp.logaddexp(-jnp.sum((x - 12) ** 2) / 2, -x @ x / 2)
+
+
+@pytest.fixture
+def blind_survey(monkeypatch):
+    """No scout is sent, so the survey knows only the mode under the start."""
+    monkeypatch.setattr(_warmup, "is_promising", lambda plan, survey: False)
+
+
+def test_the_second_opinion_finds_what_the_survey_missed(blind_survey):
+    result = jaxscout.sample(key(), pair, [0, 0], num_draws=200)
+    assert result.search.num_waves == result.search.num_rungs == 0 and len(result.modes) == 2
+    assert_mean(result.draws[..., 0] > 6, 0.5, max_error=0.005)
+    assert "second opinion" in str(result)
+
+
+def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch):
+    anneal = _warmup.anneal
+
+    def with_more_mass(*arguments):
+        annealing = anneal(*arguments)
+        return annealing._replace(log_evidences=annealing.log_evidences + 1)
+
+    monkeypatch.setattr(_warmup, "anneal", with_more_mass)
+    with pytest.warns(SamplingWarning, match="Annealing found more mass"):
+        jaxscout.sample(key(), pair, [0, 0], num_draws=100)
+
+
+def test_an_easy_target_pays_little_for_the_search():
+    result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=50)
+    assert result.search.num_waves == 1 and result.search.num_rungs == 0
+    assert result.num_evaluations < 250_000
+
+
+def lattice(x):
+    """About a thousand modes of note."""
+    return 8 * jnp.sum(jnp.cos(2 * np.pi * x)) - x @ x / 50
+
+
+def run_lattice(**keywords):
+    return jaxscout.sample(
+        key(),
+        lattice,
+        [0, 0],
+        **{"num_chains": 128, "num_draws": 300, "options": {"effort": 0.25}} | keywords,
+    )
+
+
+def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch):
+    result = run_lattice()
+    assert result.search.num_round_trips > 400 and result.stats["is_swapped"].any()
+    assert result.search.unlisted_weight > 0.2 and "too many to list" in str(result)
+    assert_mean(result.draws**2, 25.0, max_error=0.7)
+    assert_evidence(result, 2 * np.log(special.i0(8) * np.sqrt(50 * np.pi)))
+    result.save(tmp_path / "result")
+    assert jaxscout.Result.load(tmp_path / "result").search == result.search
+
+    for owner, name in ((_warmup, "ladder_round"), (_atlas_method.AtlasMethod, "draw")):
+        interrupt(monkeypatch, owner, name, after=3)
+        with pytest.raises(KeyboardInterrupt):
+            run_lattice(checkpoint=tmp_path / "run")
+    assert_same(run_lattice(checkpoint=tmp_path / "run"), result)
+
+
+@pytest.mark.slow
+def test_too_few_round_trips_are_a_warning():
+    with pytest.warns(SamplingWarning) as raised:
+        result = run_lattice(num_chains=2, num_draws=10)
+    assert any("round trips, too few" in str(warning.message) for warning in raised)
+    assert result.draws.shape == (2, 10, 2)
+
+
+@pytest.mark.slow
+def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch):
+    freeze = _tempered.freeze_ladder
+
+    def with_another_reference(*arguments):
+        frozen = freeze(*arguments)
+        return frozen._replace(
+            ladder=frozen.ladder._replace(inverse_temperatures=0.8 * frozen.ladder.inverse_temperatures)
+        )
+
+    monkeypatch.setattr(_atlas_method, "freeze_ladder", with_another_reference)
+    with pytest.warns(SamplingWarning, match="ladder and the atlas disagree"):
+        run_lattice()
+
+
+@pytest.mark.slow
+def test_a_narrow_mode_found_by_luck_is_a_warning():
+    """Two of this mixture's six modes show above the others' tails almost nowhere."""
+    target = targets.gaussian_mixture(32, 6, 1024, 3.0)
+    with pytest.warns(SamplingWarning, match="found by luck"):
+        jaxscout.sample(key(), target.logdensity_fn, np.zeros(32), num_draws=100)
+
+
+@pytest.mark.slow
+def test_the_ladder_adapts_and_samples_as_pure_functions():
+    @jax.jit
+    def run(rng_key):
+        (states, parameters), info = jaxscout.ladder_adaptation(lattice, num_rungs=6).run(
+            rng_key, jnp.zeros(2)
+        )
+        algorithm = jaxscout.ladder(lattice, **parameters)
+        return info, jaxscout.run_chains(
+            key(1), algorithm, states, 500, keep=lambda s, i: (s.position, i.is_round_trip)
+        )[1]
+
+    info, (draws, is_round_trip) = run(key())
+    assert info.is_settled and np.ptp(info.swap_rates) < 0.15 and is_round_trip.mean() > 0.02
+    assert info.log_evidence == pytest.approx(2 * np.log(special.i0(8) * np.sqrt(50 * np.pi)), abs=0.15)
+    assert_mean(draws**2, 25.0, max_error=0.7)
+
+
+@pytest.mark.slow
+def test_the_mode_of_a_funnel_is_not_the_start():
+    effects, errors = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def centred(x):
+        theta, mu, log_tau = x[:8], x[8], x[9]
+        prior = -7 * log_tau - jnp.sum((theta - mu) ** 2) * jnp.exp(-2 * log_tau) / 2 - mu**2 / 50
+        return prior - jnp.log1p(jnp.exp(2 * log_tau) / 25) - jnp.sum(((effects - theta) / errors) ** 2) / 2
+
+    result = jaxscout.sample(key(), centred, np.zeros(10), num_draws=500)
+    assert len(result.modes) == 1 and abs(result.modes[0].location[8] - 4.4) < 2
