@@ -19,7 +19,10 @@ LAYERS = [
     "_plan",
     "_keys",
     "_extras",
+    "_bridge",
+    "_linalg",
     "_arrays",
+    "_backend",
     "_checks",
     "base",
 ]

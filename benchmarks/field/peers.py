@@ -17,7 +17,7 @@ Estimate = tuple[np.ndarray, np.ndarray | None, float, float]
 def tempered_smc(
     problem: Problem, seed: int, particles: int = 8000, moves: int = 4, leapfrogs: int = 6
 ) -> Estimate:
-    """Adaptive, with Hamiltonian moves whose diagonal mass follows the particles and whose step is jittered."""
+    """Adaptive, with jittered Hamiltonian moves whose diagonal mass follows the particles."""
     hmc = blackjax.hmc.build_kernel()
 
     def move(key: Any, state: Any, logdensity: Any, size: Any, variance: Any) -> tuple:

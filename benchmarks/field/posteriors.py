@@ -217,7 +217,7 @@ def mrna(seed: int = 6) -> Problem:
         log_q += log_normal(log_gain, np.log10(best), spread)
         return np.column_stack([shapes, log_gain, np.log10(variance) / 2]), log_q
 
-    source = "Ballnus et al. (2017), with the priors of Pigeons.jl and data like theirs; importance sampling on a grid"
+    source = "Ballnus et al. (2017), with the priors of Pigeons.jl, on like data; importance sampling"
     return make_problem(
         uniform([-2, -5, -5, -5, -2], [1, 5, 5, 5, 2]),
         log_likelihood,

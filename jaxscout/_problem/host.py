@@ -10,7 +10,7 @@ import numpy as np
 from jaxscout._problem.batching import BatchDensity
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import Placement
-from jaxscout.base import Array
+from jaxscout.base import Array, Numeric
 
 # A call costs as much as passing this many numbers, so it brings up to this many, in several batches.
 _ENTRIES_PER_CALL = 2**14
@@ -40,7 +40,7 @@ class HostDensity:
         self._shape = max(_ENTRIES_PER_CALL // (dim * width), 1), dim, width
         self._calls: dict[bool, Callable] = {}
 
-    def _rows(self, points: np.ndarray, has_scores: bool) -> np.ndarray:
+    def _rows(self, points: Numeric, has_scores: bool) -> Numeric:
         (size, dim, width), total = self._shape, points.shape[1]
         if has_scores not in self._calls:
             stage = compiled(_evaluate, is_hot=True, static_argnames="has_scores")
@@ -63,12 +63,10 @@ class HostDensity:
             ]
         return rows
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def values(self, points: Numeric) -> Numeric:
         return self._rows(points, has_scores=False)[0]
 
-    def values_and_scores(
-        self, points: np.ndarray, wanted: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def values_and_scores(self, points: Numeric, wanted: Numeric | None = None) -> tuple[Numeric, Numeric]:
         """Columns that are not `wanted` cost nothing, and come back with no density."""
         if wanted is None or wanted.all():
             rows = self._rows(points, has_scores=True)

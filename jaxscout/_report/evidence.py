@@ -50,7 +50,7 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> tuple[float, float
 def ladder_bridges(
     tally: Tally, guesses: np.ndarray, num_families: int, bridges: slice
 ) -> tuple[float, float]:
-    """The sum of some of a ladder's log ratios, and its standard error over independent families of ladders."""
+    """The sum of some of a ladder's log ratios, and its standard error over independent families."""
     families = np.arange(len(tally.round_trips)) % num_families
     members = families[:, None] == np.unique(families)
     estimate, influence = guesses[bridges].astype(float).sum(), 0

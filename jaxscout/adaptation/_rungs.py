@@ -49,7 +49,7 @@ class Laddering(NamedTuple):
 
 
 def _spaced(powers: Array, barrier: Array, num_rungs: int) -> Array:
-    """Powers at equal steps of the `barrier`, which rises from 0 at power 1, and has one more entry for power 0."""
+    """Powers at equal steps of the `barrier`, which is 0 at power 1, and has a last entry for power 0."""
     marks = barrier[-1] * np.arange(num_rungs, dtype=powers.dtype) / num_rungs
     between = xp.exp(xp.interp(marks, barrier[:-1], xp.log(powers)))
     beyond = powers[-1] * (barrier[-1] - marks) / (barrier[-1] - barrier[-2])
@@ -65,7 +65,7 @@ def first_powers(annealing: Annealing, num_rungs: int) -> Array:
 
 
 def neighbour_strides(survey: Survey, count: int) -> np.ndarray | None:
-    """From each notable peak to its nearest few, as (d, count). Where modes repeat, so do these. Host only."""
+    """From each notable peak to its nearest few, as (d, count). Where modes repeat, so do these."""
     chosen = np.flatnonzero(survey.is_notable & survey.is_summit)
     if len(chosen) < 2:
         return None
@@ -97,7 +97,7 @@ def open_laddering(
     density: Density,
     reference: Reference,
     powers: Array,
-    strides: Array | None = None,
+    strides: Numeric | None = None,
 ) -> Laddering:
     """Fill every rung by annealing through it."""
     annealing = anneal(rng_key, plan.annealing, density, reference, powers)

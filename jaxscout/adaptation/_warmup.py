@@ -172,7 +172,7 @@ def _needs_ladder(setting: Setting, warmup: Warmup) -> Numeric:
 
 
 def _ladder(setting: Setting, warmup: Warmup) -> Warmup:
-    """Build a ladder, or else run a round of it. The number of rungs follows the target, so this needs the host."""
+    """Build a ladder, or else run a round of it. Its size follows the target, so this needs the host."""
     plan, density, opinion = setting.plan.ladder, setting.density, warmup.opinion
     if warmup.laddering is not None:
         key = setting.engine.key(Stream.LADDER, warmup.laddering.num_rounds + 1)

@@ -93,10 +93,12 @@ def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch
         jaxscout.sample(key(), pair, [0, 0], num_draws=100)
 
 
-def test_an_easy_target_pays_little_for_the_search():
-    result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=50)
+def test_an_easy_target_pays_little_for_the_second_opinion(monkeypatch):
+    result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0])
     assert result.search.num_waves == 1 and result.search.num_rungs == 0
-    assert result.num_evaluations < 250_000
+    monkeypatch.setattr(_warmup, "STAGES", _warmup.STAGES[:2])
+    without = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0])
+    assert 1 < result.num_evaluations / without.num_evaluations < 1.02
 
 
 def lattice(x):
@@ -113,6 +115,7 @@ def run_lattice(**keywords):
     )
 
 
+@pytest.mark.slow
 def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch):
     result = run_lattice()
     assert result.search.num_round_trips > 400 and result.stats["is_swapped"].any()

@@ -69,6 +69,7 @@ def test_a_kernel_as_a_gibbs_block(name):
     )
 
 
+@pytest.mark.slow
 def test_a_scout_gives_nuts_the_weights_that_it_misses_alone():
     def logdensity_fn(x):
         return jnp.logaddexp(

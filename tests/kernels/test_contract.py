@@ -98,6 +98,7 @@ def test_lowers_for_cuda_without_callbacks_or_rounded_products(name, dim):
 def test_adaptations_lower_for_cuda(dim):
     logdensity_fn = lambda x: -jnp.sum(x**2)  # noqa: E731
     assert_fit_for_cuda(jaxscout.atlas_adaptation(logdensity_fn).run, key(), jnp.zeros(dim))
+    assert_fit_for_cuda(jaxscout.ladder_adaptation(logdensity_fn).run, key(), jnp.zeros(dim))
     assert_fit_for_cuda(jaxscout.bank_adaptation(jaxscout.scout, logdensity_fn).run, key(), jnp.zeros(dim))
 
 

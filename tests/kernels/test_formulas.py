@@ -149,7 +149,7 @@ def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
         jaxscout.Atlas(jnp.ones(1), jnp.ones((1, 1)), 2 * jnp.ones((1, 1, 1)), degrees_of_freedom),
         jnp.float32,
     )
-    points, is_exact = mixture.draw(
+    points, is_exact, _ = mixture.draw(
         charts, jax.random.normal(key(), (1, 500_000)), open_uniform(key(1), (4, 500_000), jnp.float32)
     )
     assert is_exact.mean() > 0.95

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxscout
 from jaxscout.kernels import LadderState, RWMState, ScoutState, TemperingState, _dm_finite
 from jaxscout.kernels._atlas import moves
-from jaxscout.kernels._ladder.reference import Reference
+from jaxscout.kernels._ladder import sweep as ladder_sweep
 from tests.helpers import FALSE_ALARM, key
 from tests.kernels.table import EXACT, MOVES
 
@@ -110,7 +110,7 @@ def test_local_move_without_its_responsibility_ratio_fails(monkeypatch):
     assert p_value_if_skewed < FALSE_ALARM
 
 
-def test_a_ladder_whose_reference_is_not_the_one_drawn_from_fails(monkeypatch):
-    draw = Reference.draw
-    monkeypatch.setattr(Reference, "draw", lambda self, uniforms: draw(self, uniforms) - 3)
+@pytest.mark.slow
+def test_a_ladder_that_accepts_every_swap_fails(monkeypatch):
+    monkeypatch.setattr(ladder_sweep, "gaps", lambda ladder: 0 * ladder.inverse_temperatures)
     assert all(p_value < FALSE_ALARM for p_value, _ in smallest_p_values(EXACT["ladder"]))

@@ -19,6 +19,7 @@ def test_acceptance_and_jump_distance(name, row):
     assert np.median(diagnostics.esjd(draws)) == pytest.approx(esjd, rel=0.25)
 
 
+@pytest.mark.slow
 def test_finite_scout_is_unbiased_on_the_double_banana():
     draws, _ = run_row("double_banana", "Scout finite", 48, SEED)
     assert_mean(draws[..., 0] ** 2, 9.0, max_error=1.0)

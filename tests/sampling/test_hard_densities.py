@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxscout
 from jaxscout import SamplingWarning
-from tests.helpers import assert_distribution, assert_evidence, assert_mean, key
+from tests.helpers import assert_distribution, assert_evidence, assert_mean, key, slow
 
 SCALAR = {
     "exponential": lambda x: jnp.where(x >= 0, -x, -jnp.inf),
@@ -199,7 +199,7 @@ def by_loop(x):
     )[1]
 
 
-@pytest.mark.parametrize("logdensity_fn", [by_callback, by_loop])
+@pytest.mark.parametrize("logdensity_fn", [by_loop, *slow(by_callback)])
 def test_a_density_without_a_gradient(logdensity_fn):
     for method in ("rwm", "adaptive_rwm", "parallel_tempering"):
         result = jaxscout.sample(key(), logdensity_fn, 0.0, method=method, num_warmup=1000, num_draws=2000)

@@ -53,7 +53,7 @@ def _weights(charts: Charts, labels: np.ndarray, draws: Block, ceiling: float) -
 
 
 def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np.inf) -> list[Group]:
-    """Heaviest first, by their shares of the draws. A draw with ``log p - log q`` above `ceiling` is in none."""
+    """Heaviest first, by share of the draws. A draw with ``log p - log q`` above `ceiling` is in none."""
     points, logdensity = _some(draws, _GROUPED_DRAWS)
     terms = log_terms(charts, points)
     log_atlas = logsumexp(terms)

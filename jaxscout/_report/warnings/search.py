@@ -19,7 +19,7 @@ _MAX_ERRORS, _NEGLIGIBLE_DIFFERENCE = 5, 0.05
 
 
 def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[str]:
-    """For a run with no ladder. By Good and Turing, the modes found once weigh about as much as those not found."""
+    """With no ladder. By Good and Turing, the modes found once weigh about as much as those not found."""
     found = [group for group in groups if len(group.peaks) and survey.found_in_wave[group.peaks].min() > 0]
     unseen = sum(group.weight for group in found if survey.num_finders[group.peaks].sum() <= 1)
     if unseen > _MAX_UNSEEN:
@@ -42,7 +42,7 @@ def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[
 
 
 def check_ladder(round_trips: int, difference: float, error: float) -> list[str]:
-    """`difference` is between the log evidence down the ladder and that by the atlas, which agree if all is well."""
+    """`difference` is between the log evidence down the ladder and that by the atlas."""
     if round_trips < _MIN_ROUND_TRIPS:
         return [Doubt.FEW_ROUND_TRIPS(count=round_trips)]
     is_apart = abs(difference) > max(_MAX_ERRORS * error, _NEGLIGIBLE_DIFFERENCE)

@@ -34,7 +34,7 @@ _NUM_TRIALS, _LEAST_INSIDE, _MAX_HALVINGS = 64, 0.2, 24
 class Opinion(NamedTuple):
     """The latest annealing's verdict. `missing` is the share of the mass out of the atlas's reach.
 
-    The log evidence is at least `least_log_evidence`; `gap` is how far that lies above the atlas's, if at all.
+    The log evidence is at least `least_log_evidence`; `gap` is how far that lies above the atlas's, or 0.
     `centre` and `spread` describe its particles, for a ladder to start from.
     """
 

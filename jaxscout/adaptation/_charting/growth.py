@@ -16,7 +16,8 @@ _MAX_FUTILE = 2
 _WORTHWHILE_GAIN = 1.15
 # In log p / q above its mean: where a draw counts as outlying, and where its claim stops rising.
 _OUTLYING_EXCESS, _MAX_EXCESS = 1.5, 4
-_MAX_PATCHES = 3
+# Some draw is always the furthest out, so patching needs an end.
+_MAX_PATCHES, _PATCHING_ROUNDS = 4, 8
 
 
 def choose_growth(
@@ -41,7 +42,9 @@ def choose_growth(
     if plan.patches_tails:
         # A few draws in an uncharted tail move no average, but chains would stick there for long.
         outlying = xp.clip(excess - _OUTLYING_EXCESS, 0, _MAX_EXCESS)
-        should_patch = ~should_grow & (charts.num_used < FEW_CHARTS)
+        should_patch = (
+            ~should_grow & (charts.num_used < FEW_CHARTS) & (charting.num_rounds < _PATCHING_ROUNDS)
+        )
         wanted = xp.where(should_patch, xp.sum(outlying > 0, dtype=xp.int32).clip(max=_MAX_PATCHES), wanted)
         priorities = xp.where(should_patch, outlying, priorities)
     room = min(len(charts.weights), len(excess) // plan.draws_per_chart) - charts.num_used

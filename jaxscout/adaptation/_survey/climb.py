@@ -35,7 +35,7 @@ class Climb(NamedTuple):
 class _Search(NamedTuple):
     """Scores and directions are in the coordinates of the metric; `length` multiplies the direction.
 
-    `steps` are the recent ones, newest first, with the `falls` in score along them and one over their products.
+    `steps` are the last few, newest first, with the `falls` in score along them and one over their products.
     """
 
     climb: Climb
@@ -64,7 +64,7 @@ def _direction(vector: Array, steps: Array, falls: Array, inverse_curvatures: Ar
 def climb(
     density: Density, origins: Array, starts: Array, metric: Array, max_iterations: int
 ) -> tuple[Climb, Numeric]:
-    """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`. Also counts the evaluations.
+    """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
 
     A start with no density backs off toward its origin, which should have some.
     """

@@ -1,4 +1,4 @@
-"""Where scouts set out: from the prior; and around the start, around and between the peaks, and away from them."""
+"""Where scouts set out: from the prior, around the start and the peaks, and where the peaks are weakest."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,10 @@ _NUM_KINDS = 8
 _AROUND_PEAK, _FIRST_BEYOND_HOME, _FIRST_SCREENED = 2, 5, 6
 # The ratio of the widest spread to the narrowest: around the start, around a peak, and along a line.
 _HOME_SCALES, _PEAK_SCALES, _LINE_SCALES = 1000.0, 100.0, 20.0
-_PROSPECT_REACH, _GREED, _FEW_PEAKS = (0.9, 1.5), (0.2, 3.0), 24
+# An unknown mode is likeliest to show about as far out as the known ones, or a little further.
+_PROSPECT_REACH = (0.9, 1.5)
+_GREED = (0.2, 3.0)
+_FEW_PEAKS = 24
 _PRIOR_TRIES = 32
 _TRIES_WITH_ONE_MODE, _TRIES_WITH_SEVERAL = 32, 512
 # As a share of the predicted fall. Less than this is rounding, or a skew.
@@ -119,8 +122,8 @@ def _prospect(
             whitened, squares = whiten_in_each(part, points)
             falls = survey.heights.max() - survey.heights[index][:, None] + squares / 2 + dim
             # A high power lets the nearest peak lead.
-            weights = (carry[0] * 0 + dim / falls) ** 4
-            weights = weights * weights
+            weights = (dim / falls) ** 2
+            weights = (weights * weights) ** 2
             pushes = matmul(part.whiteners.mT, whitened * (weights / falls)[:, None])
             return (
                 xp.minimum(carry[0], falls.min(axis=0)),
@@ -155,7 +158,7 @@ def _prospect(
 
 
 def _from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Array) -> tuple[Array, int]:
-    """Draws, and as many that are each the best of several. `scattered` fills in what the prior leaves open."""
+    """Draws, and as many that are each the best of several. `scattered` fills in any open coordinate."""
     (dim, count), half = scattered.shape, scattered.shape[1] // 2
     drawn = uniforms(rng_key, (dim + 1, count + half * (_PRIOR_TRIES - 1)), scattered.dtype)
     points = Reference(prior.centre, prior.scale, density.periods).draw(drawn[:dim])

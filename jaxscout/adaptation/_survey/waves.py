@@ -31,8 +31,8 @@ def scouts_at(points: Array, heights: Array, count: int) -> Scouts:
     return Scouts(
         points=points[:, lanes % len(heights)],
         heights=xp.where(lanes < len(heights), heights[lanes % len(heights)], -xp.inf),
-        is_converged=np.zeros(count, bool),
-        origins=np.full(count, -1),
+        is_converged=xp.zeros(count, bool),
+        origins=xp.full(count, -1),
     )
 
 
@@ -69,7 +69,7 @@ def send_scouts(
     )
 
 
-def narrowness(survey: Survey, is_mode: Array, num_scouts: int) -> Numeric:
+def narrowness(survey: Survey, is_mode: Numeric, num_scouts: int) -> Numeric:
     """The log volume of the widest mode over that of the narrowest which few scouts found; or 0.
 
     A narrow mode rises above a wide one's tails in about that share of the space. So if the search took fewer

@@ -66,7 +66,7 @@ def squares_in_all(charts: Charts, point: Array) -> Array:
     return xp.where(xp.arange(len(squares)) < charts.num_used, squares, xp.inf)
 
 
-def log_terms(charts: Charts, points: Array) -> Array:
+def log_terms(charts: Charts, points: Numeric) -> Numeric:
     """``log w_k q_k`` for each used chart, as (k, n), on the host."""
 
     def add_part(index: Any, part: Charts, terms: list[Array]) -> list[Array]:
@@ -145,7 +145,7 @@ def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[A
     return product
 
 
-def search(totals: Array, count: Array, values: Array) -> Array:
+def search(totals: Array, count: Array, values: Array) -> Numeric:
     """The first of `count` running totals to reach each value. In XLA a scan beats bisection."""
     if is_host():
         return np.searchsorted(totals[: max(count - 1, 0)], values)
