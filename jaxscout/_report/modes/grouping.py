@@ -17,16 +17,21 @@ _LEAST_VALLEY = 0.4
 # A thin ring seen edge on is three times sparser in its middle, and is no valley.
 _VALLEY_DEPTH, _NUM_BINS = 6, 8
 _MAX_SUMMITS = 8
-_TAIL_SHARE = 0.01
+_TAIL_SHARE, _FEW_DRAWS = 0.01, 20
+# In a chart's widths.
+_FAR_OFF = 12
 # A chart with this share of its draws on each side of a valley belongs to neither.
 _STRADDLING = 0.05
 
 
-def group_charts(responsibilities: np.ndarray, logdensity: np.ndarray, has_summit: np.ndarray) -> np.ndarray:
+def group_charts(
+    responsibilities: np.ndarray, logdensity: np.ndarray, has_summit: np.ndarray, squares: np.ndarray
+) -> np.ndarray:
     """Label each chart with another of its mode, from its share (k, n) of each of some draws.
 
     The pass between two charts is the mean log density of the draws that they share. Charts are joined over
-    their passes, highest first, unless both sides have a summit well above it.
+    their passes, highest first, unless both sides have a summit well above it. `squares` (k, k) are the
+    squared distances between the charts.
     """
     heights = (logdensity - np.median(logdensity)).astype(responsibilities.dtype)
     overlaps = (responsibilities @ responsibilities.T).astype(float)
@@ -57,11 +62,14 @@ def group_charts(responsibilities: np.ndarray, logdensity: np.ndarray, has_summi
                 masses[first], masses[second]
             ):
                 join(first, second)
-    # A light group with no summit is a thin tail, which belongs to whatever it touches most.
-    for label in set(labels):
+    # A thin tail has too few draws to show a valley. It belongs to its neighbour, unless it is a summit far
+    # off.
+    for label in sorted(set(labels), key=lambda label: masses[label]):
         is_own = labels == label
-        if tops[label] == -np.inf and masses[is_own].sum() < _TAIL_SHARE * masses.sum():
-            labels[is_own] = labels[np.where(is_own, -1, overlaps[is_own].sum(axis=0)).argmax()]
+        outward = np.where(is_own, np.inf, squares[is_own].min(axis=0))
+        is_unclear = masses[is_own].sum() - is_own.sum() < _FEW_DRAWS and outward.min() < _FAR_OFF**2
+        if is_unclear or (tops[label] == -np.inf and masses[is_own].sum() < _TAIL_SHARE * masses.sum()):
+            labels[is_own] = labels[outward.argmin()]
     return labels
 
 

@@ -8,8 +8,8 @@ from jaxscout._arrays import logsumexp
 from jaxscout._report.findings import Block
 from jaxscout._report.modes.grouping import group_charts, split_at_valleys
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
-from jaxscout.kernels._atlas.charts import Charts
-from jaxscout.kernels._atlas.mixture import log_terms
+from jaxscout.kernels._atlas.charts import Charts, used
+from jaxscout.kernels._atlas.mixture import log_terms, squares_in_all
 
 _GROUPED_DRAWS, _WEIGHED_DRAWS = 2**13, 2**16
 # In log mass. The very highest of a mode's peaks may be in a neck.
@@ -72,10 +72,12 @@ def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np
     highest = np.where(responsibilities[homes] > 0.5, logdensity, -np.inf).max(axis=1)
     is_summit = survey.is_summit[kept] & (survey.heights[kept] > highest - _SUMMIT_SLACK)
     summits = dict(zip(kept[is_summit], homes[is_summit], strict=True))
+    squares = np.stack([squares_in_all(used(charts), mean) for mean in used(charts).means])
     labels = group_charts(
         np.concatenate([responsibilities, at_centres], axis=1),
         np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
         np.isin(np.arange(len(own)), list(summits.values())),
+        np.minimum(squares, squares.T),
     )
     labels = split_at_valleys(labels, responsibilities, points, survey, summits)
     is_labelled = labels >= 0
