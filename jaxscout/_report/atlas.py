@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxscout._plan import AtlasPlan
+from jaxscout._problem.problem import Problem
 from jaxscout._report.evidence import bridge, ladder_bridges
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.modes.listing import list_modes
@@ -18,13 +19,13 @@ _MIN_WEIGHT = 1e-4
 _CHARTED = 4.0
 
 
-def report_atlas(plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
+def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
     survey, charts, tempering, tally = frozen.survey, frozen.charts, frozen.tempering, states.tally
     constant = float(log_t_constant(np.asarray(charts.degrees_of_freedom), charts.means.shape[1]))
     if tempering is None or tally is None:
         log_ratio, error = bridge(*draws.log_weights)
         log_evidence, num_rungs, round_trips = log_ratio - constant, 0, 0
-        groups = list_modes(survey, charts, draws)
+        groups = list_modes(problem.evaluate, survey, charts, draws)
         warnings = check_survey(plan.survey, survey, groups)
     else:
         sums = tally, tempering.guesses, int(tempering.num_families)
@@ -33,7 +34,11 @@ def report_atlas(plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) 
         num_rungs, round_trips = len(tally.swap_rates), int(tally.round_trips.sum())
         by_atlas = log_ratio - constant
         groups = list_modes(
-            survey, charts, draws, (by_atlas if ratio_error < 1 else log_evidence) + constant + _CHARTED
+            problem.evaluate,
+            survey,
+            charts,
+            draws,
+            (by_atlas if ratio_error < 1 else log_evidence) + constant + _CHARTED,
         )
         warnings = check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
         # Both rest on the ladder's draws. Where the atlas covers most of them, its one bridge is the more

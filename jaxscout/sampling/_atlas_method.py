@@ -152,7 +152,7 @@ class AtlasMethod:
 
     @on_host()
     def report(self, frozen: Frozen, states: States, draws: Block) -> Findings:
-        return report_atlas(self._plan, frozen, states, draws)
+        return report_atlas(self._problem, self._plan, frozen, states, draws)
 
     def templates(self) -> tuple[Warmup, Frozen, States]:
         """With every optional part, of which only the structure matters."""

@@ -4,6 +4,8 @@ The draws, not the density, decide. So a hollow shell or a curved ridge is one m
 """
 
 import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +22,18 @@ _MAX_SUMMITS = 8
 _TAIL_SHARE, _FEW_DRAWS = 0.01, 20
 # In a chart's widths.
 _FAR_OFF = 12
+# In log density, on a straight line, which may also fall off a curved ridge a little.
+_CLEAR_VALLEY = 4.0
 # A chart with this share of its draws on each side of a valley belongs to neither.
 _STRADDLING = 0.05
 
 
 def group_charts(
-    responsibilities: np.ndarray, logdensity: np.ndarray, has_summit: np.ndarray, squares: np.ndarray
+    responsibilities: np.ndarray,
+    logdensity: np.ndarray,
+    has_summit: np.ndarray,
+    squares: np.ndarray,
+    valley_between: Callable[[Any, Any], float],
 ) -> np.ndarray:
     """Label each chart with another of its mode, from its share (k, n) of each of some draws.
 
@@ -62,14 +70,16 @@ def group_charts(
                 masses[first], masses[second]
             ):
                 join(first, second)
-    # A thin tail has too few draws to show a valley. It belongs to its neighbour, unless it is a summit far
-    # off.
+    # A thin tail has too few draws to show a valley. It belongs to its neighbour, unless it is a summit
+    # apart.
     for label in sorted(set(labels), key=lambda label: masses[label]):
         is_own = labels == label
-        outward = np.where(is_own, np.inf, squares[is_own].min(axis=0))
-        is_unclear = masses[is_own].sum() - is_own.sum() < _FEW_DRAWS and outward.min() < _FAR_OFF**2
-        if is_unclear or (tops[label] == -np.inf and masses[is_own].sum() < _TAIL_SHARE * masses.sum()):
-            labels[is_own] = labels[outward.argmin()]
+        mass, outward = masses[is_own].sum(), np.where(is_own[:, None] & ~is_own, squares, np.inf)
+        own, nearest = np.unravel_index(outward.argmin(), outward.shape)
+        is_tail = tops[label] == -np.inf and mass < _TAIL_SHARE * masses.sum()
+        is_unclear = mass - is_own.sum() < _FEW_DRAWS and outward.min() < _FAR_OFF**2
+        if is_tail or (is_unclear and valley_between(own, nearest) < _CLEAR_VALLEY):
+            labels[is_own] = labels[nearest]
     return labels
 
 

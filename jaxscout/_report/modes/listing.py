@@ -1,10 +1,11 @@
 """The modes of a run: their members, places and weights."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxscout._arrays import logsumexp
+from jaxscout._arrays import logsumexp, wrap
 from jaxscout._report.findings import Block
 from jaxscout._report.modes.grouping import group_charts, split_at_valleys
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
@@ -52,7 +53,13 @@ def _weights(charts: Charts, labels: np.ndarray, draws: Block, ceiling: float) -
     return np.bincount(labels, counts, len(labels)) / max(len(logdensity), counts.sum())
 
 
-def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np.inf) -> list[Group]:
+def list_modes(
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    survey: Survey,
+    charts: Charts,
+    draws: Block,
+    ceiling: float = np.inf,
+) -> list[Group]:
     """Heaviest first, by share of the draws. A draw with ``log p - log q`` above `ceiling` is in none."""
     points, logdensity = _some(draws, _GROUPED_DRAWS)
     terms = log_terms(charts, points)
@@ -73,11 +80,20 @@ def list_modes(survey: Survey, charts: Charts, draws: Block, ceiling: float = np
     is_summit = survey.is_summit[kept] & (survey.heights[kept] > highest - _SUMMIT_SLACK)
     summits = dict(zip(kept[is_summit], homes[is_summit], strict=True))
     squares = np.stack([squares_in_all(used(charts), mean) for mean in used(charts).means])
+
+    def valley_between(first: int, second: int) -> float:
+        gap = wrap(charts.means[second] - charts.means[first], charts.periods)
+        heights = np.nan_to_num(
+            evaluate(charts.means[first] + np.linspace(0, 1, 7)[:, None] * gap), nan=-np.inf
+        )
+        return heights[[0, -1]].min() - heights.min()
+
     labels = group_charts(
         np.concatenate([responsibilities, at_centres], axis=1),
         np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
         np.isin(np.arange(len(own)), list(summits.values())),
         np.minimum(squares, squares.T),
+        valley_between,
     )
     labels = split_at_valleys(labels, responsibilities, points, survey, summits)
     is_labelled = labels >= 0
