@@ -3,6 +3,7 @@
 On the host a key is a NumPy generator, which goes on from draw to draw.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -60,3 +61,21 @@ def noise(
         )
     rows = uniforms(rng_key, (num_normals + num_uniforms, *lanes), dtype)
     return to_normal(rows[:num_normals]), rows[num_normals:]
+
+
+def stratified(row: Numeric, seeds: Numeric) -> Numeric:
+    """Uniforms (n,) dealt into distinct strata, as two further uniforms decide. Each is still uniform.
+
+    An affine map modulo a prime gives every two lanes any two strata alike, as a full shuffle would.
+    """
+    count = len(row)
+    # The products below must fit 32 bits.
+    if not 1 < count < 2**15:
+        return row
+    prime = next(n for n in itertools.count(count) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    slope, offset = (
+        (seeds[0] * (prime - 1)).astype(np.int32) % (prime - 1) + 1,
+        (seeds[1] * prime).astype(np.int32),
+    )
+    strata = (slope * np.arange(count, dtype=np.int32) + offset) % prime
+    return (strata.astype(row.dtype) + row) * (1 / prime)

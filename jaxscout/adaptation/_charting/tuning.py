@@ -1,5 +1,7 @@
 """The mix of moves: each gets work by what it gains per evaluation."""
 
+import math
+
 from jaxscout._backend import xp
 from jaxscout.base import Array
 from jaxscout.kernels._atlas.moves import Tuning
@@ -12,8 +14,8 @@ _USUAL_STICKINESS = 1.2
 _POOR_JUMP_QUALITY = 0.4
 # Accepted local moves that are worth one accepted jump.
 _LOCAL_MOVES_PER_JUMP = 4
-# Jumps are repeated until about this many are accepted in a step.
-_WANTED_JUMPS, _MAX_JUMPS = 0.7, 4
+# Jumps are repeated until a step leaves no more than this share of the chains where they were.
+_UNMOVED, _MAX_JUMPS = 0.2, 4
 _MAX_LOCAL_EVERY = 32
 # A correlation across a whole sweep, above which local moves are doubled.
 _LONG_MEMORY = 0.4
@@ -25,9 +27,8 @@ def retune(tuning: Tuning, jump_rate: Array, local_rate: Array, stickiness: Arra
     trajectory = xp.where(jump_quality < _POOR_JUMP_QUALITY, 2 * _TRAJECTORY, _TRAJECTORY)
     num_leapfrog_steps = xp.clip(xp.ceil(trajectory / tuning.step_size), *_LEAPFROG_RANGE)
     local_yield = local_rate / (_LOCAL_MOVES_PER_JUMP * (num_leapfrog_steps + 1))
-    num_jumps = xp.where(
-        jump_rate > local_yield, xp.clip(xp.round(_WANTED_JUMPS / jump_rate), 1, _MAX_JUMPS), 1
-    )
+    needed = xp.ceil(math.log(_UNMOVED) / xp.log1p(-xp.minimum(jump_rate, 1)))
+    num_jumps = xp.where(jump_rate > local_yield, xp.clip(needed, 1, _MAX_JUMPS), 1)
     # Local moves free the chains that jumps leave stuck: about one for each two rejections in a row.
     local_every = xp.clip(xp.floor(1.5 / (1 - jump_quality) ** 2), 1, _MAX_LOCAL_EVERY)
     return tuning._replace(

@@ -17,7 +17,7 @@ from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, take, used
 from jaxscout.kernels._noise import to_normal
 
-NUM_EXTRA_UNIFORMS = 4
+NUM_EXTRA_UNIFORMS, CHOICE_ROW = 4, 3
 
 # NumPy's temporaries stay in cache up to this many numbers.
 _PART_ENTRIES = 2**16
@@ -175,7 +175,7 @@ def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array,
     is_exact = xp.log(uniforms[1]) < log_accept
     gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
 
-    indices = search(xp.cumsum(charts.weights), charts.num_used, uniforms[3])
+    indices = search(xp.cumsum(charts.weights), charts.num_used, uniforms[CHOICE_ROW])
     offsets = xp.sqrt(half / gamma) * chosen_product(charts.choleskys, indices, charts.num_used)(normals)
     is_cut = (
         xp.zeros_like(is_exact)

@@ -10,7 +10,7 @@ from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas import mixture
 from jaxscout.kernels._atlas.charts import Charts, log_decay
 from jaxscout.kernels._metropolis import decide
-from jaxscout.kernels._noise import fold, noise
+from jaxscout.kernels._noise import fold, noise, stratified
 
 _DIVERGENT_ENERGY = 1000.0
 
@@ -112,6 +112,15 @@ def _propose_local(
     )
 
 
+def _move_noise(rng_key: Array, points: Array) -> tuple[Array, Array]:
+    """The chains share the charts out by weight (Craiu and Meng, 2005), which lessens their mean's error."""
+    normals, uniforms = noise(
+        rng_key, len(points), mixture.NUM_EXTRA_UNIFORMS + 2, points.shape[1:], points.dtype
+    )
+    choices = stratified(uniforms[mixture.CHOICE_ROW], seeds=uniforms[-1])
+    return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[-2:-1]])
+
+
 def advance(
     rng_key: Array,
     density: Density,
@@ -122,19 +131,13 @@ def advance(
     first_move: Array,
 ) -> tuple[Chains, Tally]:
     """One step of every chain: its jumps, then the local moves due. Moves are numbered for their keys."""
-    dim, num_chains = chains.points.shape
+    num_chains = chains.points.shape[1]
     is_due = step % tuning.local_every == 0
 
     def move(index: Array, carry: tuple[Chains, Tally]) -> tuple[Chains, Tally]:
         chains, tally = carry
         normals, uniforms = density.placement.spread(
-            noise(
-                fold(rng_key, first_move + index),
-                dim,
-                mixture.NUM_EXTRA_UNIFORMS + 1,
-                (num_chains,),
-                chains.points.dtype,
-            )
+            _move_noise(fold(rng_key, first_move + index), chains.points)
         )
         is_jump = index < tuning.num_jumps
         proposal = cond(
