@@ -47,7 +47,7 @@ def true_ess_part(part: str, names: tuple[str, ...], folder: Path, quick: bool) 
         results.append(
             compare(target, TINY_SAMPLERS, 2, 2**16)
             if quick
-            else compare(target, makers, 8, 2**24 if target.dim <= 4 else 2**22)
+            else compare(target, makers, 16, 2**24 if target.dim <= 4 else 2**22)
         )
     common.publish(folder, f"{part}_runs", [row for rows in results for row in rows])
     ratios = [_versus_best(rows) for rows in results]

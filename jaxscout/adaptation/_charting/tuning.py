@@ -16,7 +16,8 @@ _POOR_JUMP_QUALITY = 0.4
 _LOCAL_MOVES_PER_JUMP = 4
 # Jumps are repeated until a step leaves no more than this share of the chains where they were.
 _UNMOVED, _MAX_JUMPS = 0.2, 4
-_MAX_LOCAL_EVERY = 32
+# A chain that sticks in a thin tail waits this long at most for a local move to free it.
+_MAX_LOCAL_EVERY = 12
 # A correlation across a whole sweep, above which local moves are doubled.
 _LONG_MEMORY = 0.4
 
