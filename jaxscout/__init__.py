@@ -1,6 +1,7 @@
 """MCMC in JAX for curved, badly scaled and multimodal targets."""
 
 from jaxscout import adaptation, diagnostics, kernels, plots, targets
+from jaxscout._problem.black_box import black_box
 from jaxscout._report.result import Mode, Result
 from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary
@@ -44,6 +45,7 @@ __all__ = [
     "atlas",
     "atlas_adaptation",
     "bank_adaptation",
+    "black_box",
     "diagnostics",
     "dm",
     "dm_finite",

@@ -39,7 +39,7 @@ xp: Any = _Arrays()
 
 
 def cond(condition: Numeric, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-    if is_host():
+    if is_host() or isinstance(condition, bool):
         return if_true() if condition else if_false()
     return jax.lax.cond(condition, if_true, if_false)
 

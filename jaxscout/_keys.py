@@ -19,6 +19,8 @@ class Stream(enum.IntEnum):
     LADDER = 5
     REFERENCE = 6
     RETURN = 7
+    COOLING = 8
+    FAILURES = 9
 
 
 def seed_words(rng_key: Any) -> list[int]:

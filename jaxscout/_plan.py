@@ -4,6 +4,7 @@ Plans are static under `jit`. Each stage takes its own part, so that a change el
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,13 @@ class ChartingPlan:
     patches_tails: bool
     tail_choices: tuple[float, ...]
     emphasis_power: float
+    max_jumps: int
+    max_leapfrog_steps: int
+    # Under a budget: the draws needed, the chains that will draw them, and the chains that a move's overhead
+    # is worth.
+    expected_ess: float = math.inf
+    num_sampling: int = 1
+    free_chains: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,6 +89,8 @@ class AtlasPlan:
     glance: AnnealingPlan
     annealing: AnnealingPlan
     max_opinions: int
+    trusts_smooth_survey: bool = False
+    num_cooled: int
     ladder: LadderPlan
     max_rounds: int
     num_chains: int
@@ -131,6 +141,9 @@ def plan_charting(dim: int, effort: float = 1.0) -> ChartingPlan:
         tail_choices=tuple(np.geomspace(1, max(2 + 2 * dim, 6 * dim - 16), 12).tolist()),
         # Draws count by this power of p / q, which is mostly noise in high dimension.
         emphasis_power=min(0.5, 3 / dim),
+        max_jumps=4,
+        # With hundreds of chains, longer trajectories would buy more effective draws than anyone waits for.
+        max_leapfrog_steps=256,
     )
 
 
@@ -187,6 +200,9 @@ def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> 
         annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 4, 0.7),
         # A glance, a closer look, and a check of what that added.
         max_opinions=3,
+        # With no gradient: the effective draws at each temperature, for a few dozen modes or one wide
+        # covariance.
+        num_cooled=round((6400 if dim <= _ROOMY_DIM else max(3200, 160 * dim)) * effort),
         ladder=_plan_ladder(dim, effort, plan_charting(dim).num_chains * usual_draws),
         # More effort brings more charts, which take more rounds to grow.
         max_rounds=round(30 * max(effort, 1) ** 0.5),

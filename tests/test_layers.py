@@ -16,6 +16,7 @@ LAYERS = [
     "_problem",
     "diagnostics",
     "targets",
+    "_budget",
     "_plan",
     "_keys",
     "_extras",

@@ -3,6 +3,9 @@
 The atlas keeps points as the columns of a (d, n) array: XLA's CPU code is slow over a short last axis.
 """
 
+import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,14 +24,71 @@ class BatchDensity(NamedTuple):
     periods: Numeric | None = None
     """(d,): the density repeats along each coordinate whose period is not 0."""
 
+    @property
+    def has_scores(self) -> bool:
+        return True
+
+    def _fn_for(self, points: Array) -> Callable[[Array], Array]:
+        width = self.placement.width
+        return self.fn if width is None or points.shape[1] <= width else in_batches(self.fn, width)
+
     def values(self, points: Array) -> Array:
         spread = self.placement.spread
-        return spread(jax.vmap(self.fn, in_axes=1)(spread(points)))
+        return spread(jax.vmap(self._fn_for(points), in_axes=1)(spread(points)))
 
     def values_and_scores(self, points: Array, wanted: Array | None = None) -> tuple[Array, Array]:
         """Traced, it costs the same whichever columns are `wanted`."""
-        spread = self.placement.spread
-        return spread(jax.vmap(jax.value_and_grad(self.fn), in_axes=1, out_axes=(0, 1))(spread(points)))
+        spread, fn = self.placement.spread, jax.value_and_grad(self._fn_for(points))
+        return spread(jax.vmap(fn, in_axes=1, out_axes=(0, 1))(spread(points)))
+
+    def sparing(self, share: float) -> contextlib.AbstractContextManager:
+        """Only the host has a budget to spare."""
+        return contextlib.nullcontext()
+
+
+class ValueDensity(BatchDensity):
+    """One whose gradient is not to be taken."""
+
+    @property
+    def has_scores(self) -> bool:
+        return False
+
+
+def _mapped(fn: Callable, width: int) -> Callable:
+    @jax.custom_batching.custom_vmap
+    def apply(points: Array) -> PyTree:
+        results = jax.lax.map(fn, points.reshape(-1, points.shape[-1]), batch_size=width)
+        return jax.tree.map(lambda leaf: leaf.reshape(*points.shape[:-1], *leaf.shape[1:]), results)
+
+    @apply.def_vmap
+    def apply_to_lanes(axis_size: int, in_batched: list[bool], points: Array) -> tuple[PyTree, PyTree]:
+        results = apply(points)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return apply
+
+
+def in_batches(fn: Callable[[Array], Array], width: int) -> Callable[[Array], Array]:
+    """The same function of a vector, which any nest of `vmap` and `grad` applies to `width` points at once."""
+    batched = jax.custom_jvp(lambda point: _mapped(fn, width)(point))
+
+    @batched.defjvp
+    def with_slope(points: tuple[Array], steps: tuple[Array]) -> tuple[Array, Array]:
+        value, score = _mapped(jax.value_and_grad(fn), width)(*points)
+        return value, (score * steps[0]).sum()
+
+    return batched
+
+
+@dataclasses.dataclass(frozen=True)
+class InBatches:
+    """As `in_batches`, for ``function(*data, point)``. Equal ones share their compiled code."""
+
+    function: Callable
+    width: int
+
+    def __call__(self, *arguments: PyTree) -> Array:
+        return in_batches(functools.partial(self.function, *arguments[:-1]), self.width)(arguments[-1])
 
 
 def batch_density(logdensity_fn: LogDensityFn, position: PyTree) -> tuple[BatchDensity, Array, Callable]:

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._arrays import wrap
+from jaxscout._backend import xp
 from jaxscout._problem.layout import Layout, as_arrays, element_names
 from jaxscout.base import Array, PyTree
 
@@ -84,25 +84,23 @@ def _step_inside(limit: np.ndarray, sign: int) -> np.ndarray:
 
 def constrain(box: Box, free: Array) -> tuple[Array, Array]:
     """The point of the box, and the log Jacobian, for flat points along the last axis."""
-    has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    has_lower, has_upper = xp.isfinite(box.lower), xp.isfinite(box.upper)
     has_both, has_one = has_lower & has_upper, has_lower ^ has_upper
     # Unused branches get harmless inputs: an infinity there would make the gradient NaN.
-    lower, upper = jnp.where(has_lower, box.lower, 0), jnp.where(has_upper, box.upper, 0)
-    width = jnp.where(has_both, upper - lower, 1)
+    lower, upper = xp.where(has_lower, box.lower, 0), xp.where(has_upper, box.upper, 0)
+    width = xp.where(has_both, upper - lower, 1)
     # Measuring from the nearer end keeps precision at both, and one exponential serves every case.
     is_low = free < 0
-    exponent = jnp.where(has_one | (has_both & is_low), free, jnp.where(has_both, -free, 0))
-    distance = jnp.exp(exponent)
-    odds = jnp.where(has_both, distance, 0)
+    exponent = xp.where(has_one | (has_both & is_low), free, xp.where(has_both, -free, 0))
+    distance = xp.exp(exponent)
+    odds = xp.where(has_both, distance, 0)
     inset = width * distance / (1 + odds)
-    point = jnp.where(
-        has_lower & (is_low | has_one), lower + inset, jnp.where(has_upper, upper - inset, free)
-    )
-    log_slope = jnp.log(width) + exponent - 2 * jnp.log(1 + odds)
+    point = xp.where(has_lower & (is_low | has_one), lower + inset, xp.where(has_upper, upper - inset, free))
+    log_slope = xp.log(width) + exponent - 2 * xp.log(1 + odds)
     if box.periods is not None:
-        point = jnp.where(box.periods > 0, free - width * jnp.floor((free - lower) / width), point)
-        log_slope = jnp.where(box.periods > 0, 0, log_slope)
-    return jnp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
+        point = xp.where(box.periods > 0, free - width * xp.floor((free - lower) / width), point)
+        log_slope = xp.where(box.periods > 0, 0, log_slope)
+    return xp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
 
 
 def unconstrain(box: Box, points: np.ndarray) -> np.ndarray:

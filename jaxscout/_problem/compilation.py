@@ -48,7 +48,9 @@ def _options(is_light: bool) -> dict[str, Any] | None:
     return {name: value for name, value in wanted.items() if name not in flags and _has_option(name, value)}
 
 
-def jit(function: Callable, is_hot: bool = False, static_argnames: str | None = None) -> Callable:
+def jit(
+    function: Callable, is_hot: bool = False, static_argnames: str | tuple[str, ...] | None = None
+) -> Callable:
     """For speed if the function `is_hot`, and otherwise for a short wait.
 
     JAX frees the code when the returned function goes, since it knows it by a wrapper that only that holds.
@@ -78,7 +80,7 @@ class compiled:
         self,
         function: Callable,
         is_hot: bool = False,
-        static_argnames: str | None = None,
+        static_argnames: str | tuple[str, ...] | None = None,
         owner: Hashable = None,
     ) -> None:
         self._recipe, self._owner = (function, is_hot, static_argnames), owner

@@ -15,9 +15,10 @@ from jaxscout.base import Array, PyTree
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """Where arrays live. `mesh`, if any, has the one axis "chains"."""
+    """Where arrays live. `mesh`, if any, has the one axis "chains". `width` points fit in memory at once."""
 
     mesh: Mesh | None = None
+    width: int | None = None
 
     def spread(self, tree: PyTree, axis: int = -1) -> PyTree:
         """Shard one axis of every leaf over the devices."""

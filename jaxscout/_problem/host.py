@@ -1,79 +1,83 @@
-"""The density for code on the host: any number of points, through one compiled shape."""
+"""The density for code on the host: any number of points, counted, and safe from a solver's failures."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import copy
+from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._budget import is_cheap
 from jaxscout._problem.batching import BatchDensity
-from jaxscout._problem.compilation import compiled
+from jaxscout._problem.black_box import DirectCalls
 from jaxscout._problem.devices import Placement
-from jaxscout.base import Array, Numeric
-
-# A call costs as much as passing this many numbers, so it brings up to this many, in several batches.
-_ENTRIES_PER_CALL = 2**14
-
-
-def _evaluate(density: BatchDensity, batches: Array, count: Array, has_scores: bool) -> Array:
-    """The first `count` of `batches` (b, d, n) give a row of values, and then any rows of scores."""
-
-    def one(index: Array, results: Array) -> Array:
-        if has_scores:
-            values, scores = density.values_and_scores(batches[index])
-            return results.at[index].set(jnp.concatenate([values[None], scores]))
-        return results.at[index].set(density.values(batches[index])[None])
-
-    size, dim, width = batches.shape
-    blank = jnp.zeros((size, 1 + dim * has_scores, width), batches.dtype)
-    return density.placement.gather(jax.lax.fori_loop(0, count, one, blank))
+from jaxscout._problem.executable import Executable
+from jaxscout._problem.meter import Meter, Stall
+from jaxscout.base import Numeric
 
 
 class HostDensity:
-    """As `BatchDensity`, for NumPy arrays. `width` points are evaluated at once."""
+    """As `BatchDensity`, for NumPy arrays. The density is known to work at `home`."""
 
     placement = Placement()
 
-    def __init__(self, traced: BatchDensity, dim: int, dtype: Any, width: int) -> None:
-        self.traced, self.periods, self._dtype = traced, traced.periods, dtype
-        self._shape = max(_ENTRIES_PER_CALL // (dim * width), 1), dim, width
-        self._calls: dict[bool, Callable] = {}
+    def __init__(
+        self, evaluator: Executable | DirectCalls, home: np.ndarray, periods: Numeric | None
+    ) -> None:
+        self.evaluator, self.periods, self.has_scores = evaluator, periods, evaluator.has_scores
+        self.meter, self._home = Meter(), home
+        # A second program would take longer to compile than the needless gradients take.
+        self._always_scores = self.has_scores and is_cheap(evaluator.cost.operations)
 
-    def _rows(self, points: Numeric, has_scores: bool) -> Numeric:
-        (size, dim, width), total = self._shape, points.shape[1]
-        if has_scores not in self._calls:
-            stage = compiled(_evaluate, is_hot=True, static_argnames="has_scores")
-            self._calls[has_scores] = stage.bound(
-                self.traced, np.zeros(self._shape, self._dtype), np.int32(0), has_scores=has_scores
+    def for_many_values(self) -> "HostDensity":
+        """The same density and meter, for a stage that takes millions of values with no score."""
+        twin = copy.copy(self)
+        twin._always_scores = False
+        return twin
+
+    @contextlib.contextmanager
+    def sparing(self, share: float) -> Iterator[None]:
+        """Keep back a share of the evaluations that are left."""
+        ceiling = self.meter.ceiling
+        self.meter.ceiling = self.meter.num_evaluations + (1 - share) * self.meter.room
+        try:
+            yield
+        finally:
+            self.meter.ceiling = ceiling
+
+    def _require_working(self) -> None:
+        """An error at a point that has worked before is no fault of any point."""
+        meter, error, count = self.meter, self.meter.error, self.meter.num_failures
+        self.evaluator(meter, self._home[:, None], np.empty((1 + len(self._home) * self._always_scores, 1)))
+        if meter.num_failures > count and error is not None:
+            raise error
+
+    def _rows(self, points: Numeric, has_scores: bool, wanted: Numeric | None) -> Numeric:
+        meter, count = self.meter, self.meter.num_failures
+        if meter.reach is not None:
+            is_within = np.all(
+                (points >= meter.reach[0, :, None]) & (points <= meter.reach[1, :, None]), axis=0
             )
-        rows = np.empty((1 + dim * has_scores, total), self._dtype)
-        for start in range(0, total, size * width):
-            part = points[:, start : start + size * width]
-            count, batches = -(-part.shape[1] // width), np.empty(self._shape, self._dtype)
-            whole, rest = divmod(part.shape[1], width)
-            batches[:whole] = part[:, : whole * width].reshape(dim, whole, width).swapaxes(0, 1)
-            if rest:
-                # Padding repeats a real point, which the density is known to be asked for anyway.
-                batches[whole] = part[:, -1:]
-                batches[whole, :, :rest] = part[:, -rest:]
-            results = np.asarray(self._calls[has_scores](self.traced, batches, np.int32(count)))[:count]
-            rows[:, start : start + size * width] = results.swapaxes(0, 1).reshape(len(rows), -1)[
-                :, : part.shape[1]
-            ]
+            wanted = is_within if wanted is None else wanted & is_within
+        if self.evaluator.cost.is_fragile:
+            is_finite = np.isfinite(points).all(axis=0)
+            wanted = is_finite if wanted is None else wanted & is_finite
+        rows = np.full((1 + len(points) * has_scores, points.shape[1]), np.nan, self._home.dtype)
+        if wanted is None or wanted.all():
+            self.evaluator(meter, points, rows)
+        else:
+            some = rows[:, wanted]
+            self.evaluator(meter, points[:, wanted], some)
+            rows[:, wanted] = some
+        if meter.num_failures > count and not isinstance(meter.error, Stall):
+            self._require_working()
         return rows
 
     def values(self, points: Numeric) -> Numeric:
-        return self._rows(points, has_scores=False)[0]
+        return self._rows(points, self._always_scores, None)[0]
 
     def values_and_scores(self, points: Numeric, wanted: Numeric | None = None) -> tuple[Numeric, Numeric]:
-        """Columns that are not `wanted` cost nothing, and come back with no density."""
-        if wanted is None or wanted.all():
-            rows = self._rows(points, has_scores=True)
-        else:
-            rows = np.zeros((1 + len(points), len(wanted)), self._dtype)
-            rows[0] = -np.inf
-            rows[:, wanted] = self._rows(points[:, wanted], has_scores=True)
+        """Columns that are not `wanted` cost nothing, and come back as NaN."""
+        rows = self._rows(points, True, wanted)
         return rows[0], rows[1:]
 
 

@@ -1,5 +1,6 @@
 """The user's density, start, data and bounds, validated once and made flat and unbounded."""
 
+import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable
@@ -10,20 +11,26 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxscout._arrays import evaluate
+from jaxscout._backend import on_host
+from jaxscout._budget import NO_BUDGET, Budget, plan_lanes
 from jaxscout._problem.batching import BatchDensity
+from jaxscout._problem.black_box import BlackBox, DirectCalls
 from jaxscout._problem.bounds import Box, constrain, make_box, unconstrain
 from jaxscout._problem.compilation import compiled
-from jaxscout._problem.devices import Placement, chain_mesh, to_devices, to_host
+from jaxscout._problem.cost import estimate
+from jaxscout._problem.devices import Placement, chain_mesh, to_devices
+from jaxscout._problem.executable import NO_GRADIENT, Executable
 from jaxscout._problem.host import HostDensity
 from jaxscout._problem.layout import Layout, as_arrays, element_names
+from jaxscout._problem.meter import describe
 from jaxscout._problem.prior import Prior, draw_prior, prior_of_box, prior_within
 from jaxscout._problem.programs import Constants, Program
 from jaxscout._problem.tracing import trace
 from jaxscout.base import Array, PyTree, standard_rules
 
-_BATCH = 128
-_CONSTRAIN_BATCH = 2**14
-_NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
+_CONSTRAINED_ENTRIES = 2**14
+# In the turns of loops at the start, and at least: what an evaluation may take before it counts as stalled.
+_PATIENCE, _LEAST_TURNS = 100, 10_000
 
 
 class StartError(ValueError):
@@ -49,7 +56,6 @@ class Problem(NamedTuple):
     from NumPyro or PyMC, which give its bounds and its precision.
     """
 
-    density: BatchDensity
     host: HostDensity
     starts: np.ndarray
     layout: Layout
@@ -57,8 +63,15 @@ class Problem(NamedTuple):
     names: list[str]
     data: list[Any]
     constants: Constants
+    mesh: Mesh | None
     prior: Prior | None = None
     is_model: bool = False
+
+    @property
+    def density(self) -> BatchDensity:
+        """For compiled stages. The default calls a black box directly, and has none."""
+        assert self.host.evaluator.traced is not None
+        return self.host.evaluator.traced
 
     @property
     def periods(self) -> np.ndarray | None:
@@ -70,23 +83,36 @@ class Problem(NamedTuple):
             return self.host.values(points.T)
 
     def score(self, point: np.ndarray) -> np.ndarray:
-        """The gradient at one unbounded point, or zeros if JAX cannot take it."""
+        """The gradient at one unbounded point, or zeros if there is none to take."""
         try:
-            return self.host.values_and_scores(point[:, None])[1]
-        except _NO_GRADIENT:
+            is_traced = self.host.evaluator.traced is not None
+            return self.host.values_and_scores(point[:, None])[1] if is_traced else np.zeros_like(point)
+        except NO_GRADIENT:
             return np.zeros_like(point)
+
+    def describe(self, point: np.ndarray) -> str:
+        """An unbounded point, in the user's terms."""
+        point = point[None].copy()
+        self.constrain_in_place(point, np.zeros(1))
+        shown = [f"{name} = {value:.6g}" for name, value in zip(self.names[:20], point[0], strict=False)]
+        return (
+            ", ".join(shown)
+            + ", ..." * (len(self.names) > 20)
+            + " (on the unconstrained scale)" * self.is_model
+        )
 
     def constrain_in_place(self, points: np.ndarray, logdensity: np.ndarray) -> None:
         """Take contiguous unbounded points (..., d) and their log densities to the user's space."""
         if self.box is None:
             return
         points, logdensity = points.reshape(-1, self.layout.dim), logdensity.reshape(-1)
-        for start in range(0, len(points), _CONSTRAIN_BATCH):
-            rows = points[start : start + _CONSTRAIN_BATCH]
-            padded = np.resize(rows, (_CONSTRAIN_BATCH, self.layout.dim))
-            bounded, log_jacobian = to_host(compiled(constrain)(self.box, padded))
-            rows[:] = bounded[: len(rows)]
-            logdensity[start : start + len(rows)] -= log_jacobian[: len(rows)]
+        size = max(_CONSTRAINED_ENTRIES // self.layout.dim, 1)
+        with on_host():
+            for start in range(0, len(points), size):
+                # NumPy is slow over a short last axis, unless that is the slowest in memory.
+                bounded, log_jacobian = constrain(self.box, np.asfortranarray(points[start : start + size]))
+                points[start : start + size] = bounded
+                logdensity[start : start + size] -= log_jacobian
 
 
 def _flat_starts(initial_position: PyTree, is_per_chain: bool) -> tuple[np.ndarray, PyTree]:
@@ -128,11 +154,23 @@ def _split_args(args: Any) -> tuple[list[Any], Callable[[list[Any]], tuple]]:
 
 
 def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
-    values = problem.evaluate(problem.starts)
+    evaluator, meter = problem.host.evaluator, problem.host.meter
+    values = np.full((1 + problem.layout.dim * evaluator.has_scores, len(problem.starts)), np.nan)
+    evaluator(meter, problem.starts.T, values)
+    meter.max_turns, values = (
+        int(np.clip(_PATIENCE * evaluator.last_turns, _LEAST_TURNS, meter.max_turns)),
+        values[0],
+    )
     if np.isfinite(values).all():
         return
     index = int(np.argmin(np.isfinite(values)))
     shown = np.array2string(user_starts[index], threshold=12, precision=4)
+    if meter.error is not None:
+        raise StartError(
+            f"The log density fails at the start `initial_position` ({shown}), with {describe(meter.error)}."
+            " Mend it,"
+            " or start where it works."
+        ) from meter.error
     where = f"The log density is {values[index]:+} at the start `initial_position` ({shown})"
     if values[index] == np.inf:
         raise StartError(
@@ -143,22 +181,19 @@ def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
     )
 
 
-def make_problem(
-    logdensity_fn: Callable,
-    initial_position: PyTree,
-    *,
-    args: Any = (),
-    bounds: Any = None,
-    periodic: PyTree = None,
-    prior: Any = None,
-    mesh: Mesh | None = None,
-    start_per_chain: bool = False,
-) -> Problem:
-    if not callable(logdensity_fn):
-        raise TypeError(
-            f"`logdensity_fn` must be a function of the position; got {type(logdensity_fn).__name__}."
-        )
-    starts, position = _flat_starts(initial_position, start_per_chain)
+def _traced(logdensity_fn: Callable, position: PyTree, data: list[Any], rebuild: Callable) -> tuple:
+    def logdensity(position: PyTree, data: list[Any]) -> Array:
+        value = logdensity_fn(position, *rebuild(data))
+        with standard_rules():
+            return evaluate(lambda position: value, position)
+
+    return trace(logdensity, position, data)
+
+
+def _starts_and_box(
+    initial_position: PyTree, is_per_chain: bool, bounds: Any, periodic: PyTree
+) -> tuple[np.ndarray, PyTree, Box | None]:
+    starts, position = _flat_starts(initial_position, is_per_chain)
     if not np.isfinite(starts).all():
         raise ValueError("The start `initial_position` holds NaN or an infinity: give finite numbers.")
     box = None
@@ -174,37 +209,66 @@ def make_problem(
             f"The start `initial_position` is outside `bounds`: {element_names(position)[index]} must lie "
             f"between {box.lower[index]} and {box.upper[index]}."
         )
+    return starts, position, box
 
-    data, rebuild = _split_args(args)
 
-    def logdensity(position: PyTree, data: list[Any]) -> Array:
-        value = logdensity_fn(position, *rebuild(data))
-        with standard_rules():
-            return evaluate(lambda position: value, position)
-
-    program, constants, shape = trace(logdensity, position, data)
+def make_problem(
+    logdensity_fn: Callable,
+    initial_position: PyTree,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    periodic: PyTree = None,
+    prior: Any = None,
+    mesh: Mesh | None = None,
+    start_per_chain: bool = False,
+    budget: Budget = NO_BUDGET,
+    batch_size: int | None = None,
+    is_for_atlas: bool = True,
+) -> Problem:
+    if not callable(logdensity_fn):
+        raise TypeError(
+            f"`logdensity_fn` must be a function of the position; got {type(logdensity_fn).__name__}."
+        )
+    direct = logdensity_fn if is_for_atlas and isinstance(logdensity_fn, BlackBox) else None
+    # NumPy code works in float64, whatever JAX does.
+    with jax.enable_x64(True) if direct else contextlib.nullcontext():
+        if direct:
+            initial_position = jax.tree.map(
+                lambda x: x.astype(float), as_arrays("initial_position", initial_position)
+            )
+        starts, position, box = _starts_and_box(initial_position, start_per_chain, bounds, periodic)
+    (data, rebuild), layout, mesh = _split_args(args), Layout.of(position), chain_mesh(mesh)
     free = starts if box is None else unconstrain(box, starts)
-    # With float64 data and a float32 start, the sampler works in the density's precision.
-    dtype = np.promote_types(shape.dtype, free.dtype)
-    layout, mesh = Layout.of(position), chain_mesh(mesh)
-    periods = box.periods.astype(dtype) if box is not None and box.periods is not None else None
-    density = BatchDensity(
-        jax.tree_util.Partial(_FlatModel(program, layout), *to_devices((constants, box), mesh)),
-        Placement(mesh),
-        periods,
-    )
-    guide = None if box is None else prior_of_box(box, free[0].astype(dtype))
+    periods = None if box is None else box.periods
+
+    evaluator: Executable | DirectCalls
+    if direct:
+        constants, evaluator = Constants([], {}), DirectCalls(direct, tuple(args), layout, box, batch_size)
+    else:
+        program, constants, shape = _traced(logdensity_fn, position, data, rebuild)
+        # With float64 data and a float32 start, the sampler works in the density's precision.
+        free = free.astype(np.promote_types(shape.dtype, free.dtype))
+        periods = None if periods is None else periods.astype(free.dtype)
+        fn = jax.tree_util.Partial(_FlatModel(program, layout), *to_devices((constants, box), mesh))
+        cost = estimate(program.jaxpr)
+        lanes = plan_lanes(cost.operations, cost.is_fragile, budget)
+        evaluator = Executable(
+            BatchDensity(fn, Placement(mesh), periods), cost, free[0], lanes, batch_size, is_for_atlas
+        )
+
+    guide = None if box is None else prior_of_box(box, free[0])
     if prior is not None:
-        guide = prior_within(box, draw_prior(prior, layout), dtype)
+        guide = prior_within(box, draw_prior(prior, layout), free.dtype)
     problem = Problem(
-        density=density,
-        host=HostDensity(density, layout.dim, dtype, _BATCH),
-        starts=free.astype(dtype),
+        host=HostDensity(evaluator, free[0], periods),
+        starts=free,
         layout=layout,
         box=box,
         names=element_names(position),
         data=data,
         constants=constants,
+        mesh=mesh,
         prior=guide,
     )
     _check_starts(problem, starts)
@@ -218,8 +282,8 @@ def _score(fn: jax.tree_util.Partial, point: Array) -> Array:
 def require_gradient(problem: Problem, method: str) -> None:
     try:
         compiled(_score).eval_shape(problem.density.fn, problem.starts[0])
-    except _NO_GRADIENT as error:
+    except NO_GRADIENT as error:
         raise ValueError(
             f"The method {method!r} needs the gradient of the log density, and JAX cannot take it. Use a"
-            " method that needs none: 'rwm', 'adaptive_rwm' or 'parallel_tempering'."
+            " method that needs none: the default, 'rwm', 'adaptive_rwm' or 'parallel_tempering'."
         ) from error

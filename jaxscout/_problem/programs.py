@@ -51,14 +51,14 @@ def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
 
 
 def fingerprint(value: Any) -> Any:
     """Equal only for jaxprs, or parameters of one, that compute the same values."""
     if isinstance(value, _JAXPRS):
-        return _jaxpr_fingerprint(*_opened(value))
+        return _jaxpr_fingerprint(*opened(value))
     if is_key(value):
         return value.dtype, digest(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex):
@@ -94,11 +94,15 @@ def _jaxpr_fingerprint(jaxpr: Any, consts: list[Any]) -> Hashable:
     return fingerprint(consts), inputs, tuple(map(line, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
+def bodies(equation: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(equation.params) if isinstance(leaf, _JAXPRS)]
+
+
 def foreign_calls(jaxpr: Any) -> Iterator[str]:
     """The primitives, at any depth, that call a function which may be the user's."""
-    for equation in _opened(jaxpr)[0].eqns:
-        inner = [leaf for leaf in jax.tree.leaves(equation.params) if isinstance(leaf, _JAXPRS)]
-        sources = [_opened(body)[0].debug_info.func_src_info for body in inner]
+    for equation in opened(jaxpr)[0].eqns:
+        inner = bodies(equation)
+        sources = [opened(body)[0].debug_info.func_src_info for body in inner]
         name = equation.primitive.name
         if name in ("scan", "while", "cond") or any(_JAX_FOLDER not in source for source in sources):
             yield name
@@ -140,7 +144,7 @@ class _Inliner:
         return variable
 
     def inline(self, closed: Any, inputs: list[Any]) -> list[Any]:
-        jaxpr, consts = _opened(closed)
+        jaxpr, consts = opened(closed)
         known = {
             var: self._constant(var.aval, value) for var, value in zip(jaxpr.constvars, consts, strict=True)
         }
@@ -165,7 +169,7 @@ class Program:
     """``program(constants, *inputs)`` gives the outputs. Programs with equal keys share compiled code."""
 
     def __init__(self, jaxpr: Any, keys: list[Any], extra_key: Hashable = None) -> None:
-        self._jaxpr, self._keys = jaxpr, keys
+        self.jaxpr, self._keys = jaxpr, keys
         self._key = fingerprint((jaxpr, keys)), extra_key
         self._hash = hash(self._key)
 
@@ -181,15 +185,15 @@ class Program:
             for _, vector in sorted(constants.scalars.items())
             for index in range(len(vector))
         ]
-        return jax.core.eval_jaxpr(self._jaxpr, [], *self._keys, *constants.arrays, *scalars, *inputs)
+        return jax.core.eval_jaxpr(self.jaxpr, [], *self._keys, *constants.arrays, *scalars, *inputs)
 
     def also_keyed_on(self, key: Hashable) -> "Program":
-        return Program(self._jaxpr, self._keys, key)
+        return Program(self.jaxpr, self._keys, key)
 
 
 def split(closed: Any, data: list[Any]) -> tuple[Program, Constants]:
     """`data` fill the first inputs. The constants are copies, so that a later edit cannot reach them."""
-    original, inliner = _opened(closed)[0], _Inliner()
+    original, inliner = opened(closed)[0], _Inliner()
     inputs: list[Any] = [core.Var(variable.aval) for variable in original.invars]
     outputs = inliner.inline(closed, inputs)
     arrays, scalars = (

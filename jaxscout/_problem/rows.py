@@ -6,12 +6,15 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxscout._budget import power_of_two
 from jaxscout._problem.compilation import compiled
+from jaxscout._problem.cost import estimate
 from jaxscout._problem.devices import to_host
 from jaxscout._problem.tracing import trace
 from jaxscout.base import Array, PyTree
 
-_BATCH = 1024
+# A batch has at most this many positions, and this many operations, which bounds its memory too.
+_MOST_ROWS, _MOST_OPERATIONS = 1024, 2**24
 
 
 def _apply_to_batch(function: Partial, leaves: list[Array]) -> list[Array]:
@@ -26,6 +29,9 @@ class RowMap:
             lambda position, _: function(position), position, []
         )
         self._apply = compiled(_apply_to_batch, owner=owner)
+        self._size = power_of_two(
+            _MOST_OPERATIONS / max(estimate(self._program.jaxpr).operations, 1), 1, _MOST_ROWS
+        )
         self._is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     @property
@@ -40,9 +46,9 @@ class RowMap:
         outputs = [whole.reshape(count, *whole.shape[len(leading) :]) for whole in jax.tree.leaves(mapped)]
         with jax.enable_x64(self._is_x64):
             function = Partial(self._program, jax.device_put(self._constants))
-            for start in range(0, count, _BATCH):
-                indices = np.minimum(np.arange(start, start + _BATCH), count - 1)
+            for start in range(0, count, self._size):
+                indices = np.minimum(np.arange(start, start + self._size), count - 1)
                 batch = to_host(self._apply(function, [leaf[indices] for leaf in rows]))
                 for whole, part in zip(outputs, batch, strict=True):
-                    whole[start : start + _BATCH] = part[: count - start]
+                    whole[start : start + self._size] = part[: count - start]
         return mapped

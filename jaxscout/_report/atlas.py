@@ -10,6 +10,8 @@ from jaxscout._report.findings import Block, Findings
 from jaxscout._report.modes.listing import list_modes
 from jaxscout._report.search import Search
 from jaxscout._report.warnings.search import check_evidence, check_ladder, check_modes, check_survey
+from jaxscout._report.warnings.texts import Doubt
+from jaxscout.adaptation._annealing.opinion import MAX_MISSING
 from jaxscout.adaptation._frozen import Frozen, States
 from jaxscout.adaptation._survey.waves import expected_discoveries
 from jaxscout.kernels._atlas.charts import log_t_constant
@@ -27,6 +29,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         log_evidence, num_rungs, round_trips = log_ratio - constant, 0, 0
         groups = list_modes(problem.evaluate, survey, charts, draws)
         warnings = check_survey(plan.survey, survey, groups)
+        if frozen.opinion.missing > MAX_MISSING and not frozen.is_search_cut:
+            warnings.append(Doubt.UNCHARTED(share=frozen.opinion.missing))
     else:
         sums = tally, tempering.guesses, int(tempering.num_families)
         log_evidence, error = ladder_bridges(*sums, slice(-1))
@@ -44,17 +48,23 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         # Both rest on the ladder's draws. Where the atlas covers most of them, its one bridge is the more
         # exact.
         error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
+    warnings += [Doubt.SEARCH_CUT_SHORT()] * bool(frozen.is_search_cut)
     warnings += check_evidence(frozen.opinion, log_evidence, error)
     warnings += check_modes(survey, groups, log_evidence, error, bool(frozen.is_cut_short))
 
     listed = [(group.location, group.weight) for group in groups if group.weight >= _MIN_WEIGHT]
     atlas = jax.tree.map(lambda leaf: leaf[: charts.num_used] if leaf.ndim else leaf, charts.atlas)
     periods = {} if charts.periods is None else {"periods": charts.periods}
+    walks = (
+        {}
+        if problem.host.has_scores
+        else {"num_leapfrog_steps": np.ones_like(frozen.tuning.num_jumps), "uses_gradient": False}
+    )
     search = Search(
         num_waves=int(survey.num_waves),
-        num_scouts=int(survey.num_waves) * plan.survey.num_scouts,
+        num_scouts=int(survey.num_scouts),
         num_peaks=int(survey.charts.num_used),
-        expected_discoveries=float(expected_discoveries(plan.survey, survey)),
+        expected_discoveries=float(expected_discoveries(survey)) if survey.num_waves else np.nan,
         annealed_log_evidence=float(frozen.opinion.log_evidence),
         annealed_log_evidence_se=float(frozen.opinion.log_evidence_se),
         uncharted_share=float(frozen.opinion.missing),
@@ -64,7 +74,7 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
     )
     return Findings(
         warnings=warnings,
-        parameters={"atlas": atlas, **frozen.tuning._asdict(), **periods},
+        parameters={"atlas": atlas, **frozen.tuning._asdict(), **periods} | walks,
         log_evidence=log_evidence,
         log_evidence_se=error,
         modes=listed,

@@ -36,7 +36,7 @@ class Result:
         draws: like the position, with leading axes (chain, draw).
         stats: (chain, draw) arrays: "logdensity", "is_accepted", "is_nan", and "is_swapped" if chains swap.
         warnings: reasons for doubt, each with a remedy; empty when healthy.
-        num_evaluations: evaluations of the density, with or without its gradient, in warm-up and sampling.
+        num_evaluations: evaluations of the density, with or without its gradient, in the whole run.
         num_nan_proposals: steps after warm-up that rejected a proposal because its density was NaN.
         log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Atlas only.
         modes: heaviest first. Atlas only.

@@ -10,7 +10,7 @@ class Search:
 
     Attributes:
         num_waves, num_scouts, num_peaks: the survey's waves, the scouts in all, and the peaks kept.
-        expected_discoveries: the modes that a further wave would be expected to find.
+        expected_discoveries: the modes that a further wave would be expected to find; NaN with no wave.
         annealed_log_evidence, annealed_log_evidence_se: the second opinion; NaN or -inf if there is none.
         uncharted_share: the share of the mass that annealing found out of the atlas's reach.
         num_rungs, num_round_trips: of the ladder while it drew; 0 if none was needed.
@@ -29,6 +29,11 @@ class Search:
     unlisted_weight: float
 
     def __str__(self) -> str:
+        if not self.num_scouts and math.isfinite(self.annealed_log_evidence):
+            return (
+                f"search: by annealing alone, with log evidence {self.annealed_log_evidence:.2f} +-"
+                f" {self.annealed_log_evidence_se:.2f}"
+            )
         lines = [
             f"search: {self.num_scouts:,} scouts, {self.num_peaks} peak{'s' * (self.num_peaks != 1)};"
             f" {self.expected_discoveries:.2f} modes expected from a further wave"

@@ -14,7 +14,7 @@ VERSION = 2
 
 
 def _from_version_1(record: Record) -> Record:
-    """Version 2 adds the second opinion and the ladder to the atlas's checkpoints."""
+    """Version 2 adds the second opinion, the ladder and budgets to the atlas's checkpoints."""
     if "warmup/survey.peaks" in record:
         # Such a record holds no draws, and a warm-up that begins again has the better search.
         return {}
@@ -34,7 +34,18 @@ def _from_version_1(record: Record) -> Record:
         "num_evaluations": np.int64(0),
     }
     added = {f"frozen/opinion.{name}": value for name, value in none_asked.items()}
-    return record | added | {"frozen/survey.num_alone": np.int32(0)}
+    # The scouts were not counted, and this is their number at the default effort.
+    num_scouts = record["frozen/survey.num_waves"] * (2048 if 4 < dim <= 32 else 1024)
+    return (
+        record
+        | added
+        | {
+            "frozen/survey.num_alone": np.int32(0),
+            "frozen/survey.num_scouts": np.int32(num_scouts),
+            "frozen/is_search_cut": np.False_,
+            "frozen/max_turns": np.int64(2**31 - 1),
+        }
+    )
 
 
 # Each takes any one record from the version that it is listed under to the next. An empty one is skipped.

@@ -42,12 +42,13 @@ _CHARTS = _same("weights means choleskys degrees_of_freedom whiteners log_volume
 _TUNING = _same("step_size num_leapfrog_steps num_jumps num_local_moves local_every")
 _CHAINS = _same("points logdensity log_atlas")
 _SURVEY = _same(
-    "peaks heights log_masses is_summit num_finders found_in_wave widths num_waves last_discovery num_alone"
+    "peaks heights log_masses is_summit num_finders found_in_wave widths num_waves num_scouts last_discovery"
+    " num_alone"
     " is_infinite num_evaluations",
     charts=_CHARTS,
 )
 _CHARTING = _same(
-    "jump_rate num_rounds num_calm has_grown num_futile is_infinite evaluations_per_chain",
+    "jump_rate num_rounds num_calm has_grown num_futile is_infinite cost evaluations_per_chain",
     charts=_CHARTS,
     tuning=_TUNING,
     chains=_CHAINS,
@@ -66,17 +67,29 @@ _LADDERING = _same(
     rungs=_RUNGS,
     seeds=_WALKERS,
 )
+_COOLING = _same(
+    "centre scale power gain log_evidence variance num_stages num_cold",
+    pool=_same("points log_ratios weights worth"),
+    charts=_CHARTS,
+    tuning=_TUNING,
+)
+_LEDGER = _same("num_evaluations max_turns reach num_failures is_search_cut")
 _TEMPERING = _same("num_leapfrog_steps steps_per_draw guesses has_jumps num_families", ladder=_LADDER)
 _TALLY = _same("glide_rates swap_rates jump_rate round_trips back forth num_back num_forth")
 
 ATLAS = Schema(
-    warmup=_same("", survey=_SURVEY, opinion=_OPINION, laddering=_LADDERING)
+    warmup=_same("", survey=_SURVEY, opinion=_OPINION, laddering=_LADDERING, cooling=_COOLING, ledger=_LEDGER)
     | _within("warmup", "charting", _CHARTING),
     frozen=_same(
-        "is_cut_short", survey=_SURVEY, opinion=_OPINION, charts=_CHARTS, tuning=_TUNING, tempering=_TEMPERING
+        "is_cut_short is_search_cut max_turns",
+        survey=_SURVEY,
+        opinion=_OPINION,
+        charts=_CHARTS,
+        tuning=_TUNING,
+        tempering=_TEMPERING,
     ),
     states=_same("", rungs=_RUNGS, tally=_TALLY) | {name: f"chains.{name}" for name in _CHAINS},
-    optional=("laddering", "tempering", "chains", "rungs", "tally"),
+    optional=("laddering", "cooling", "tempering", "chains", "rungs", "tally"),
 )
 KERNEL = Schema(
     warmup=_same("states.* banks.* num_steps num_infinite"),

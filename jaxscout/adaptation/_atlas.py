@@ -69,7 +69,9 @@ def atlas_adaptation(
     ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, position)
         setting = traced_setting(rng_key, density, flat, search_radius, effort)
-        survey, charting, opinion, _ = run_stages(setting, [stage for stage in STAGES if stage is not LADDER])
+        survey, charting, opinion, *_ = run_stages(
+            setting, [stage for stage in STAGES if stage is not LADDER]
+        )
 
         num_warm = setting.plan.charting.num_chains
         chosen = np.arange(num_chains or num_warm) % num_warm

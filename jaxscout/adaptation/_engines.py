@@ -1,6 +1,5 @@
 """The two ways to run warm-up: inside one traced program, or turn by turn on the host."""
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -9,13 +8,14 @@ from jaxscout._keys import derive_generator, derive_words
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import to_host
 from jaxscout.base import Array, Numeric
+from jaxscout.kernels._atlas.sweep import Sweep, sweep
 
 
 class Engine(Protocol):
     def key(self, stream: int, index: Numeric) -> Any: ...
 
-    def hot(self, function: Callable, stream: int, index: Numeric, density: Any, *arguments: Any) -> Any:
-        """``function(key, density, *arguments)``, for one that takes most of a run's time."""
+    def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
+        """The atlas's `sweep`, which takes most of a run's time."""
 
 
 class TracedEngine:
@@ -25,19 +25,23 @@ class TracedEngine:
     def key(self, stream: int, index: Numeric) -> Array:
         return jax.random.fold_in(jax.random.fold_in(self._rng_key, stream), index)
 
-    def hot(self, function: Callable, stream: int, index: Numeric, density: Any, *arguments: Any) -> Any:
-        return function(self.key(stream, index), density, *arguments)
+    def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
+        return sweep(self.key(stream, index), density, *arguments)
 
 
 class HostEngine:
-    """Compiles only what is hot. The rest runs in NumPy, around a `HostDensity`."""
+    """Runs in NumPy, around a `HostDensity`. If it `compiles`, the sweep is compiled with the density inside."""
 
-    def __init__(self, seed: list[int]) -> None:
-        self._seed = seed
+    def __init__(self, seed: list[int], compiles: bool) -> None:
+        self._seed, self._compiles = seed, compiles
 
     def key(self, stream: int, index: Numeric) -> Any:
         return derive_generator(self._seed, stream, index)
 
-    def hot(self, function: Callable, stream: int, index: Numeric, density: Any, *arguments: Any) -> Any:
+    def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
+        if not self._compiles:
+            return sweep(self.key(stream, index), density, *arguments)
         key = derive_words(self._seed, stream, index)
-        return to_host(compiled(function, is_hot=True)(key, density.traced, *arguments))
+        swept = to_host(compiled(sweep, is_hot=True)(key, density.evaluator.traced, *arguments))
+        density.meter.num_evaluations += int(swept.evaluations_per_chain) * len(swept.chains.logdensity)
+        return swept

@@ -10,6 +10,19 @@ from jaxscout.kernels._atlas.moves import Chains, Tuning
 from jaxscout.kernels._ladder.sweep import Ladder, Rungs, Tally
 
 
+class Ledger(NamedTuple):
+    """What the host keeps beside the stages: the meter's state, and whether a cap has cut the search short.
+
+    `num_failures` are those that have yet to be looked into.
+    """
+
+    num_evaluations: Numeric
+    max_turns: Numeric
+    reach: Numeric
+    num_failures: Numeric
+    is_search_cut: Numeric
+
+
 class FrozenLadder(NamedTuple):
     """Ladders that are `num_families` apart were seeded by one warm ladder."""
 
@@ -27,6 +40,8 @@ class Frozen(NamedTuple):
     charts: Charts
     tuning: Tuning
     is_cut_short: Numeric
+    is_search_cut: Numeric
+    max_turns: Numeric
     tempering: FrozenLadder | None = None
 
 

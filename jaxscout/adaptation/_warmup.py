@@ -25,7 +25,10 @@ from jaxscout.adaptation._annealing.opinion import (
 )
 from jaxscout.adaptation._charting.rounds import learn, sweep_arguments
 from jaxscout.adaptation._charting.state import Charting, open_charting, with_peaks
+from jaxscout.adaptation._cooling.cool import Cooling, cool, open_cooling
+from jaxscout.adaptation._cooling.handover import hand_over
 from jaxscout.adaptation._engines import Engine
+from jaxscout.adaptation._frozen import Ledger
 from jaxscout.adaptation._rungs import (
     Laddering,
     first_powers,
@@ -35,17 +38,25 @@ from jaxscout.adaptation._rungs import (
     open_laddering,
 )
 from jaxscout.adaptation._survey.peaks import chart_peaks
+from jaxscout.adaptation._survey.projection import probe_widths
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey, blank_survey
-from jaxscout.adaptation._survey.waves import is_promising, scouts_at, send_scouts
+from jaxscout.adaptation._survey.waves import is_promising, is_smooth, scouts_at, send_scouts
 from jaxscout.base import Numeric
 from jaxscout.kernels._atlas.moves import Chains
-from jaxscout.kernels._atlas.sweep import Sweep, sweep
+from jaxscout.kernels._atlas.sweep import BLOCK, Sweep
 from jaxscout.kernels._ladder.reference import Reference
 
 # Rungs for each stage of annealing, which leaves about 60% of swaps accepted.
 _RUNGS_PER_STAGE = 0.8
 # Lone climbers in a wave. A smooth target leaves a few at most, and a rugged one dozens.
 _RUGGED = 8
+# Evaluations for each effective draw, with as good an atlas as can be hoped for.
+_LEAST_COST = 2
+# With no gradient, the last temperature is run twice, and a third time if a fresh draw is worth less than
+# this.
+_POOR_GAIN = 0.3
+# While an atlas needs more charts, chains stick in rare places, and a short round understates the cost.
+_UNDERSTATEMENT = 3
 
 
 class Setting(NamedTuple):
@@ -64,6 +75,8 @@ class Warmup(NamedTuple):
     charting: Charting
     opinion: Opinion
     laddering: Laddering | None = None
+    cooling: Cooling | None = None
+    ledger: Ledger | None = None
 
 
 def blank_warmup(setting: Setting) -> Warmup:
@@ -102,21 +115,36 @@ def _wave(setting: Setting, warmup: Warmup) -> Warmup:
     return _with_survey(setting, warmup, chart_peaks(plan.survey, density, survey, scouts))
 
 
+def round_evaluations(setting: Setting, warmup: Warmup) -> Numeric:
+    charting = warmup.charting
+    tuning = sweep_arguments(setting.plan.charting, charting)[1]
+    return len(charting.chains.logdensity) * (tuning.evaluations(0, BLOCK) + BLOCK)
+
+
 def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
-    return ~warmup.charting.is_settled & (warmup.charting.num_rounds < setting.plan.max_rounds)
+    charting, plan = warmup.charting, setting.plan.charting
+    is_open = ~charting.is_settled & (charting.num_rounds < setting.plan.max_rounds)
+    if plan.expected_ess == math.inf:
+        return is_open
+    # Go on until warm-up has taken as long as even a perfect atlas could save.
+    count = len(charting.chains.logdensity)
+    moves = int(charting.evaluations_per_chain) + round_evaluations(setting, warmup) / count
+    saving = plan.expected_ess * (charting.cost - _LEAST_COST) * (1 + plan.free_chains / plan.num_sampling)
+    return is_open & (
+        moves * (count + plan.free_chains) < saving * (_UNDERSTATEMENT if charting.has_grown else 1)
+    )
 
 
 def _round(setting: Setting, warmup: Warmup) -> Warmup:
     plan, charting = setting.plan.charting, warmup.charting
     # Evaluations only ever rise, so a charting that begins again has keys of its own.
-    swept = setting.engine.hot(
-        sweep,
+    swept = setting.engine.sweep(
         Stream.ROUNDS,
         charting.evaluations_per_chain,
         setting.density,
         *sweep_arguments(plan, charting),
     )
-    return warmup._replace(charting=like(charting, learn(plan, charting, swept)))
+    return warmup._replace(charting=like(charting, learn(plan, setting.density, charting, swept)))
 
 
 def _reference(setting: Setting, survey: Survey) -> tuple[Reference, Numeric]:
@@ -126,12 +154,21 @@ def _reference(setting: Setting, survey: Survey) -> tuple[Reference, Numeric]:
     )
 
 
+def _needs_opinion(setting: Setting, warmup: Warmup) -> Numeric:
+    is_trusted = setting.plan.trusts_smooth_survey and is_smooth(setting.plan.survey, warmup.survey)
+    return warmup.opinion.is_due & ~xp.asarray(is_trusted)
+
+
 def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
     """Anneal, chart what the atlas does not reach, and decide whether to search on."""
     engine, plan, density, *_ = setting
     survey, opinion = warmup.survey, warmup.opinion
     # A traced program has one size, and the closer look would be too dear for every easy target.
-    is_glance = not is_host() or (opinion.num_runs == 0 and survey.num_alone < _RUGGED and not survey.is_full)
+    is_glance = not is_host() or (
+        opinion.num_runs == 0
+        and survey.num_alone < _RUGGED * min(survey.num_scouts / 1024, 1)
+        and not survey.is_full
+    )
     sizes = plan.glance if is_glance else plan.annealing
     key, one = engine.key(Stream.ANNEALING, opinion.num_runs), xp.ones(1, setting.homes.dtype)
     reference, spent = _reference(setting, survey)
@@ -142,7 +179,7 @@ def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:
             plan.charting, warmup.charting._replace(chains=like(warmup.charting.chains, chains))
         )
         tuning = tuning._replace(local_every=xp.ones_like(tuning.local_every))
-        return engine.hot(sweep, Stream.RETURN, opinion.num_runs, density, charts, tuning, *arguments)
+        return engine.sweep(Stream.RETURN, opinion.num_runs, density, charts, tuning, *arguments)
 
     is_beyond, swept = out_of_reach(annealing, warmup.charting, sweep_from)
     opinion = compare(opinion, annealing, warmup.charting.coverage, is_beyond)
@@ -208,24 +245,49 @@ def _ladder(setting: Setting, warmup: Warmup) -> Warmup:
     return warmup._replace(laddering=laddering._replace(num_evaluations=spent))
 
 
+def _cool(setting: Setting, warmup: Warmup) -> Warmup:
+    """With no gradient: open the cooling, lower its temperature, or hand its charts over to the rounds."""
+    density: Any = setting.density
+    plan, cooling = setting.plan, warmup.cooling
+    key = setting.engine.key(Stream.COOLING, 0 if cooling is None else cooling.num_stages + 1)
+    if cooling is None:
+        with density.sparing(0.5):
+            widths = (
+                warmup.survey.widths
+                if setting.prior is not None and setting.prior.is_known.all()
+                else probe_widths(density, setting.homes[:, 0])[0]
+            )
+            reference = _reference(setting, warmup.survey._replace(widths=widths))[0]
+        return warmup._replace(cooling=open_cooling(key, plan, density, reference, setting.homes[:, 0]))
+    can_improve = (
+        cooling.num_cold < 2 + (cooling.gain < _POOR_GAIN) and density.meter.room > 20 * plan.num_cooled
+    )
+    if cooling.power < 1 or can_improve:
+        is_hurried = (
+            cooling.num_stages >= plan.annealing.max_stages or density.meter.room < 6 * plan.num_cooled
+        )
+        density.meter.is_exhausted |= is_hurried
+        return warmup._replace(cooling=cool(key, plan, density, cooling, is_hurried))
+    blank = blank_warmup(setting)[:3]
+    return Warmup(*hand_over(key, plan, density, cooling, blank), ledger=warmup.ledger)
+
+
 class Stage(NamedTuple):
+    """Under a cap on evaluations, a stage ends by the time that this `share` of them is spent."""
+
+    name: str
     is_due: Callable[[Setting, Warmup], Numeric]
     turn: Callable[[Setting, Warmup], Warmup]
+    share: float
 
 
-SURVEY = Stage(_needs_wave, _wave)
-LADDER = Stage(_needs_ladder, _ladder)
-STAGES = (
-    SURVEY,
-    Stage(_needs_round, _round),
-    Stage(lambda setting, warmup: warmup.opinion.is_due, _second_opinion),
-    LADDER,
-)
-
-
-def due_stage(setting: Setting, warmup: Warmup) -> Stage | None:
-    """The first stage with work to do, for a warm-up on the host."""
-    return next((stage for stage in STAGES if stage.is_due(setting, warmup)), None)
+SURVEY = Stage("survey", _needs_wave, _wave, 0.45)
+ROUNDS = Stage("charting", _needs_round, _round, 0.7)
+OPINION = Stage("second opinion", _needs_opinion, _second_opinion, 0.7)
+LADDER = Stage("ladder", _needs_ladder, _ladder, 0.7)
+COOLING = Stage("annealing", lambda setting, warmup: ~warmup.survey.has_begun, _cool, 0.75)
+STAGES = SURVEY, ROUNDS, OPINION, LADDER
+STAGES_WITHOUT_GRADIENT = COOLING, ROUNDS
 
 
 def run_stages(setting: Setting, stages: Sequence[Stage]) -> Warmup:

@@ -9,13 +9,15 @@ import jax
 import numpy as np
 
 from jaxscout._problem.layout import element_names
+from jaxscout._problem.meter import describe
 from jaxscout._problem.prior import prior_within
 from jaxscout._problem.problem import Problem, StartError
 from jaxscout._problem.rows import RowMap
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Mode, Result
+from jaxscout._report.warnings.texts import Doubt, warn
 from jaxscout.base import Array
-from jaxscout.sampling._call import Call, problem_of, run_call
+from jaxscout.sampling._call import Call, problem_of, progress_of, run_call
 from jaxscout.sampling._checkpoint import predates_angles
 from jaxscout.sampling._memory import require_room
 from jaxscout.sampling._sample import sample
@@ -75,6 +77,7 @@ def no_valid_start() -> ValueError:
 
 
 def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
+    cause = None
     for start in model.starts:
         is_angle = {name: name in model.angles for name in start}
         limits = {name: np.pi if is_angle[name] else np.inf for name in start}
@@ -84,18 +87,19 @@ def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
         )
         try:
             problem = problem_of(call)
-        except StartError:
+        except StartError as error:
+            cause = error.__cause__
             continue
         sites = problem.layout.unflatten(problem.starts[0])
         names = [name for site in sites for name in element_names({model.names.get(site, site): sites[site]})]
         return call, problem._replace(names=names, is_model=True)
-    raise no_valid_start()
+    raise no_valid_start() from cause
 
 
 def _with_prior(problem: Problem, model: Model) -> Problem:
     try:
         draws = model.draw_prior(problem.density.fn.func)
-    except (NotImplementedError, TypeError, ValueError):
+    except (RuntimeError, TypeError, ValueError):
         # Not every model can be simulated, and the search does without.
         return problem
     flat = problem.layout.flatten(draws, np.shape(jax.tree.leaves(draws)[0])[:1])
@@ -138,15 +142,27 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
     arguments = inspect.signature(sample).bind(rng_key, None, None, **keywords)
     arguments.apply_defaults()
     call = Call(**arguments.arguments)
-    model = build(not predates_angles(call.checkpoint))
-    call, problem = _call_and_problem(call, model)
-    position, owner = problem.layout.unflatten(problem.starts[0]), problem.density.fn.func
-    report = RowMap(model.report, position, owner)
-    log_likelihood = _deferred(model.log_likelihood, position, owner)
+    with progress_of(call) as progress:
+        model = build(not predates_angles(call.checkpoint))
+        call, problem = _call_and_problem(call, model)
+        position, owner = problem.layout.unflatten(problem.starts[0]), problem.density.fn.func
+        report = RowMap(model.report, position, owner)
+        log_likelihood = _deferred(model.log_likelihood, position, owner)
+        if call.method == "atlas":
+            problem = _with_prior(problem, model)
+        result = run_call(call, problem, progress, report)
+    try:
+        return _in_models_terms(result, model, report, log_likelihood)
+    except Exception as error:
+        consequence = "They are the sampled sites alone, on the unconstrained scale. Try fewer `var_names`."
+        doubt = Doubt.UNCHECKED(
+            step="computing the model's variables", error=describe(error), consequence=consequence
+        )
+        warn(doubt)
+        return dataclasses.replace(result, warnings=[*result.warnings, doubt])
 
-    if call.method == "atlas":
-        problem = _with_prior(problem, model)
-    result = run_call(call, problem)
+
+def _in_models_terms(result: Result, model: Model, report: RowMap, log_likelihood: Callable) -> Result:
     free, shape, modes = result.draws, result.stats["logdensity"].shape, result.modes
     if modes:
         places = report(

@@ -1,24 +1,33 @@
 """One call of `sample`: validate, warm up, draw, check and report."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxscout import _checks
+from jaxscout._budget import Budget, is_cheap
 from jaxscout._keys import seed_words
+from jaxscout._problem import devices
+from jaxscout._problem.meter import describe
 from jaxscout._problem.prior import check_prior
 from jaxscout._problem.problem import Problem, make_problem
+from jaxscout._problem.rows import RowMap
+from jaxscout._report.findings import Block, Findings
 from jaxscout._report.result import Mode, Result
 from jaxscout._report.warnings.draws import check_health
-from jaxscout._report.warnings.texts import warn
+from jaxscout._report.warnings.texts import Doubt, mixing_remedy, warn
 from jaxscout.base import PyTree
 from jaxscout.sampling import _atlas_method, _kernel_method
-from jaxscout.sampling._checkpoint import Checkpoint, describe_run
-from jaxscout.sampling._memory import require_memory
+from jaxscout.sampling._checkpoint import Checkpoint, describe_run, num_probes
+from jaxscout.sampling._goal import Goal
+from jaxscout.sampling._memory import draws_that_fit
 from jaxscout.sampling._method import Method, Settings
-from jaxscout.sampling._run import Run
+from jaxscout.sampling._progress import Progress
+from jaxscout.sampling._run import Limits, Run
 
 METHODS = ("atlas", *_kernel_method.SPECS)
 
@@ -44,13 +53,29 @@ class Call:
     start_per_chain: bool
     periodic: PyTree
     prior: Any
+    target_ess: float | None
+    max_evaluations: int | None
+    batch_size: int | None
+
+    @property
+    def budget(self) -> Budget:
+        return Budget(
+            self.target_ess and float(self.target_ess), self.max_evaluations and int(self.max_evaluations)
+        )
 
     def __post_init__(self) -> None:
         _check_options(self.method, self.options)
-        for name in ("num_chains", "num_warmup", "num_draws"):
+        for name in ("num_chains", "num_warmup", "num_draws", "batch_size"):
             if getattr(self, name) is not None:
                 _checks.size(0 if name == "num_warmup" else 1, **{name: getattr(self, name)})
         _checks.size(1, thin=self.thin)
+        for name, check in (
+            ("target_ess", _checks.positive),
+            ("max_evaluations", functools.partial(_checks.whole, 1)),
+        ):
+            if (value := getattr(self, name)) is not None:
+                check(**{name: value})  # type: ignore[operator]
+                _checks.require(name, value, lambda array: array.ndim == 0, "one number")
         seed_words(self.rng_key)
         check_prior(self.prior)
         if self.progress not in (None, True, False):
@@ -82,7 +107,16 @@ def problem_of(call: Call) -> Problem:
         prior=call.prior if call.method == "atlas" else None,
         mesh=call.mesh,
         start_per_chain=call.start_per_chain,
+        budget=call.budget,
+        batch_size=call.batch_size and int(call.batch_size),
+        is_for_atlas=call.method == "atlas",
     )
+
+
+def progress_of(call: Call) -> contextlib.closing[Progress]:
+    is_lead = devices.is_lead(devices.chain_mesh(call.mesh))
+    offers_hint = call.method == "atlas" and call.num_draws is None and not call.budget.is_set
+    return contextlib.closing(Progress(call.progress if is_lead else False, offers_hint))
 
 
 def _settings(call: Call, problem: Problem) -> Settings:
@@ -95,7 +129,7 @@ def _settings(call: Call, problem: Problem) -> Settings:
             )
         sizes["num_chains"] = len(problem.starts)
     counts = {name: None if value is None else int(value) for name, value in sizes.items()}
-    return Settings(seed=seed_words(call.rng_key), thin=int(call.thin), **counts)
+    return Settings(seed=seed_words(call.rng_key), thin=int(call.thin), budget=call.budget, **counts)
 
 
 def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[Mode]:
@@ -107,25 +141,77 @@ def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[M
     ]
 
 
-def run_call(call: Call, problem: Problem) -> Result:
-    method, options, settings = call.method, call.options or {}, _settings(call, problem)
+def _limits(settings: Settings, problem: Problem, sampler: Method, reported: RowMap | None) -> Limits:
+    budget, least = settings.budget, sampler.num_draws
+    if settings.is_open_ended:
+        least = min(int(2 * budget.expected_ess / sampler.num_chains) + 1, least)
+    least = int(min(least, budget.cap / sampler.num_chains))
+    fitting = draws_that_fit(sampler, problem, least, 0 if reported is None else reported.row_bytes)
+    # An array that grows is copied, and so needs room three times over.
+    most = min(sampler.num_draws, max(fitting / 3 if settings.is_open_ended else fitting, least, 1))
+    # For the look at the tails, and for a checkpoint's probes, so that having one changes no draw.
+    reserve = 4 * (problem.layout.dim + 1) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
+    if budget.cap < (needed := 10 * max(reserve, sampler.num_chains * settings.thin)):
+        raise ValueError(
+            f"`max_evaluations` is {budget.cap:,}, too few to begin in {problem.layout.dim} dimensions with"
+            f" {sampler.num_chains} chains: give at least {needed:,}."
+        )
+    return Limits(int(most), budget.cap - reserve)
+
+
+def _shortfalls(
+    settings: Settings, method: str, goal: Goal | None, limits: Limits, draws: Block
+) -> list[str]:
+    num_drawn = draws.points.shape[1]
+    is_capped = num_drawn < limits.num_draws
+    doubts = []
+    if settings.num_draws is not None and is_capped:
+        doubts.append(
+            Doubt.OUT_OF_EVALUATIONS(when=f"after {num_drawn:,} of the {settings.num_draws:,} draws")
+        )
+    if goal is not None and (ess := goal.shortfall(draws.points)) is not None:
+        remedy = "Raise `max_evaluations`." if is_capped else mixing_remedy(method)
+        doubts.append(Doubt.SHORT_OF_TARGET(ess=ess, target=goal.target_ess, remedy=remedy))
+    return doubts
+
+
+def run_call(call: Call, problem: Problem, progress: Progress, reported: RowMap | None = None) -> Result:
+    """`reported` gives the variables that an adapter will make of the draws."""
+    method, options, settings, meter = (
+        call.method,
+        call.options or {},
+        _settings(call, problem),
+        problem.host.meter,
+    )
     sampler: Method = (
         _atlas_method.AtlasMethod(problem, options, settings)
         if method == "atlas"
         else _kernel_method.KernelMethod(method, problem, options, settings)
     )
-    require_memory(sampler, problem.layout.dim, problem.starts.itemsize)
-    store = None
+    limits, budget, store = _limits(settings, problem, sampler, reported), settings.budget, None
     if call.checkpoint is not None:
-        store = Checkpoint(
-            call.checkpoint, problem, describe_run(problem, sampler, method, options, settings)
-        )
-    frozen, states, draws = Run(sampler, store, problem.density.placement.mesh).complete(call.progress)
+        description = describe_run(problem, sampler, method, options, settings)
+        store = Checkpoint(call.checkpoint, problem, description, num_probes(problem, budget))
+    goal = None if budget.target_ess is None else Goal(budget.target_ess, problem, reported)
+    progress.follow(meter, is_steady=not is_cheap(problem.host.evaluator.cost.operations))
+    frozen, states, draws = Run(
+        sampler, problem, store, goal if settings.is_open_ended else None, limits
+    ).complete(progress)
 
-    # A hopeless density overflows these sums; the checks then say so in words.
-    with np.errstate(all="ignore"):
-        findings = sampler.report(frozen, states, draws)
-        doubts = check_health(problem, draws, method, sampler.hottest) + findings.warnings
+    meter.num_evaluations, meter.reach = int(draws.counts.evaluations), None
+    meter.ceiling = budget.cap - num_probes(problem, budget)
+    progress.close()
+    doubts, findings = [], Findings([], {})
+    try:
+        # A hopeless density overflows these sums; the checks then say so in words.
+        with np.errstate(all="ignore"):
+            doubts += _shortfalls(settings, method, goal, limits, draws)
+            doubts += check_health(problem, draws, method, sampler.hottest, budget.target_ess)
+            findings = sampler.report(frozen, states, draws)
+    except Exception as error:
+        consequence = "Check their `summary()` before you trust them."
+        doubts.append(Doubt.UNCHECKED(step="checking them", error=describe(error), consequence=consequence))
+    doubts += findings.warnings
     problem.constrain_in_place(draws.points, draws.stats["logdensity"])
     for sentence in doubts:
         warn(sentence)
@@ -134,7 +220,7 @@ def run_call(call: Call, problem: Problem) -> Result:
         draws=problem.layout.unflatten(draws.points),
         stats=draws.stats,
         warnings=doubts,
-        num_evaluations=int(draws.counts.evaluations),
+        num_evaluations=meter.num_evaluations if method == "atlas" else int(draws.counts.evaluations),
         num_nan_proposals=int(draws.counts.nan_proposals),
         log_evidence=findings.log_evidence,
         log_evidence_se=findings.log_evidence_se,

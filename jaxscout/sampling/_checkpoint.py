@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import optax
 
+from jaxscout._budget import Budget, is_cheap
 from jaxscout._problem.layout import named_leaves
 from jaxscout._problem.problem import Problem
 from jaxscout._problem.programs import digest, is_key
@@ -20,7 +21,17 @@ from jaxscout._storage import records
 from jaxscout._storage.migrations import Record
 from jaxscout.sampling._method import Method, Settings
 
-_NUM_PROBES = 128
+# What a run that was stored before these keywords existed would have said of them.
+_BEFORE_KEYWORDS = {
+    "set of periodic parameters": [],
+    "use of `prior`": False,
+    "budget (target_ess, max_evaluations)": [None, None],
+}
+
+
+def num_probes(problem: Problem, budget: Budget) -> int:
+    """The points at which a checkpoint knows the density."""
+    return 128 if is_cheap(problem.host.evaluator.cost.operations) and budget.max_evaluations is None else 16
 
 
 def _describe_option(value: Any) -> Any:
@@ -51,6 +62,7 @@ def describe_run(
             int(settings.thin),
         ],
         "num_warmup": settings.num_warmup,
+        "budget (target_ess, max_evaluations)": list(settings.budget),
         "seed": settings.seed,
         "set of options": {key: _describe_option(options[key]) for key in sorted(options)},
         "set of periodic parameters": []
@@ -108,13 +120,15 @@ def predates_angles(path: Any) -> bool:
 class Checkpoint:
     """A manifest, then either the latest warm-up, or the frozen sampler and every chunk drawn since."""
 
-    def __init__(self, path: str | os.PathLike, problem: Problem, description: dict[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike, problem: Problem, description: dict[str, Any], num_probes: int
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"`checkpoint` must be the path of a file; got {path!r}.")
         self.path = Path(path)
         if self.path.is_dir():
             raise ValueError(f"`checkpoint` must be the path of a file, but {str(path)!r} is a directory.")
-        self._problem, self._description = problem, description
+        self._problem, self._description, self._num_probes = problem, description, num_probes
         self._manifest: Record | None = None
 
     @contextlib.contextmanager
@@ -146,6 +160,7 @@ class Checkpoint:
         )
 
     def require_same_density(self, points: np.ndarray, stored: np.ndarray) -> None:
+        points, stored = points[: 2 * self._num_probes], stored[: 2 * self._num_probes]
         values = self._problem.evaluate(points)
         tolerance = 100 * np.finfo(values.dtype).eps
         # Whether a density of zero comes out as NaN or as -inf can depend on the compiler.
@@ -161,9 +176,7 @@ class Checkpoint:
         manifest = next(stream, {})
         if "run" not in manifest:
             raise self._refuse("holds a saved result, not a run")
-        stored = {"set of periodic parameters": [], "use of `prior`": False} | records.from_json(
-            manifest["run"]
-        )
+        stored = _BEFORE_KEYWORDS | records.from_json(manifest["run"])
         for what, value in records.from_json(records.as_json(self._description)).items():
             if stored.get(what) != value:
                 detail = (
@@ -191,8 +204,12 @@ class Checkpoint:
         """Know the density by its values at many distances from the start."""
         if self._manifest is None:
             start = self._problem.starts[0]
-            noise = np.random.default_rng(0).normal(size=(_NUM_PROBES, len(start)))
-            probes = (start + np.geomspace(1e-3, 1e2, _NUM_PROBES)[:, None] * noise).astype(start.dtype)
+            noise = np.random.default_rng(0).normal(size=(self._num_probes, len(start)))
+            # Nothing can stop a black box that stalls far out.
+            furthest = 1.0 if self._problem.host.evaluator.traced is None else 1e2
+            probes = (start + np.geomspace(1e-3, furthest, self._num_probes)[:, None] * noise).astype(
+                start.dtype
+            )
             run = records.as_json(self._description)
             self._manifest = {
                 "run": run,

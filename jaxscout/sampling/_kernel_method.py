@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxscout._budget import run_shape
 from jaxscout._keys import derive_key
 from jaxscout._plan import plan_kernel
-from jaxscout._problem.batching import BatchDensity
+from jaxscout._problem.batching import BatchDensity, InBatches
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import to_host
 from jaxscout._problem.problem import Problem, require_gradient
 from jaxscout._report.findings import Block, Counts, Findings
+from jaxscout._report.warnings.texts import Doubt
 from jaxscout._storage import schema
 from jaxscout.adaptation import _bank
 from jaxscout.base import Array, Numeric, Sampler, SamplingAlgorithm
@@ -30,7 +33,7 @@ from jaxscout.kernels._run_chains import step_all
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
-from jaxscout.sampling._method import Settings
+from jaxscout.sampling._method import Outlook, Settings
 
 
 class _Spec(NamedTuple):
@@ -55,6 +58,8 @@ SPECS = {
 
 _SHAPING_OPTIONS = ("num_gradient_samples", "optimizer", "swaps")
 _WARMUP, _DRAW = range(2)
+# Of `max_evaluations`.
+_WARMUP_SHARE = 0.4
 
 
 def default_options(name: str) -> dict[str, Any]:
@@ -189,9 +194,24 @@ class KernelMethod:
 
         dim = problem.layout.dim
         plan = plan_kernel(dim, self._spec.frozen is not None, settings.num_chains)
-        self.num_chains, self._size = plan.num_chains, plan.block_steps
-        self.num_draws = settings.num_draws or plan.num_draws
+        budget, self._size = settings.budget, plan.block_steps
+        self.num_chains, self.num_draws = run_shape(
+            budget, (settings.num_chains, settings.num_draws), (plan.num_chains, plan.num_draws)
+        )
+        if settings.is_open_ended:
+            # These methods mix far more slowly than the default does.
+            self.num_draws = max(self.num_draws, 5 * plan.num_draws)
         self._num_warmup = plan.num_warmup if settings.num_warmup is None else settings.num_warmup
+        affordable = max(_WARMUP_SHARE * budget.cap * 100 / self._evaluations(0, 100, is_frozen=False), 1)
+        self._is_cut_short, self._num_warmup = (
+            affordable < self._num_warmup,
+            int(min(self._num_warmup, affordable)),
+        )
+        self._density, width = problem.density, problem.density.placement.width
+        if width is not None and self._evaluations(0, 1, is_frozen=False) > width:
+            self._density = self._density._replace(
+                fn=Partial(InBatches(problem.density.fn.func, width), *problem.density.fn.args)
+            )
         self.block_size = max(self._size // settings.thin, 1)
         self.hottest = float(
             np.min(numeric.get("inverse_temperature", numeric.get("inverse_temperatures", 1)))
@@ -226,12 +246,26 @@ class KernelMethod:
         starts = np.broadcast_to(self._problem.starts, (self.num_chains, self._problem.layout.dim))
         return to_host(
             compiled(_start, static_argnames="num_anchors")(
-                self._problem.density, self._recipe, starts, num_anchors=self._num_anchors
+                self._density, self._recipe, starts, num_anchors=self._num_anchors
             )
         )
 
-    def warmup_left(self, warmup: _Warmup) -> float:
-        return 1 - int(warmup.num_steps) / self._num_warmup if self._num_warmup else 0.0
+    def outlook(self, warmup: _Warmup) -> Outlook | None:
+        if warmup.num_steps >= self._num_warmup:
+            return None
+        done, warming = (
+            self._evaluations(0, int(steps), is_frozen=False)
+            for steps in (warmup.num_steps, self._num_warmup)
+        )
+        return Outlook("warm-up", done, warming + self.evaluations(None, 0, self.num_draws))
+
+    def evaluations(self, bank: Bank | None, first: int, count: int) -> int:
+        return self._evaluations(
+            self._num_warmup + first * self._thin, count * self._thin, self._spec.frozen is not None
+        )
+
+    def may_stop(self, bank: Bank | None, states: Any) -> bool:
+        return True
 
     def warm_up(self, warmup: _Warmup) -> _Warmup:
         steps = np.array(
@@ -239,7 +273,7 @@ class KernelMethod:
         )
         return to_host(
             compiled(_warm_up, is_hot=True)(
-                derive_key(self._seed, _WARMUP), self._problem.density, self._recipe, warmup, *steps
+                derive_key(self._seed, _WARMUP), self._density, self._recipe, warmup, *steps
             )
         )
 
@@ -255,21 +289,19 @@ class KernelMethod:
         key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
         draw = compiled(_draw, is_hot=True, static_argnames="size")
         states, rows, faults = to_host(
-            draw(key, self._problem.density, self._recipe, bank, states, *steps, size=self._size)
+            draw(key, self._density, self._recipe, bank, states, *steps, size=self._size)
         )
         stats = {name: np.swapaxes(column[:count], 0, 1) for name, column in rows.items()}
-        evaluations = self._evaluations(
-            self._num_warmup + first * self._thin, count * self._thin, bank is not None
-        )
-        counts = Counts(evaluations, *faults.sum(axis=1))
+        counts = Counts(self.evaluations(bank, first, count), *faults.sum(axis=1))
         return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
 
     def report(self, bank: Bank | None, states: Any, draws: Block) -> Findings:
-        return Findings([], {} if bank is None else {"bank": bank} | self._recipe.frozen_options)
+        doubts = [Doubt.OUT_OF_EVALUATIONS(when="during warm-up")] * self._is_cut_short
+        return Findings(doubts, {} if bank is None else {"bank": bank} | self._recipe.frozen_options)
 
     def templates(self) -> tuple[Any, Any, Any]:
         warmup = jax.eval_shape(
-            lambda: _start(self._problem.density, self._recipe, self._problem.starts, self._num_anchors)
+            lambda: _start(self._density, self._recipe, self._problem.starts, self._num_anchors)
         )
         if warmup.banks is None:
             return warmup, None, warmup.states

@@ -1,47 +1,56 @@
 """Refusing, before any work, a run that cannot fit."""
 
-import contextlib
-import os
-from pathlib import Path
-
 import jax
 
+from jaxscout._problem.memory import device_bytes, host_bytes
+from jaxscout._problem.problem import Problem
 from jaxscout.sampling._method import Method
 
 _STATS_BYTES = 3
+_USABLE = 0.9
 
 
-def _host_bytes() -> float:
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+def _in_words(num_bytes: float) -> str:
+    return f"{num_bytes / 1e9:,.1f} GB"
 
 
-def require_memory(method: Method, dim: int, itemsize: int) -> None:
-    host = _host_bytes()
-    device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", host)
-    working = method.working_bytes()
-    if working > device:
+def draws_that_fit(method: Method, problem: Problem, least_draws: int, reported_bytes: int) -> float:
+    """Refuses if `least_draws` do not. `reported_bytes` are those of an adapter's variables, for each draw."""
+    host, device, dim = host_bytes(), device_bytes(problem.mesh), problem.layout.dim
+    # The user's own arrays, and the copies that the run reads.
+    model = 2 * sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(problem.constants))
+    model += problem.host.evaluator.working_bytes
+    if model > min(host, device):
         raise ValueError(
-            f"In {dim:,} dimensions this method needs {working / 1e9:,.1f} GB of memory for its charts,"
-            f" factors and chains, and there are {device / 1e9:,.1f} GB. Lower {method.size_options} or the"
+            f"The model's data and one batch of evaluations need {_in_words(model)} of memory, and there are"
+            f" {_in_words(min(host, device))}. Lower `batch_size`, or use less data, or float32."
+        )
+    working = method.working_bytes()
+    if working + model > device:
+        raise ValueError(
+            f"In {dim:,} dimensions this method needs {_in_words(working + model)} of memory for its charts,"
+            f" factors and chains, and there are {_in_words(device)}. Lower {method.size_options} or the"
             " dimension, or use 'mala' or 'rwm', which keep no matrix."
         )
-    kept = method.num_chains * method.num_draws * ((dim + 1) * itemsize + _STATS_BYTES)
-    if kept + min(working, host / 2) > 0.9 * host:
+    sampled = (dim + 1) * problem.starts.itemsize + _STATS_BYTES
+    per_draw, free = (
+        method.num_chains * (sampled + reported_bytes),
+        _USABLE * host - min(working + model, host / 2),
+    )
+    if least_draws * per_draw > free:
+        fewer = " Keep fewer variables with `var_names`." * (reported_bytes > sampled)
         raise ValueError(
-            f"{method.num_chains:,} chains of {method.num_draws:,} draws need {kept / 1e9:,.1f} GB of memory,"
-            f" and there are {host / 1e9:,.1f} GB. Lower `num_draws` or `num_chains`; `thin` runs longer for"
-            " the same memory."
+            f"{method.num_chains:,} chains of {least_draws:,} draws need {_in_words(least_draws * per_draw)}"
+            " of memory,"
+            f" and there are {_in_words(host)}.{fewer} Lower `num_draws` or `num_chains`, or give a"
+            " `target_ess`;"
+            " `thin` runs longer for the same memory."
         )
+    return free / per_draw
 
 
 def require_room(what: str, num_bytes: int, remedy: str) -> None:
-    if num_bytes > 0.9 * (host := _host_bytes()):
+    if num_bytes > _USABLE * (host := host_bytes()):
         raise ValueError(
-            f"{what} would need {num_bytes / 1e9:,.1f} GB of memory, and there are {host / 1e9:,.1f} GB."
-            f" {remedy}"
+            f"{what} would need {_in_words(num_bytes)} of memory, and there are {_in_words(host)}. {remedy}"
         )

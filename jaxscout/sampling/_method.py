@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from jaxscout._budget import NO_BUDGET, Budget
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._storage.schema import Schema
 from jaxscout.base import PyTree
@@ -15,6 +16,19 @@ class Settings(NamedTuple):
     num_warmup: int | None
     num_draws: int | None
     thin: int
+    budget: Budget = NO_BUDGET
+
+    @property
+    def is_open_ended(self) -> bool:
+        return self.num_draws is None and self.budget.target_ess is not None
+
+
+class Outlook(NamedTuple):
+    """For the progress bar: the next stage, the evaluations so far, and a guess at those of the whole run."""
+
+    phase: str
+    done: float
+    total: float
 
 
 class Method(Protocol):
@@ -22,6 +36,7 @@ class Method(Protocol):
 
     num_chains: int
     num_draws: int
+    """The most, where a budget may end the run sooner."""
     block_size: int
     schema: Schema
     size_options: str
@@ -34,15 +49,21 @@ class Method(Protocol):
 
     def start(self) -> PyTree: ...
 
-    def warmup_left(self, warmup: PyTree) -> float:
-        """The share of warm-up that may remain: 0 once it is over."""
+    def outlook(self, warmup: PyTree) -> Outlook | None:
+        """None once warm-up is over."""
 
     def warm_up(self, warmup: PyTree) -> PyTree: ...
 
     def freeze(self, warmup: PyTree) -> tuple[PyTree, PyTree, Counts]:
         """What stays fixed from here on, the chains' states, and warm-up's counts."""
 
+    def evaluations(self, frozen: PyTree, first: int, count: int) -> int:
+        """What these draws will cost."""
+
     def draw(self, frozen: PyTree, states: PyTree, first: int, count: int) -> tuple[PyTree, Block]: ...
+
+    def may_stop(self, frozen: PyTree, states: PyTree) -> bool:
+        """Whether the method has done all that an effective sample size cannot show."""
 
     def report(self, frozen: PyTree, states: PyTree, draws: Block) -> Findings: ...
 

@@ -1,39 +1,99 @@
-"""A progress line on standard error: redrawn in a terminal or notebook, and plain lines in a pipe."""
+"""A progress bar on standard error, in evaluations. A thread keeps it moving while a stage compiles or runs."""
 
 import sys
+import threading
 import time
+from typing import Any
 
-_QUIET_SECONDS = 3.0
-_WIDTH = 24
+from tqdm import tqdm
+
+from jaxscout._problem.meter import Meter
+
+# In seconds: before a bar that nobody asked for appears, between redraws, and between lines in a pipe.
+_QUIET, _TICK, _LINE = 3.0, 0.25, 5.0
+LONG_SECONDS = 30.0
+_FORMAT = (
+    "{desc:<15}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} evaluations [{elapsed}, {remaining} left]"
+)
+_HINT = "This run will be long. `target_ess=1000`, say, shortens it to the draws that most summaries need."
+
+
+class _Bar(tqdm):
+    monitor_interval = 0
+
+
+class _Lines:
+    """A stream that cannot be redrawn, and so gets a line each time."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=self._stream, flush=True)
 
 
 class Progress:
     """With ``enabled=None`` it appears only where a person is watching, and once a run has taken a while."""
 
-    def __init__(self, enabled: bool | None) -> None:
+    def __init__(self, enabled: bool | None, offers_hint: bool) -> None:
         # A windowed program has no standard error.
-        enabled = False if sys.stderr is None else enabled
-        is_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        self._redraws = is_terminal or type(sys.stderr).__module__.startswith("ipykernel")
-        self._enabled = self._redraws if enabled is None else enabled
-        self._began = time.monotonic()
-        self._due = self._began + (_QUIET_SECONDS if enabled is None else 0)
-        self._has_drawn = False
-
-    def show(self, phase: str, share: float) -> None:
-        now = time.monotonic()
-        if not self._enabled or (now < self._due and not (share == 1 and self._has_drawn)):
-            return
-        self._due, self._has_drawn = now + (0.1 if self._redraws else 5), True
-        filled = round(share * _WIDTH)
-        line = f"{phase:<9}[{'#' * filled:.<{_WIDTH}}] {share:4.0%} {now - self._began:5.0f} s"
-        print(
-            f"\r{line}" if self._redraws else line,
-            end="" if self._redraws else "\n",
-            file=sys.stderr,
-            flush=True,
+        self._stream, enabled = sys.stderr, False if sys.stderr is None else enabled
+        is_terminal = getattr(self._stream, "isatty", lambda: False)()
+        redraws = is_terminal or type(self._stream).__module__.startswith("ipykernel")
+        self._bar = _Bar(
+            desc="compiling",
+            total=1,
+            file=self._stream if redraws else _Lines(self._stream),
+            disable=not (redraws if enabled is None else enabled),
+            delay=_QUIET if enabled is None else 0,
+            mininterval=_TICK / 2 if redraws else _LINE,
+            miniters=0,
+            smoothing=0,
+            unit_scale=True,
+            ascii=None if redraws else True,
+            bar_format="{desc:<15}[{elapsed}]",
+            position=0,
         )
+        self._offers_hint, self._is_steady = offers_hint and enabled is not False, False
+        self._meter, self._offset, self._total, self._began = Meter(), 0, 0.0, time.monotonic()
+        self._lock, self._is_over = threading.Lock(), threading.Event()
+        self._ticker = threading.Thread(target=self._tick, daemon=True)
+        if self._offers_hint or not self._bar.disable:
+            self._ticker.start()
+
+    def follow(self, meter: Meter, is_steady: bool) -> None:
+        """`is_steady` if the first evaluations take about as long as the last will."""
+        self._meter, self._is_steady, self._began = meter, is_steady, time.monotonic()
+
+    def show(self, phase: str, done: float, total: float) -> None:
+        """Evaluations that the meter counts from now on are added to `done`."""
+        with self._lock:
+            self._offset, self._total = int(done) - self._meter.num_evaluations, total
+            self._bar.desc, self._bar.bar_format = phase, _FORMAT
+        self._draw()
+
+    def _draw(self) -> None:
+        with self._lock:
+            done, elapsed = self._offset + self._meter.num_evaluations, time.monotonic() - self._began
+            if not self._bar.disable:
+                self._bar.total = max(self._total, done, 1)
+                self._bar.update(max(done - self._bar.n, 0))
+            is_known = elapsed > LONG_SECONDS / (30 if self._is_steady else 1)
+            if (
+                self._offers_hint
+                and is_known
+                and elapsed * (self._total - done) > LONG_SECONDS * max(done, 1)
+            ):
+                self._offers_hint = False
+                _Bar.write(_HINT, file=self._stream)
+
+    def _tick(self) -> None:
+        while not self._is_over.wait(_TICK):
+            self._draw()
 
     def close(self) -> None:
-        if self._has_drawn and self._redraws:
-            print(file=sys.stderr, flush=True)
+        self._is_over.set()
+        if self._ticker.is_alive():
+            self._ticker.join()
+        self._bar.close()

@@ -1,17 +1,22 @@
 """The host's loop: warm up, draw block by block into one array, and save along the way."""
 
+import bisect
 import contextlib
+import functools
+import math
 import time
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxscout._problem import devices
+from jaxscout._problem.problem import Problem
 from jaxscout._report.findings import Block, Counts
 from jaxscout._storage.migrations import Record
 from jaxscout._storage.schema import pack, unpack
 from jaxscout.base import PyTree
 from jaxscout.sampling._checkpoint import Checkpoint
+from jaxscout.sampling._goal import Goal, looks
 from jaxscout.sampling._method import Method
 from jaxscout.sampling._progress import Progress
 
@@ -19,11 +24,25 @@ CHUNK_SECONDS = 1.0
 _MAX_SAVING_SHARE = 0.1
 
 
+class Limits(NamedTuple):
+    num_draws: int
+    num_evaluations: float
+
+
 class Run:
     """The draws depend on the blocks alone, so it does not matter where the chunks that are saved end."""
 
-    def __init__(self, method: Method, checkpoint: Checkpoint | None, mesh: Any) -> None:
-        self._method, self._checkpoint, self._mesh = method, checkpoint, mesh
+    def __init__(
+        self,
+        method: Method,
+        problem: Problem,
+        checkpoint: Checkpoint | None,
+        goal: Goal | None,
+        limits: Limits,
+    ) -> None:
+        """With a `goal`, the run ends as soon as that is met."""
+        self._method, self._checkpoint, self._goal, self._limits = method, checkpoint, goal, limits
+        self._mesh, self._meter = problem.mesh, problem.host.meter
         self._warmup: PyTree = None
         self._frozen: PyTree = None
         self._states: PyTree = None
@@ -33,13 +52,20 @@ class Run:
         self._num_drawn = self._num_saved = self._num_weights_saved = 0
         self._save_at = 0.0
 
+    def _make_room(self, name: str, block: np.ndarray) -> None:
+        old, needed = self._columns.get(name, block[:, :0]), self._num_drawn + block.shape[1]
+        if old.shape[1] < needed:
+            size = self._limits.num_draws if self._goal is None else min(2 * needed, self._limits.num_draws)
+            self._columns[name] = np.empty((len(block), max(size, needed), *block.shape[2:]), block.dtype)
+            self._columns[name][:, : self._num_drawn] = old[:, : self._num_drawn]
+
+    def _drawn(self, name: str) -> np.ndarray:
+        return self._columns[name][:, : self._num_drawn]
+
     def _store(self, columns: dict[str, np.ndarray], log_weights: np.ndarray) -> None:
         count = columns["points"].shape[1]
         for name, block in columns.items():
-            if name not in self._columns:
-                self._columns[name] = np.empty(
-                    (len(block), self._method.num_draws, *block.shape[2:]), block.dtype
-                )
+            self._make_room(name, block)
             target = self._columns[name][:, self._num_drawn : self._num_drawn + count]
             if block.ndim == 3 and block.shape[2] <= 4:
                 # NumPy copies slowly over a short last axis.
@@ -73,7 +99,7 @@ class Run:
         if self._num_drawn:
             # Two models may agree around the start and differ where the mass is.
             checkpoint.require_same_density(
-                *(self._columns[key][:256, self._num_drawn - 1] for key in ("points", "logdensity"))
+                *(self._columns[key][:, self._num_drawn - 1] for key in ("points", "logdensity"))
             )
         checkpoint.make_manifest()
         devices.wait_for_all(self._mesh)
@@ -109,40 +135,77 @@ class Run:
         ended = time.monotonic()
         self._save_at = ended + max(CHUNK_SECONDS, (ended - began) / _MAX_SAVING_SHARE)
 
-    def _advance(self, progress: Progress) -> None:
+    def _warm_up(self, progress: Progress) -> None:
         method = self._method
-        if self._states is None:
-            progress.show("warm-up", 0)
-            if self._warmup is None:
-                self._warmup = method.start()
-            while (left := method.warmup_left(self._warmup)) > 0:
-                progress.show("warm-up", 1 - left)
-                self._warmup = method.warm_up(self._warmup)
-                self._save()
-            self._frozen, self._states, self._counts = method.freeze(self._warmup)
-            self._warmup = None
-            self._save(is_forced=True)
+        if self._warmup is None:
+            self._warmup = method.start()
+        while (outlook := method.outlook(self._warmup)) is not None:
+            progress.show(*outlook)
+            self._warmup = method.warm_up(self._warmup)
+            self._save()
+        self._frozen, self._states, self._counts = method.freeze(self._warmup)
+        self._warmup = None
+        self._save(is_forced=True)
 
-        while self._num_drawn < method.num_draws:
-            count = min(method.block_size, method.num_draws - self._num_drawn)
-            self._states, block = method.draw(self._frozen, self._states, self._num_drawn, count)
+    def _draw_until(self, stop: int, expected: int, progress: Progress) -> None:
+        """Or as far as the evaluations go."""
+        method = self._method
+        while self._num_drawn < stop:
+            first, spent = self._num_drawn, self._counts.evaluations
+            room, counts = (
+                self._limits.num_evaluations - spent,
+                range(1, min(method.block_size, stop - first) + 1),
+            )
+            count = (
+                bisect.bisect(counts, room, key=functools.partial(method.evaluations, self._frozen, first))
+                if room < math.inf
+                else len(counts)
+            )
+            if not (count := count or int(first == 0)):
+                return
+            progress.show(
+                "sampling",
+                spent,
+                spent + min(method.evaluations(self._frozen, first, expected - first), room),
+            )
+            self._meter.ceiling = self._meter.num_evaluations + room
+            self._states, block = method.draw(self._frozen, self._states, first, count)
             self._store({"points": block.points, **block.stats}, block.log_weights)
             self._counts = self._counts.plus(block.counts)
-            self._save(is_forced=self._num_drawn == method.num_draws)
-            progress.show("sampling", self._num_drawn / method.num_draws)
+            self._save()
 
-    def complete(self, show_progress: bool | None) -> tuple[PyTree, PyTree, Block]:
+    def _draw(self, progress: Progress) -> None:
+        method, goal, most = self._method, self._goal, self._limits.num_draws
+        if goal is None:
+            return self._draw_until(most, most, progress)
+        expected = 2 * goal.target_ess / method.num_chains
+        for look in looks(expected / 2):
+            if look < self._num_drawn:
+                continue
+            self._draw_until(min(look, most), int(np.clip(expected, look, most)), progress)
+            if self._num_drawn < look:
+                return
+            if method.may_stop(self._frozen, self._states) and goal.is_met(
+                self._drawn("points"), self._drawn("logdensity")
+            ):
+                return
+            expected = look * goal.target_ess / max(goal.least_ess, 1) if goal.least_ess else 2 * look
+
+    def complete(self, progress: Progress) -> tuple[PyTree, PyTree, Block]:
         """What was frozen, the last states, and all the draws."""
-        is_lead = devices.is_lead(self._mesh)
         with contextlib.ExitStack() as stack:
             if self._checkpoint is not None:
-                if is_lead:
+                if devices.is_lead(self._mesh):
                     stack.enter_context(self._checkpoint.locked())
                 self._resume(self._checkpoint)
-            self._advance(
-                stack.enter_context(contextlib.closing(Progress(show_progress if is_lead else False)))
-            )
-        stats = dict(sorted(self._columns.items()))
+            if self._states is None:
+                self._warm_up(progress)
+            self._draw(progress)
+            if self._num_saved < self._num_drawn:
+                self._save(is_forced=True)
+        progress.show("checking", self._counts.evaluations, self._counts.evaluations)
+        stats = {name: np.ascontiguousarray(self._drawn(name)) for name in sorted(self._columns)}
+        self._columns.clear()
         # Sums round by memory order, which must not depend on whether the run was resumed.
         log_weights = np.ascontiguousarray(np.concatenate(self._log_weights, axis=2))
         return self._frozen, self._states, Block(stats.pop("points"), stats, log_weights, self._counts)

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxscout._report.result import Result
 from jaxscout.base import Array, PyTree
-from jaxscout.sampling._call import Call, problem_of, run_call
+from jaxscout.sampling._call import Call, problem_of, progress_of, run_call
 
 
 def sample(
@@ -30,12 +30,15 @@ def sample(
     start_per_chain: bool = False,
     periodic: PyTree | None = None,
     prior: Any = None,
+    target_ess: float | None = None,
+    max_evaluations: int | None = None,
+    batch_size: int | None = None,
 ) -> Result:
     """Draw from an unnormalised density, and check the draws.
 
     Args:
         rng_key: a JAX key, or an integer seed.
-        logdensity_fn: ``logdensity_fn(position, *args)`` returns a scalar.
+        logdensity_fn: ``logdensity_fn(position, *args)`` returns a scalar. Wrap NumPy code in `black_box`.
         initial_position: a pytree of numbers where the density is positive. A list of numbers is one vector.
         method: "atlas", "dm", "dm_finite", "scout", "scout_finite", "rwm", "adaptive_rwm", "mala" or
             "parallel_tempering". "dm" and "scout" are biased.
@@ -53,8 +56,12 @@ def sample(
         periodic: booleans like the position. Such a coordinate wraps around between its two `bounds`.
         prior: anything with ``sample(key)`` and ``log_prob(position)``, as NumPyro's distributions have. It
             only guides the search of "atlas": `logdensity_fn` is still the whole posterior.
+        target_ess: stop once every parameter has this bulk ESS. Sizes that are unset follow from it.
+        max_evaluations: a hard cap on the whole run. Every phase scales to fit, and a shortfall is a warning.
+        batch_size: the most points to evaluate at once. None picks it from the memory that the density needs.
 
     Each doubt about the result is in its `warnings`, and is also raised as a `SamplingWarning`.
     """
     call = Call(**locals())
-    return run_call(call, problem_of(call))
+    with progress_of(call) as bar:
+        return run_call(call, problem_of(call), bar)

@@ -5,6 +5,8 @@ import numpy as np
 
 from jaxscout._keys import Stream
 from jaxscout._report.findings import Block, Counts
+from jaxscout._report.warnings.search import MIN_ROUND_TRIPS
+from jaxscout.adaptation._annealing.opinion import Opinion
 from jaxscout.adaptation._frozen import Frozen, FrozenLadder, States
 from jaxscout.adaptation._rungs import Laddering
 from jaxscout.adaptation._warmup import Setting
@@ -16,12 +18,30 @@ _LEAST_JUMP_RATE = 0.005
 _MAX_STEPS_PER_DRAW = 8
 
 
-def freeze_ladder(setting: Setting, laddering: Laddering, missing: float) -> FrozenLadder:
+def _reliance(opinion: Opinion) -> float:
+    """The less of the mass depends on the ladder, the fewer round trips it takes to weigh it."""
+    return 1.0 if opinion.gap else float(np.sqrt(opinion.missing))
+
+
+def has_enough_round_trips(opinion: Opinion, tally: Tally, target_ess: float) -> bool:
+    """Each brings about one independent choice of mode, which an effective sample size can overstate."""
+    return tally.round_trips.sum() >= max(MIN_ROUND_TRIPS, target_ess * _reliance(opinion))
+
+
+def tempered_evaluations(tempering: FrozenLadder, num_chains: int, num_draws: int) -> int:
+    num_rungs, num_pairs = (
+        len(tempering.ladder.inverse_temperatures),
+        -(-num_draws * int(tempering.steps_per_draw) // 2),
+    )
+    per_pair = evaluations_per_pair(num_rungs, int(tempering.num_leapfrog_steps), bool(tempering.has_jumps))
+    return max(num_chains, _LEAST_LADDERS) * num_pairs * per_pair
+
+
+def freeze_ladder(setting: Setting, laddering: Laddering, opinion: Opinion) -> FrozenLadder:
     plan, num_rungs = setting.plan.ladder, len(laddering.step_sizes)
     cost = evaluations_per_pair(num_rungs, laddering.num_leapfrog_steps, has_jumps=True) / 2
-    # The less of the mass depends on the ladder, the fewer round trips it takes to weigh it.
     trip_rate = laddering.round_trips / (laddering.num_rounds * plan.steps_per_round)
-    needed = np.ceil(plan.round_trips_per_draw * np.sqrt(missing) / max(trip_rate, 1e-9))
+    needed = np.ceil(plan.round_trips_per_draw * _reliance(opinion) / max(trip_rate, 1e-9))
     return FrozenLadder(
         ladder=laddering.ladder,
         num_leapfrog_steps=laddering.num_leapfrog_steps,
@@ -36,34 +56,26 @@ def freeze_ladder(setting: Setting, laddering: Laddering, missing: float) -> Fro
 
 def _advance(
     setting: Setting, stream: Stream, frozen: Frozen, rungs: Rungs, first: int, count: int, steps: int
-) -> tuple[Rungs, Row, Tally, int]:
+) -> tuple[Rungs, Row, Tally]:
     assert frozen.tempering is not None
     ladder, num_leapfrog_steps, _, guesses, has_jumps, _ = frozen.tempering
     key, charts = setting.engine.key(stream, first), frozen.charts if has_jumps else None
-    swept = sweep(
+    return sweep(
         key, setting.density, ladder, num_leapfrog_steps, charts, guesses, rungs, first * steps, count, steps
     )
-    num_rungs, num_ladders = rungs.is_fresh.shape
-    pairs = count * steps / 2
-    return *swept, round(
-        num_ladders * pairs * evaluations_per_pair(num_rungs, int(num_leapfrog_steps), bool(has_jumps))
-    )
 
 
-def seed_ladders(
-    setting: Setting, frozen: Frozen, laddering: Laddering, num_chains: int
-) -> tuple[States, int]:
-    """Also returns the evaluations spent."""
+def seed_ladders(setting: Setting, frozen: Frozen, laddering: Laddering, num_chains: int) -> States:
     num_rungs, num_seeds = laddering.seeds.logdensity.shape
     chosen = np.arange(max(num_chains, _LEAST_LADDERS)) % num_seeds
     walkers = jax.tree.map(lambda leaf: leaf.take(chosen, axis=-1), laddering.seeds)
-    rungs, evaluations = Rungs(walkers, np.zeros((num_rungs, len(chosen)), bool)), 0
+    rungs = Rungs(walkers, np.zeros((num_rungs, len(chosen)), bool))
     if num_chains > num_seeds:
         # Copies of one ladder must part before their draws count.
-        rungs, _, _, evaluations = _advance(
+        rungs, _, _ = _advance(
             setting, Stream.SPREAD, frozen, rungs, 0, 1, setting.plan.ladder.steps_per_round
         )
-    return States(rungs=rungs, tally=blank_tally(num_rungs, len(chosen), float)), evaluations
+    return States(rungs=rungs, tally=blank_tally(num_rungs, len(chosen), float))
 
 
 def draw_tempered(
@@ -71,9 +83,7 @@ def draw_tempered(
 ) -> tuple[States, Block]:
     assert frozen.tempering is not None and states.rungs is not None
     steps = thin * int(frozen.tempering.steps_per_draw)
-    rungs, rows, tally, evaluations = _advance(
-        setting, Stream.DRAWS, frozen, states.rungs, first, count, steps
-    )
+    rungs, rows, tally = _advance(setting, Stream.DRAWS, frozen, states.rungs, first, count, steps)
     rows = jax.tree.map(lambda leaf: leaf[..., :num_chains], rows)
     stats = {
         "logdensity": rows.logdensity.T,
@@ -81,6 +91,6 @@ def draw_tempered(
         "is_nan": rows.info.is_nan.T,
         "is_swapped": rows.is_swapped.T,
     }
-    counts = Counts(evaluations, int(rows.info.is_nan.sum()), int(rows.info.is_infinite.sum()))
+    counts = Counts(0, int(rows.info.is_nan.sum()), int(rows.info.is_infinite.sum()))
     block = Block(rows.points.transpose(2, 0, 1), stats, np.empty((2, num_chains, 0)), counts)
     return States(rungs=rungs, tally=jax.tree.map(np.add, states.tally, tally)), block

@@ -15,8 +15,8 @@ from jaxscout._report.warnings.texts import (
 )
 from jaxscout.diagnostics import ess_bulk, rhat
 
-_MIN_DRAWS = 40
-_MAX_RHAT = 1.05
+MIN_DRAWS = 40
+MAX_RHAT = 1.05
 _MIN_ESS = 400
 # Checking an evenly thinned part keeps the cost small beside sampling.
 _CHECKED_DRAWS, _CHECKED_CHAINS = 2**14, 1024
@@ -24,23 +24,28 @@ _NEAR, _FAR = 1e3, 1e5
 
 
 def _mixing(
-    names: list[str], points: np.ndarray, logdensity: np.ndarray, num_draws: int, method: str
+    names: list[str],
+    points: np.ndarray,
+    logdensity: np.ndarray,
+    num_draws: int,
+    method: str,
+    least_ess: float,
 ) -> list[str]:
-    if num_draws < _MIN_DRAWS:
-        return [Doubt.TOO_SHORT(count=num_draws, least=_MIN_DRAWS)]
+    if num_draws < MIN_DRAWS:
+        return [Doubt.TOO_SHORT(count=num_draws, least=MIN_DRAWS)]
     # A flat density has a constant log density, which says nothing.
     columns = np.concatenate([points, logdensity[..., None]], axis=2) if np.ptp(logdensity) > 0 else points
     names = [*names, "the log density"]
     rhats = np.nan_to_num(rhat(columns), nan=np.inf, posinf=np.inf)
     worst = int(np.argmax(rhats))
     remedy = mixing_remedy(method)
-    if rhats[worst] > _MAX_RHAT:
+    if rhats[worst] > MAX_RHAT:
         return [Doubt.HIGH_RHAT(rhat=rhats[worst], name=names[worst], remedy=remedy)]
     # With an R-hat this low, many chains always add up to enough.
     if len(points) < _MIN_ESS // 4:
         sizes = np.nan_to_num(ess_bulk(columns))
         worst = int(np.argmin(sizes))
-        if sizes[worst] < _MIN_ESS:
+        if sizes[worst] < least_ess:
             return [Doubt.LOW_ESS(ess=sizes[worst], name=names[worst], remedy=remedy)]
     return []
 
@@ -94,14 +99,19 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
     return []
 
 
-def check_health(problem: Problem, draws: Block, method: str, hottest: float) -> list[str]:
+def off_the_seams(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """Each circle's seam goes opposite the first draw, so that it seldom cuts a mode in two."""
+    return points if problem.periods is None else points[0, 0] + wrap(points - points[0, 0], problem.periods)
+
+
+def check_health(
+    problem: Problem, draws: Block, method: str, hottest: float, target_ess: float | None
+) -> list[str]:
     num_chains, num_draws, dim = draws.points.shape
     chains = slice(None, None, -(-num_chains // _CHECKED_CHAINS))
     stride = max(num_draws // max(_CHECKED_DRAWS // min(num_chains, _CHECKED_CHAINS), 32), 1)
     points, logdensity = draws.points[chains, ::stride], draws.stats["logdensity"][chains, ::stride]
-    if problem.periods is not None:
-        # The seam goes opposite one of the draws, so that it seldom cuts a mode in two.
-        points = points[0, 0] + wrap(points - points[0, 0], problem.periods)
+    points = off_the_seams(problem, points)
     few = slice(None, None, max(logdensity.size // max(1024, 20 * dim), 1))
     some_points, some_logdensity = points.reshape(-1, dim)[few], logdensity.ravel()[few]
 
@@ -110,4 +120,11 @@ def check_health(problem: Problem, draws: Block, method: str, hottest: float) ->
         warnings.append(Doubt.INFINITE(remedy=infinite_remedy(problem.is_model)))
     warnings += _tails(problem, some_points, some_logdensity, hottest)
     warnings += _precision(problem, some_points, some_logdensity)
-    return warnings + _mixing(problem.names, points, logdensity, num_draws, method)
+    return warnings + _mixing(
+        problem.names,
+        points,
+        logdensity,
+        num_draws,
+        method,
+        _MIN_ESS if target_ess is None else min(target_ess / 4, _MIN_ESS),
+    )

@@ -13,7 +13,7 @@ _MAX_UNSEEN = 0.01
 # A mode is as good as invisible when the share of the space that shows it is this far below one evaluation.
 _SURE_MISS = 50
 # Each brings about one independent choice of mode, so this is the least effective sample size.
-_MIN_ROUND_TRIPS = 400
+MIN_ROUND_TRIPS = 400
 # Two estimates of the log evidence disagree when they differ by this many errors, and by enough to matter.
 _MAX_ERRORS, _NEGLIGIBLE_DIFFERENCE = 5, 0.05
 
@@ -28,7 +28,7 @@ def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[
         np.arange(len(survey.heights)),
         [group.peaks[0] for group in groups if len(group.peaks) and group.weight > _MAX_UNSEEN],
     )
-    log_ratio = float(narrowness(survey, is_mode, plan.num_scouts))
+    log_ratio = float(narrowness(survey, is_mode))
     if log_ratio > np.log(_SURE_MISS * float(survey.num_evaluations)):
         return [Doubt.NARROW_MODES(decades=log_ratio / np.log(10))]
     latest = [
@@ -43,7 +43,7 @@ def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[
 
 def check_ladder(round_trips: int, difference: float, error: float) -> list[str]:
     """`difference` is between the log evidence down the ladder and that by the atlas."""
-    if round_trips < _MIN_ROUND_TRIPS:
+    if round_trips < MIN_ROUND_TRIPS:
         return [Doubt.FEW_ROUND_TRIPS(count=round_trips)]
     is_apart = abs(difference) > max(_MAX_ERRORS * error, _NEGLIGIBLE_DIFFERENCE)
     return [Doubt.LADDER_DISAGREES(difference=abs(difference))] * bool(is_apart)

@@ -19,8 +19,18 @@ class Doubt(enum.Enum):
     LOW_ESS = "The effective sample size is only {ess:.0f} for {name}, too few to trust. {remedy}"
     UNSETTLED = (
         "Warm-up ended before the atlas had settled, so the chains may not have reached the target. "
-        "Raise `num_warmup`, or leave it unset."
+        "Raise `num_warmup` or `max_evaluations`, or leave them unset."
     )
+    SHORT_OF_TARGET = (
+        "The least effective sample size is {ess:,.0f}, short of the `target_ess` of {target:,.0f}. {remedy}"
+    )
+    OUT_OF_EVALUATIONS = "The budget `max_evaluations` ran out {when}. Raise it, or leave it unset."
+    SEARCH_CUT_SHORT = (
+        "The budget `max_evaluations` cut the search for modes short, so some may be missing. Raise it, or"
+        " give"
+        " `target_ess` alone."
+    )
+    UNCHECKED = "The draws are whole, but {step} failed, with {error}. {consequence}"
     UNFINISHED_SURVEY = (
         "The survey was unfinished: it was still finding modes at its end, so some may be missing. "
         + _SEARCH_MORE
@@ -39,6 +49,11 @@ class Doubt(enum.Enum):
         "Annealing found more mass than the draws cover: its log evidence is higher by {gap:.2g}, so a mode"
         " is"
         " probably missing. " + _SEARCH_MORE
+    )
+    UNCHARTED = (
+        "Annealing found {share:.1%} of the mass where the chains' jumps do not reach, so the draws may lack"
+        " it."
+        " Raise options={{'effort': ...}}."
     )
     FEW_ROUND_TRIPS = (
         "The ladder made only {count} round trips, too few to weigh modes that the atlas cannot cover. Raise"

@@ -36,12 +36,12 @@ class Annealing(NamedTuple):
         return self.power >= 1
 
 
-def _next_rise(log_ratios: Array, room: Array, kept_share: float) -> Array:
+def next_rise(log_ratios: Array, room: Array, kept_share: float, shares: Numeric = 1) -> Array:
     """The largest rise in power, within `room`, that leaves `kept_share` of the effective sample."""
     centred = log_ratios - log_ratios.max()
 
     def effective(halvings: Array) -> Array:
-        weights = xp.exp((room * xp.exp2(-halvings))[:, None] * centred)
+        weights = shares * xp.exp((room * xp.exp2(-halvings))[:, None] * centred)
         return weights.sum(axis=1) ** 2 / xp.sum(weights**2, axis=1)
 
     # Particles that no rise can spare, being outside the support, do not count.
@@ -79,7 +79,7 @@ def anneal(
         key = fold(rng_key, now.num_stages + 1)
         log_ratios = xp.where(xp.isfinite(now.walkers.log_ratio[0]), now.walkers.log_ratio[0], -xp.inf)
         slot = xp.sum(stops > now.power) - 1
-        rise = _next_rise(log_ratios, stops[slot] - now.power, plan.kept_share)
+        rise = next_rise(log_ratios, stops[slot] - now.power, plan.kept_share)
         power = xp.where(rise >= stops[slot] - now.power, stops[slot], now.power + rise)
         log_weights = (rise * log_ratios).reshape(plan.num_islands, -1)
         chosen = _resample(uniforms(fold(key, 0), (1,), dtype), log_weights)

@@ -23,7 +23,7 @@ from jaxscout.kernels._noise import uniforms
 # Missing this share of the mass moves a 5% quantile's indicator by a fiftieth of its standard deviation.
 MAX_MISSING = 0.004
 # In standard errors, which a few islands estimate loosely.
-_GAP_ERRORS = 4.0
+GAP_ERRORS = 4.0
 # Of the islands' log evidences. More than this is no chance, but islands in different modes.
 _MAX_SCATTER = 3.0
 # With no prior, the reference's scale in the user's units or the target's widths, whichever is wider.
@@ -127,7 +127,7 @@ def compare(opinion: Opinion, annealing: Annealing, coverage: Coverage, is_beyon
     # The log of an unbiased estimate errs low, so the islands' mean log is a cautious witness.
     scatter = xp.nan_to_num(evidences.std(ddof=1), nan=xp.inf, posinf=xp.inf)
     error = scatter / len(evidences) ** 0.5
-    least = evidences.mean() - _GAP_ERRORS * xp.hypot(error, coverage.log_evidence_se)
+    least = evidences.mean() - GAP_ERRORS * xp.hypot(error, coverage.log_evidence_se)
     # An island counts in full unless its evidence is too low for chance, as when it is stuck in a light mode.
     weights = xp.nan_to_num(
         xp.exp(xp.minimum(evidences + 2 * xp.minimum(scatter, _MAX_SCATTER) - coverage.log_evidence, 0))

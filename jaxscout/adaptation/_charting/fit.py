@@ -29,7 +29,7 @@ class Fit(NamedTuple):
     gain: Array
 
 
-def _with_floor(weights: Array, count: Array) -> Array:
+def with_floor(weights: Array, count: Array) -> Array:
     """Normalise the first `count` weights, and keep every chart within reach of a jump."""
     floored = (1 - _FLOOR_SHARE) * weights / weights.sum() + _FLOOR_SHARE / xp.asarray(count, weights.dtype)
     return xp.where(xp.arange(len(weights)) < count, floored, 0)
@@ -93,7 +93,7 @@ def _maximise(charts: Charts, points: Array, log_atlas: Array, emphasis: Array) 
         xp.where(is_sound[..., None], choleskys, live.choleskys),
     )
     fitted = set_chart(charts, slice(len(means)), means, choleskys)
-    return fitted._replace(weights=_with_floor(weights, charts.num_used)), mean_squares
+    return fitted._replace(weights=with_floor(weights, charts.num_used)), mean_squares
 
 
 def refit(plan: ChartingPlan, charts: Charts, points: Array, logdensity: Array, log_atlas: Array) -> Fit:

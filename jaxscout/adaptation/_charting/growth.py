@@ -8,7 +8,7 @@ from jaxscout.base import Array
 from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, set_chart
 from jaxscout.kernels._atlas.mixture import squares_in_all
 
-_ENOUGH_JUMP_RATE = 0.75
+ENOUGH_JUMP_RATE = 0.75
 _MAX_STICKINESS = 1.5
 _HOPELESS_JUMP_RATE = 0.02
 _MAX_FUTILE = 2
@@ -28,7 +28,7 @@ def choose_growth(
     `excess` is ``log p - log q`` at the pooled draws, less its mean.
     """
     charts, num_futile = charting.charts, charting.num_futile
-    is_poor = (jump_rate < _ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
+    is_poor = (jump_rate < ENOUGH_JUMP_RATE) | (stickiness > _MAX_STICKINESS)
     # The atlas doubles while half of the jumps fail, and grows by a quarter when few do.
     wanted = xp.ceil(charts.num_used * xp.clip(2.5 * (0.9 - jump_rate), 0.25, 1)).astype(xp.int32)
     if not plan.grows_freely:

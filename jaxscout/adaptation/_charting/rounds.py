@@ -4,15 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxscout._backend import xp
+from jaxscout._backend import cond, xp
 from jaxscout._bridge import solve_bridge
 from jaxscout._plan import ChartingPlan
-from jaxscout.adaptation._charting.fit import refit
+from jaxscout._problem.host import Density
+from jaxscout.adaptation._charting.fit import Fit, refit
 from jaxscout.adaptation._charting.growth import add_charts, choose_growth
+from jaxscout.adaptation._charting.scores import refit_to_scores
 from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting, Coverage
-from jaxscout.adaptation._charting.tuning import retune
+from jaxscout.adaptation._charting.tuning import correlation_time, retune
 from jaxscout.base import Array
 from jaxscout.kernels._atlas.charts import Charts, log_t_constant
+from jaxscout.kernels._atlas.mixture import log_mixture
 from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, Trace
 
 # The first draws of a sweep still belong to the last atlas.
@@ -24,23 +27,27 @@ _MAX_EXCESS = 8
 # In mean log density: a gain that no jump would notice.
 _NEGLIGIBLE_GAIN = 0.02
 _STEADY_ROUNDS, _STEADY_RATE_CHANGE = 6, 0.03
+# Below this acceptance, jumps matter less than local moves do.
+_FEW_JUMPS = 0.05
+# Of an effective draw's cost, from round to round; and in the log of a trajectory's length.
+_WORTHWHILE_SAVING, _STEADY_LENGTH = 0.7, 0.5
 _MAX_LOCAL_EVERY = 4
 # In log p / q above its median: where a chain would stick for a hundred jumps, or for a poor atlas, this
 # many upper quartiles out.
 _LEAST_HEADROOM, _HEADROOM_QUARTILES = 4.5, 5
 
 
-def _compare_ends(trace: Trace) -> tuple[Array, Array]:
-    """Whether the chains' mean moved during a sweep, and the most that a coordinate recalls of its start."""
+def _is_drifting(trace: Trace) -> Array:
+    """Whether the chains' mean moved during a sweep."""
     early, late = xp.concatenate([trace.points[:: BLOCK - 1], trace.logdensity[:: BLOCK - 1, None]], axis=1)
     change = late - early
-    mean_square = xp.mean(change**2, axis=1)
-    is_drifting = xp.any(change.mean(axis=1) ** 2 > _DRIFT_SQUARED * mean_square / change.shape[1])
-    return is_drifting, xp.max(1 - mean_square[:-1] / (2 * late[:-1].var(axis=1)))
+    return xp.any(
+        change.mean(axis=1) ** 2 > _DRIFT_SQUARED * change.var(axis=1) / max(change.shape[1] - 8, 0.1)
+    )
 
 
 def _coverage(
-    plan: ChartingPlan, charts: Charts, at_draws: Array, at_proposals: Array, refitted: Array
+    plan: ChartingPlan, charts: Charts, at_draws: Array, at_proposals: Array, refitted: Array, num_chains: int
 ) -> Coverage:
     """From ``log p - log q`` under the atlas that was swept, and at the draws under the refitted one."""
     log_ratio, overlap = solve_bridge(at_draws, at_proposals)
@@ -51,17 +58,16 @@ def _coverage(
     return Coverage(
         log_evidence=log_ratio - constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))],
         # As if each chain gave one independent draw.
-        log_evidence_se=xp.sqrt(xp.maximum(1 / overlap - 2, 0.1) / plan.num_chains),
+        log_evidence_se=xp.sqrt(xp.maximum(1 / overlap - 2, 0.1) / num_chains),
         ceiling=ceiling,
     )
 
 
-def learn(plan: ChartingPlan, charting: Charting, swept: Sweep) -> Charting:
+def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep) -> Charting:
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, charting.charts
-    dim = trace.points.shape[1]
+    _, dim, num_chains = trace.points.shape
     jump_rate = totals.jump_rate.mean() / totals.num_jumps
-    local_rate = totals.local_rate.mean() / xp.maximum(totals.num_local_moves, 1)
 
     # Chain by chain, so that the pool's halves are independent.
     rows = np.arange(BLOCK - 1, _SKIPPED_DRAWS - 1, -plan.pool_stride)
@@ -74,11 +80,27 @@ def learn(plan: ChartingPlan, charting: Charting, swept: Sweep) -> Charting:
     excess = logdensity - log_atlas - xp.mean(logdensity - log_atlas)
     stickiness = xp.exp(xp.minimum(excess, _MAX_EXCESS)).mean()
     num_new, priorities, num_futile = choose_growth(plan, charting, jump_rate, stickiness, excess)
-    fit = refit(plan, add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
+    time = correlation_time(trace.points[_SKIPPED_DRAWS:])
+    tuning = retune(plan, swept, density.has_scores, stickiness, time)
+    cost = time * swept.evaluations_per_chain / BLOCK
+
+    def fit_to_draws() -> Fit:
+        return refit(plan, add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
+
+    def fit_to_scores() -> Fit:
+        fitted = refit_to_scores(charts, points, density.values_and_scores(points)[1], log_atlas)
+        # Such charts gain while the effective draws get cheaper, or the trajectories have yet to find their
+        # length.
+        lengths = xp.log(tuning.num_leapfrog_steps / swept.tuning.num_leapfrog_steps)
+        is_gaining = (cost < _WORTHWHILE_SAVING * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
+        return Fit(fitted, log_mixture(fitted, points), xp.where(is_gaining, xp.inf, 0).astype(points.dtype))
+
+    uses_scores = density.has_scores and not plan.grows_freely and (jump_rate < _FEW_JUMPS) & (num_new == 0)
+    fit = cond(uses_scores, fit_to_scores, fit_to_draws)
 
     # Even a perfect atlas gains this much by fitting the pool's noise.
     noise_gain = _NEGLIGIBLE_GAIN + 2 * charts.num_used * (dim + 2) / points.shape[1]
-    is_drifting, memory = _compare_ends(trace)
+    is_drifting = _is_drifting(trace)
     # Slowly mixing chains make that noise larger; then a steady acceptance has to do.
     is_steady = (
         (charting.num_rounds >= _STEADY_ROUNDS)
@@ -90,10 +112,15 @@ def learn(plan: ChartingPlan, charting: Charting, swept: Sweep) -> Charting:
     )
     return Charting(
         charts=fit.charts,
-        tuning=retune(swept.tuning, jump_rate, local_rate, stickiness, memory),
+        tuning=tuning,
         chains=swept.chains._replace(log_atlas=fit.log_atlas[:: len(rows)]),
         coverage=_coverage(
-            plan, charts, logdensity - log_atlas, pool(trace.jump_log_weight), logdensity - fit.log_atlas
+            plan,
+            charts,
+            logdensity - log_atlas,
+            pool(trace.jump_log_weight),
+            logdensity - fit.log_atlas,
+            num_chains,
         ),
         jump_rate=jump_rate,
         num_rounds=charting.num_rounds + 1,
@@ -101,7 +128,10 @@ def learn(plan: ChartingPlan, charting: Charting, swept: Sweep) -> Charting:
         has_grown=num_new > 0,
         num_futile=num_futile + ((num_new > 0) & (fit.gain < noise_gain / 2)),
         is_infinite=charting.is_infinite | totals.is_infinite.any(),
-        evaluations_per_chain=charting.evaluations_per_chain + swept.evaluations_per_chain,
+        cost=xp.where(is_drifting, xp.inf, cost),
+        evaluations_per_chain=charting.evaluations_per_chain
+        + swept.evaluations_per_chain
+        + len(rows) * uses_scores,
     )
 
 
@@ -109,7 +139,7 @@ def sweep_arguments(plan: ChartingPlan, charting: Charting) -> tuple[Any, ...]:
     """What `sweep` takes after the key and the density."""
     first_step, num_draws, thin = np.array([0, BLOCK, 1], np.int32)
     # It is local moves that reach the tails which the atlas has yet to cover.
-    is_cheap = (charting.charts.num_used < FEW_CHARTS) & plan.patches_tails
+    is_cheap = (charting.charts.num_used < FEW_CHARTS) & (plan.patches_tails and plan.max_jumps > 1)
     local_every = charting.tuning.local_every.clip(max=_MAX_LOCAL_EVERY) * ~is_cheap + is_cheap
     tuning = charting.tuning._replace(local_every=local_every)
     return charting.charts, tuning, charting.chains, first_step, num_draws, thin, np.True_

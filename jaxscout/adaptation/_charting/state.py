@@ -17,7 +17,7 @@ from jaxscout.kernels._atlas.moves import Chains, Tuning
 FEW_CHARTS = 64
 
 # One calm round may be luck.
-_CALM_ROUNDS = 2
+CALM_ROUNDS = 2
 
 
 class Coverage(NamedTuple):
@@ -29,7 +29,10 @@ class Coverage(NamedTuple):
 
 
 class Charting(NamedTuple):
-    """`num_calm` counts the latest rounds that changed little; `num_futile` those whose new charts did."""
+    """`num_calm` counts the latest rounds that changed little; `num_futile` those whose new charts did.
+
+    `cost` is the last round's evaluations for each effective draw, or infinite while the chains drift.
+    """
 
     charts: Charts
     tuning: Tuning
@@ -41,11 +44,12 @@ class Charting(NamedTuple):
     has_grown: Numeric
     num_futile: Numeric
     is_infinite: Numeric
+    cost: Numeric
     evaluations_per_chain: Numeric
 
     @property
     def is_settled(self) -> Numeric:
-        return self.num_calm >= _CALM_ROUNDS
+        return self.num_calm >= CALM_ROUNDS
 
 
 def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0) -> Charts:
@@ -89,6 +93,7 @@ def open_charting(plan: ChartingPlan, survey: Survey) -> Charting:
         has_grown=np.False_,
         num_futile=zero,
         is_infinite=survey.is_infinite,
+        cost=zeros[0] + np.inf,
         evaluations_per_chain=zero,
     )
 
@@ -114,7 +119,12 @@ def with_peaks(plan: ChartingPlan, charting: Charting, survey: Survey, is_new: N
         chains = charting.chains._replace(log_atlas=log_mixture(grown, charting.chains.points))
         return like(
             charting,
-            charting._replace(charts=grown, chains=chains, num_calm=charting.num_calm * ~is_new.any()),
+            charting._replace(
+                charts=grown,
+                chains=chains,
+                num_calm=charting.num_calm * ~is_new.any(),
+                cost=xp.where(is_new.any(), xp.inf, charting.cost),
+            ),
         )
 
     def reopened() -> Charting:

@@ -25,7 +25,8 @@ class Survey(NamedTuple):
     """One Gaussian chart for each peak found, with the peak's place, mass, finders and wave of discovery.
 
     A chart that is no summit lies on a slope, where its scout and its fit stalled.
-    `num_waves` counts the waves charted, after the start itself; `widths` are those probed at the start.
+    `num_waves` counts the waves charted, after the start itself, and `num_scouts` their scouts.
+    `widths` are those probed at the start.
     `num_alone` counts the last wave's climbers that ended at a height which no other reached.
     """
 
@@ -38,6 +39,7 @@ class Survey(NamedTuple):
     found_in_wave: Numeric
     widths: Numeric
     num_waves: Numeric
+    num_scouts: Numeric
     last_discovery: Numeric
     num_alone: Numeric
     is_infinite: Numeric
@@ -73,6 +75,7 @@ def blank_survey(capacity: int, dim: int, dtype: Any, periods: Numeric | None) -
         found_in_wave=np.zeros(capacity, np.int32),
         widths=np.ones(dim, dtype),
         num_waves=np.zeros((), np.int32),
+        num_scouts=np.zeros((), np.int32),
         last_discovery=np.zeros((), np.int32),
         num_alone=np.zeros((), np.int32),
         is_infinite=np.False_,

@@ -53,13 +53,16 @@ def send_scouts(
     prior: Prior | None,
 ) -> tuple[Survey, Scouts]:
     """Send one wave of climbers."""
-    starts, num_screened = choose_starts(rng_key, plan, density, survey, homes, radius, prior)
+    with density.sparing(0.75):
+        starts, num_screened = choose_starts(rng_key, plan, density, survey, homes, radius, prior)
     metric = survey.charts.choleskys[xp.argmax(survey.log_masses)]
-    end, num_climbed = climb(density, starts.fallbacks, starts.points, metric, plan.max_climb_iterations)
+    with density.sparing(0.3):
+        end, num_climbed = climb(density, starts.fallbacks, starts.points, metric, plan.max_climb_iterations)
     units = xp.minimum(xp.linalg.norm(metric, axis=1, keepdims=True), 1)
     is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < _TRUSTED_DISTANCE
     survey = survey._replace(
         num_waves=survey.num_waves + 1,
+        num_scouts=survey.num_scouts + plan.num_scouts,
         num_alone=_count_alone(end),
         is_infinite=survey.is_infinite | xp.any(end.is_infinite & is_near),
         num_evaluations=survey.num_evaluations + num_screened + num_climbed,
@@ -69,22 +72,18 @@ def send_scouts(
     )
 
 
-def narrowness(survey: Survey, is_mode: Numeric, num_scouts: int) -> Numeric:
+def narrowness(survey: Survey, is_mode: Numeric) -> Numeric:
     """The log volume of the widest mode over that of the narrowest which few scouts found; or 0.
 
     A narrow mode rises above a wide one's tails in about that share of the space. So if the search took fewer
     evaluations than that, one like it elsewhere would probably have been missed.
     """
-    is_rare = (
-        is_mode
-        & (survey.found_in_wave > 0)
-        & (survey.num_finders < _RARE_SHARE * num_scouts * survey.num_waves)
-    )
+    is_rare = is_mode & (survey.found_in_wave > 0) & (survey.num_finders < _RARE_SHARE * survey.num_scouts)
     volumes = survey.charts.log_volumes
     return xp.fmax(xp.where(is_mode, volumes, -xp.inf).max() - xp.where(is_rare, volumes, xp.inf).min(), 0)
 
 
-def expected_discoveries(plan: SurveyPlan, survey: Survey) -> Numeric:
+def expected_discoveries(survey: Survey) -> Numeric:
     """How many notable modes a further wave should find, after Good and Turing.
 
     What was found once in all the waves so far is as common as what as many again would add. A mode with a
@@ -98,7 +97,7 @@ def expected_discoveries(plan: SurveyPlan, survey: Survey) -> Numeric:
         / xp.maximum(survey.num_finders, 1) ** 2.0
     )
     # The chance that a twin of the narrowest mode has escaped every evaluation so far.
-    log_share = -narrowness(survey, survey.is_summit & survey.is_notable, plan.num_scouts)
+    log_share = -narrowness(survey, survey.is_summit & survey.is_notable)
     escaped = xp.exp(-_USEFUL_EVALUATIONS * survey.num_evaluations * xp.exp(log_share))
     return (rare + escaped) / waves + survey.num_alone / (survey.num_alone * waves + _LONE_PEAKS_PER_MODE)
 
@@ -106,5 +105,10 @@ def expected_discoveries(plan: SurveyPlan, survey: Survey) -> Numeric:
 def is_promising(plan: SurveyPlan, survey: Survey) -> Numeric:
     """A discovery changes where the next scouts go, so the estimate holds only after a wave without one."""
     return (survey.num_waves <= survey.last_discovery) | (
-        expected_discoveries(plan, survey) > plan.least_discoveries
+        expected_discoveries(survey) > plan.least_discoveries
     )
+
+
+def is_smooth(plan: SurveyPlan, survey: Survey) -> Numeric:
+    """Whether the climbers kept ending on the same few peaks."""
+    return (survey.num_alone <= 1) & ~is_promising(plan, survey)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, select
-from jaxscout._problem.batching import batch_density
+from jaxscout._problem.batching import ValueDensity, batch_density
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._atlas.charts import Atlas, Charts, prepare
 from jaxscout.kernels._atlas.mixture import log_mixture
@@ -47,9 +47,15 @@ def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
 
 
 def _step(
-    rng_key: Array, state: AtlasState, logdensity_fn: LogDensityFn, charts: Charts, tuning: Tuning
+    rng_key: Array,
+    state: AtlasState,
+    logdensity_fn: LogDensityFn,
+    charts: Charts,
+    tuning: Tuning,
+    uses_gradient: bool,
 ) -> tuple[AtlasState, MetropolisInfo]:
     density, flat, unflatten = batch_density(logdensity_fn, state.position)
+    density = density if uses_gradient else ValueDensity(*density)
     if charts.means.shape[1] != flat.size:
         raise ValueError(
             f"For this position, the fields of `atlas` must have shapes (k,), (k, {flat.size}),"
@@ -85,9 +91,10 @@ def build_kernel() -> Kernel:
         num_local_moves: Numeric = 1,
         local_every: Numeric = 1,
         periods: Numeric | None = None,
+        uses_gradient: bool = True,
     ) -> tuple[AtlasState, MetropolisInfo]:
         tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
-        return _step(rng_key, state, logdensity_fn, prepared(atlas, periods), tuning)
+        return _step(rng_key, state, logdensity_fn, prepared(atlas, periods), tuning, uses_gradient)
 
     return kernel
 
@@ -103,6 +110,7 @@ def atlas(
     num_local_moves: Numeric = 1,
     local_every: Numeric = 1,
     periods: Numeric | None = None,
+    uses_gradient: bool = True,
 ) -> SamplingAlgorithm:
     """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
 
@@ -111,7 +119,8 @@ def atlas(
     steps of a size drawn between 0 and `step_size`. Either count may be 0, to use one move alone. The
     info's `acceptance_rate` is the mean over the step's moves, and `is_accepted` tells whether any was.
     `periods` has one for each flattened coordinate along which the density repeats, and 0 for the others;
-    such a coordinate is kept within half a period of 0.
+    such a coordinate is kept within half a period of 0. Unless it `uses_gradient`, a local move is one step of a
+    random walk.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -128,4 +137,6 @@ def atlas(
     _checks.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves)
     _checks.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
     tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
-    return _bind(lambda position: init(position, logdensity_fn), _step, logdensity_fn, charts, tuning)
+    return _bind(
+        lambda position: init(position, logdensity_fn), _step, logdensity_fn, charts, tuning, uses_gradient
+    )

@@ -1,5 +1,6 @@
 """The atlas's two moves, on a batch of chains: a jump anywhere, and a Hamiltonian move in one chart."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxscout._arrays import finite_or_zero, in_any_chain, select, sum_rows
@@ -35,17 +36,24 @@ class Tuning(NamedTuple):
     def num_moves(self, step: Array) -> Array:
         return self.num_jumps + xp.where(step % self.local_every == 0, self.num_local_moves, 0)
 
+    def evaluations(self, first_step: Numeric, num_steps: Numeric) -> Numeric:
+        """For each chain. A random walk has no leapfrog step."""
+        num_due = (first_step + num_steps - 1) // self.local_every - (first_step - 1) // self.local_every
+        return num_steps * self.num_jumps + num_due * self.num_local_moves * (self.num_leapfrog_steps + 1)
+
 
 class Tally(NamedTuple):
     """Sums over the moves of one step, for each chain.
 
     `energy_rate` is the local moves' acceptance by energy alone, which is what the step size controls.
+    While tuning, `travel` (2, d) is their mean squared jump, and its slope in the log of their length.
     `jump_log_weight` is ``log p - log q`` at the last jump's proposal, or NaN if it drew none.
     """
 
     jump_rate: Array
     local_rate: Array
     energy_rate: Array
+    travel: Array
     jump_log_weight: Array
     is_accepted: Array
     is_nan: Array
@@ -60,6 +68,11 @@ class _Proposal(NamedTuple):
     kinetic_gain: Array
     correction: Array
     is_sane: Array
+    travel: Array
+
+
+def _no_travel(points: Array) -> Array:
+    return xp.zeros((2, len(points)), points.dtype)
 
 
 def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
@@ -71,32 +84,61 @@ def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Arr
         zeros,
         xp.where(is_exact, zeros, -xp.inf),
         is_exact,
+        _no_travel(points),
     )
 
 
+def _trajectory(
+    density: Density,
+    metric: tuple[Callable, Callable],
+    start: Array,
+    momentum: Array,
+    step_size: Array,
+    num_steps: Numeric,
+) -> tuple[Array, Array, Array, Array]:
+    """Where it ends and the density there; and in the metric's coordinates, its shift and last momentum."""
+    colour, pull_back = metric
+
+    def leapfrog(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, _, shift, momentum = carry
+        shift = shift + (index > 0) * step_size * momentum
+        points = start + colour(shift)
+        logdensity, scores = density.values_and_scores(points)
+        kick = xp.where((index == 0) | (index == num_steps), step_size / 2, step_size)
+        return points, logdensity, shift, momentum + kick * pull_back(finite_or_zero(scores))
+
+    return fori_loop(num_steps + 1, leapfrog, (start, step_size, xp.zeros_like(start), momentum))
+
+
 def _propose_local(
-    density: Density, charts: Charts, tuning: Tuning, start: Array, momentum: Array, uniforms: Array
+    density: Density,
+    charts: Charts,
+    tuning: Tuning,
+    chains: Chains,
+    momentum: Array,
+    uniforms: Array,
+    is_tuning: Numeric,
 ) -> _Proposal:
+    """A Hamiltonian move, or a random walk where there is no gradient."""
+    start = chains.points
     power = pick_power(len(start))
     log_total = mixture.log_mixture(charts, start, power)
     picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
     colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
     pull_back = mixture.chosen_product(charts.choleskys.mT, picked, charts.num_used)
     # Every chain takes as many steps, so lanes stay full; short steps let a chain leave a narrow neck.
-    step_size = tuning.step_size * uniforms[1]
+    step_size = tuning.step_size * xp.sqrt(uniforms[1])
 
-    def leapfrog(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, shift, momentum = carry
-        shift = shift + (index > 0) * step_size * momentum
-        points = charts.wrap_columns(start + colour(shift))
-        logdensity, scores = density.values_and_scores(points)
-        kick = xp.where((index == 0) | (index == tuning.num_leapfrog_steps), step_size / 2, step_size)
-        return points, logdensity, shift, momentum + kick * pull_back(finite_or_zero(scores))
-
-    points, logdensity, shift, final_momentum = fori_loop(
-        tuning.num_leapfrog_steps + 1, leapfrog, (start, log_total, xp.zeros_like(start), momentum)
-    )
-    kinetic_gain = sum_rows(final_momentum**2 - momentum**2) / 2
+    if density.has_scores:
+        points, logdensity, shift, final = _trajectory(
+            density, (colour, pull_back), start, momentum, step_size, tuning.num_leapfrog_steps
+        )
+    else:
+        shift, final = step_size * momentum, momentum
+        points = start + colour(shift)
+        logdensity = density.values(points)
+    points = charts.wrap_columns(points)
+    kinetic_gain = sum_rows(final**2 - momentum**2) / 2
 
     whiten = mixture.chosen_product(charts.whiteners, picked, charts.num_used)
     first = whiten(charts.wrap_columns(start - charts.means[picked].T))
@@ -107,9 +149,15 @@ def _propose_local(
     )
     before, after = (log_decay(charts, sum_rows(z**2)) for z in (first, last))
     log_pick_ratio = power * (after - before) + log_total - mixture.log_mixture(charts, points, power)
-    return _Proposal(
-        points, logdensity, kinetic_gain, log_pick_ratio - kinetic_gain, kinetic_gain < _DIVERGENT_ENERGY
-    )
+    correction = log_pick_ratio - kinetic_gain
+
+    def travel() -> Array:
+        rate = decide(0, logdensity - chains.logdensity + correction, logdensity).acceptance_rate
+        offsets, velocities = colour(shift), tuning.num_leapfrog_steps * step_size * colour(final)
+        return finite_or_zero(rate * offsets * xp.stack([offsets, 2 * velocities])).mean(axis=2)
+
+    measured = cond(is_tuning, travel, lambda: _no_travel(start))
+    return _Proposal(points, logdensity, kinetic_gain, correction, kinetic_gain < _DIVERGENT_ENERGY, measured)
 
 
 def _move_noise(rng_key: Array, points: Array) -> tuple[Array, Array]:
@@ -129,6 +177,7 @@ def advance(
     chains: Chains,
     step: Array,
     first_move: Array,
+    is_tuning: Numeric = False,
 ) -> tuple[Chains, Tally]:
     """One step of every chain: its jumps, then the local moves due. Moves are numbered for their keys."""
     num_chains = chains.points.shape[1]
@@ -143,7 +192,7 @@ def advance(
         proposal = cond(
             is_jump,
             lambda: propose_jump(density, charts, normals, uniforms),
-            lambda: _propose_local(density, charts, tuning, chains.points, normals, uniforms),
+            lambda: _propose_local(density, charts, tuning, chains, normals, uniforms, is_tuning),
         )
         proposal = proposal._replace(logdensity=xp.where(is_jump | is_due, proposal.logdensity, -xp.inf))
         log_atlas = mixture.log_mixture(charts, proposal.points)
@@ -162,6 +211,7 @@ def advance(
             jump_rate=tally.jump_rate + xp.where(is_jump, info.acceptance_rate, 0),
             local_rate=tally.local_rate + xp.where(is_jump, 0, info.acceptance_rate),
             energy_rate=tally.energy_rate + xp.where(is_jump, 0, energy_rate),
+            travel=tally.travel + proposal.travel,
             jump_log_weight=xp.where(
                 is_jump, xp.where(proposal.is_sane, log_weight, xp.nan), tally.jump_log_weight
             ),
@@ -175,6 +225,7 @@ def advance(
         jump_rate=zeros,
         local_rate=zeros,
         energy_rate=zeros,
+        travel=_no_travel(chains.points),
         jump_log_weight=zeros + xp.nan,
         is_accepted=no,
         is_nan=no,

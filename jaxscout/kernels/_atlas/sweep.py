@@ -11,10 +11,10 @@ from jaxscout.kernels._atlas.charts import Charts
 from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
 
 BLOCK = 32
-_TARGET_ENERGY_RATE = 0.8
+_TARGET_ENERGY_RATE, _TARGET_WALK_RATE = 0.8, 0.3
 _STEP_SIZE_RANGE = (1e-4, 4.0)
-# Hundreds of chains measure the acceptance well enough for a gain this bold.
-_STEP_SIZE_GAIN = 1.5
+# This many chains measure the acceptance well enough for a gain this bold.
+_ENOUGH_CHAINS, _STEP_SIZE_GAIN = 64, 1.5
 
 
 class Trace(NamedTuple):
@@ -35,6 +35,7 @@ class Totals(NamedTuple):
     num_local_moves: Array
     jump_rate: Array
     local_rate: Array
+    travel: Array
     num_nan: Array
     is_infinite: Array
 
@@ -66,12 +67,16 @@ def sweep(
     def step(index: Array, current: Sweep) -> Sweep:
         chains, tuning, trace, totals = current
         first_move = totals.num_jumps + totals.num_local_moves
-        chains, tally = advance(rng_key, density, charts, tuning, chains, first_step + index, first_move)
+        chains, tally = advance(
+            rng_key, density, charts, tuning, chains, first_step + index, first_move, is_tuning
+        )
         num_local = tuning.num_moves(first_step + index) - tuning.num_jumps
 
         def tuned_step_size() -> Array:
-            excess = tally.energy_rate.mean() / num_local - _TARGET_ENERGY_RATE
-            return xp.clip(tuning.step_size * xp.exp(_STEP_SIZE_GAIN * excess), *_STEP_SIZE_RANGE)
+            wanted = _TARGET_ENERGY_RATE if density.has_scores else _TARGET_WALK_RATE
+            gain = _STEP_SIZE_GAIN * min(len(tally.energy_rate) / _ENOUGH_CHAINS, 1) ** 0.5
+            excess = tally.energy_rate.mean() / num_local - wanted
+            return xp.clip(tuning.step_size * xp.exp(gain * excess), *_STEP_SIZE_RANGE)
 
         step_size = cond(is_tuning & (num_local > 0), tuned_step_size, lambda: tuning.step_size)
         row = Trace(*chains, tally.jump_log_weight, tally.is_accepted, tally.is_nan)
@@ -80,6 +85,7 @@ def sweep(
             num_local_moves=num_local,
             jump_rate=tally.jump_rate,
             local_rate=tally.local_rate,
+            travel=tally.travel,
             num_nan=tally.is_nan,
             is_infinite=tally.is_infinite,
         )
@@ -100,6 +106,7 @@ def sweep(
         num_local_moves=none,
         jump_rate=zeros,
         local_rate=zeros,
+        travel=xp.zeros((2, len(chains.points)), zeros.dtype),
         num_nan=zeros.astype(xp.int32),
         is_infinite=no,
     )

@@ -1,0 +1,97 @@
+"""Evaluations that a likelihood with no gradient needs for an ESS of 2,000, beside nautilus and dynesty."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+import jaxscout
+from benchmarks import common
+from benchmarks.field import PROBLEMS
+from benchmarks.field.peers import Estimate
+from benchmarks.field.problem import Problem
+
+NAMES = ("eggbox", "shells_2", "loggamma_10", "mixture_4")
+ESS = 2000
+
+
+def _opaque(fn: Callable) -> Callable[[np.ndarray], float]:
+    jitted = jax.jit(fn)
+    return lambda x: float(jitted(x))
+
+
+def _from_unit(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """These priors are uniform, or else normal about 0."""
+    if problem.bounds is not None:
+        lower, upper = problem.bounds
+        return lambda unit: lower + unit * (upper - lower)
+    sd = float(jax.hessian(problem.log_prior)(problem.start)[0, 0] * -1) ** -0.5
+    return lambda unit: sd * special.ndtri(unit)
+
+
+def ours(problem: Problem, seed: int, ess: int = ESS) -> Estimate:
+    density = jaxscout.black_box(_opaque(lambda x: problem.log_prior(x) + problem.log_likelihood(x)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxscout.SamplingWarning)
+        result: Any = jaxscout.sample(
+            seed, density, problem.start, bounds=problem.bounds, target_ess=ess, progress=False
+        )
+    return result.draws.reshape(-1, problem.dim), None, result.log_evidence, result.num_evaluations
+
+
+def nautilus(problem: Problem, seed: int) -> Estimate:
+    from nautilus import Sampler
+
+    sampler = Sampler(_from_unit(problem), _opaque(problem.log_likelihood), n_dim=problem.dim, seed=seed)
+    sampler.run(n_eff=ESS)
+    points, log_weights, _ = sampler.posterior()
+    return points, special.softmax(log_weights), sampler.log_z, sampler.n_like
+
+
+def dynesty(problem: Problem, seed: int) -> Estimate:
+    from dynesty import DynamicNestedSampler
+
+    likelihood, rng = _opaque(problem.log_likelihood), np.random.default_rng(seed)
+    sampler = DynamicNestedSampler(likelihood, _from_unit(problem), problem.dim, rstate=rng)
+    sampler.run_nested(n_effective=ESS, print_progress=False)
+    results = sampler.results
+    return results.samples, results.importance_weights(), results.logz[-1], sampler.ncall
+
+
+def _row(name: str, problem: Problem, sampler: str, estimates: list[Estimate]) -> dict[str, Any]:
+    """The worst of the runs."""
+    row = {
+        "problem": name,
+        "sampler": sampler,
+        "evaluations": float(max(estimate[3] for estimate in estimates)),
+        "error": max(problem.error(*estimate[:2]) for estimate in estimates),
+        "evidence error": float(max(abs(estimate[2] - problem.log_evidence) for estimate in estimates)),
+    }
+    print(row, flush=True)
+    return row
+
+
+def main() -> None:
+    arguments = common.parse(__doc__, ["jaxscout", "nautilus", "dynesty"])
+    jax.config.update("jax_enable_x64", True)
+    rows = []
+    for name in ["shells_2"] if arguments.quick else NAMES:
+        problem = PROBLEMS[name]()
+        if arguments.quick:
+            rows.append(_row(name, problem, "jaxscout", [ours(problem, 0, 100)]))
+            continue
+        for sampler, run, seeds in (
+            ("jaxscout", ours, 3),
+            ("nautilus", nautilus, 1),
+            ("dynesty", dynesty, 1),
+        ):
+            if sampler in arguments.parts:
+                rows.append(_row(name, problem, sampler, [run(problem, seed) for seed in range(seeds)]))
+    common.publish(arguments.output, "black_box", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""What one evaluation of a density takes, read from its program, so that no decision needs a clock."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxscout._problem.programs import bodies, opened
+
+# A guess at the turns of a loop that ends when it is done, such as an adaptive solver's.
+_USUAL_TURNS = 64
+# Multiplications within a matrix product that take as long as one other operation.
+_PRODUCT_RATE = 4
+_FACTORISATIONS = ("cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve")
+# Python code takes at least this long, and may take any time.
+_CALLBACK = 2**18
+
+
+class Cost(NamedTuple):
+    """`operations` take about a nanosecond each. Only `while` counts as a loop."""
+
+    operations: float = 0.0
+    has_loops: bool = False
+    has_callbacks: bool = False
+
+    @property
+    def is_fragile(self) -> bool:
+        """Whether the density can raise or stall."""
+        return self.has_loops or self.has_callbacks
+
+
+OPAQUE = Cost(_CALLBACK, has_callbacks=True)
+
+
+def _operations(equation: Any) -> float:
+    name = equation.primitive.name
+    inputs, outputs = (
+        [getattr(v.aval, "shape", ()) for v in side] for side in (equation.invars, equation.outvars)
+    )
+    size = max(map(math.prod, outputs), default=0)
+    if name == "dot_general":
+        summed = math.prod(inputs[0][axis] for axis in equation.params["dimension_numbers"][0][0])
+        return size * (1 + summed / _PRODUCT_RATE)
+    if name in _FACTORISATIONS:
+        return size * (1 + inputs[0][-1] / _PRODUCT_RATE)
+    if name in ("pure_callback", "io_callback"):
+        return _CALLBACK
+    return max(size, math.prod(inputs[0])) if name.startswith("reduce") else size
+
+
+def estimate(jaxpr: Any) -> Cost:
+    operations, has_loops, has_callbacks = 0.0, False, False
+    for equation in opened(jaxpr)[0].eqns:
+        name, inner = equation.primitive.name, [estimate(body) for body in bodies(equation)]
+        turns = _USUAL_TURNS if name == "while" else equation.params["length"] if name == "scan" else 1
+        # A branch that calls back is mostly an error's, and is not taken.
+        taken = [cost for cost in inner if name != "cond" or not cost.has_callbacks] or inner
+        operations += turns * sum(cost.operations for cost in taken) if inner else _operations(equation)
+        has_loops |= name == "while" or any(cost.has_loops for cost in inner)
+        has_callbacks |= name.endswith("callback") or any(cost.has_callbacks for cost in inner)
+    return Cost(operations, has_loops, has_callbacks)

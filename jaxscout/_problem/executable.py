@@ -1,0 +1,134 @@
+"""A JAX density compiled for one shape, in batches as wide as its memory allows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscout._problem.batching import BatchDensity, ValueDensity
+from jaxscout._problem.compilation import compiled
+from jaxscout._problem.cost import Cost
+from jaxscout._problem.memory import device_bytes
+from jaxscout._problem.meter import Meter, Stall, isolating
+from jaxscout._problem.turns import within_turns
+from jaxscout.base import Array, Numeric
+
+NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
+
+# A call costs as much as passing this many numbers, so it brings up to this many, in several batches.
+_ENTRIES_PER_CALL = 2**14
+# A batch gets this share of a device's memory. On a CPU, more than a few hundred MB gains nothing.
+_MEMORY_SHARE, _MOST_CPU_BYTES = 1 / 8, 2**28
+
+
+def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: bool, has_loops: bool) -> Any:
+    """The first ``limits[0]`` of `batches` (b, d, n) give a row of values, and then any rows of scores.
+
+    With loops there is one batch, and this also returns what they left of ``limits[1]`` turns.
+    """
+
+    def rows(points: Array) -> Array:
+        if not has_scores:
+            return density.values(points)[None]
+        values, scores = density.values_and_scores(points)
+        return jnp.concatenate([values[None], scores])
+
+    size, dim, width = batches.shape
+    if has_loops:
+        left, results = within_turns(rows, batches[0], limits[1])
+        return density.placement.gather((results[None], left))
+    if size == 1:
+        return density.placement.gather(rows(batches[0])[None])
+    blank = jnp.zeros((size, 1 + dim * has_scores, width), batches.dtype)
+    return density.placement.gather(
+        jax.lax.fori_loop(
+            0, limits[0], lambda index, results: results.at[index].set(rows(batches[index])), blank
+        )
+    )
+
+
+class Executable:
+    """`traced` is the same density for compiled stages. `working_bytes` are what a batch needs."""
+
+    def __init__(
+        self,
+        density: BatchDensity,
+        cost: Cost,
+        start: np.ndarray,
+        lanes: int,
+        batch_size: int | None,
+        wants_scores: bool,
+    ) -> None:
+        self.cost, self._density, self._start = cost, density, start
+        self.width, self.has_scores, self.last_turns = min(lanes, batch_size or lanes), wants_scores, 0
+        self._calls: dict[tuple[int, bool], Any] = {}
+        try:
+            self.working_bytes = self._temporary_bytes()
+        except NO_GRADIENT:
+            self.has_scores = False
+            self.working_bytes = self._temporary_bytes()
+
+        mesh = density.placement.mesh
+        allowed = _MEMORY_SHARE * device_bytes(mesh)
+        if jax.default_backend() == "cpu":
+            allowed = min(allowed, _MOST_CPU_BYTES)
+        fitting = int(max(min(self.width * allowed / max(self.working_bytes, 1), 2**20), 1))
+        most = batch_size or 2 ** (fitting.bit_length() - 1)
+        if most < self.width:
+            self.width = most
+            self.working_bytes = self._temporary_bytes()
+        kind = BatchDensity if self.has_scores else ValueDensity
+        self.traced = kind(density.fn, dataclasses.replace(density.placement, width=most), density.periods)
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        size = 1 if self.cost.is_fragile else max(_ENTRIES_PER_CALL // (len(self._start) * self.width), 1)
+        return size, len(self._start), self.width
+
+    def _call(self, has_scores: bool) -> Callable:
+        if (key := (self.width, has_scores)) not in self._calls:
+            stage = compiled(_evaluate, is_hot=True, static_argnames=("has_scores", "has_loops"))
+            arguments = self._density, np.zeros(self._shape, self._start.dtype), np.zeros(2, np.int32)
+            self._calls[key] = stage.bound(*arguments, has_scores=has_scores, has_loops=self.cost.has_loops)
+        return self._calls[key]
+
+    def _temporary_bytes(self) -> int:
+        executable: Any = self._call(self.has_scores)
+        return getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+
+    def _fill(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
+        (_, dim, width), total = self._shape, points.shape[1]
+        (whole, rest), count = divmod(total, width), -(-total // width)
+        if not meter.charge(count * width):
+            return
+        batches = np.empty(self._shape, self._start.dtype)
+        batches[:whole] = points[:, : whole * width].reshape(dim, whole, width).swapaxes(0, 1)
+        if rest:
+            # Padding repeats a real point, which the density is known to be asked for anyway.
+            batches[whole] = points[:, -1:]
+            batches[whole, :, :rest] = points[:, -rest:]
+        results = self._call(len(rows) > 1)(
+            self._density, batches, np.array([count, meter.max_turns], np.int32)
+        )
+        if self.cost.has_loops:
+            results, left = results
+            self.last_turns = meter.max_turns - int(np.asarray(left))
+            if self.last_turns >= meter.max_turns:
+                raise Stall(f"its loops took over {meter.max_turns:,} turns")
+        rows[:] = np.asarray(results)[:count].swapaxes(0, 1).reshape(len(rows), -1)[:, :total]
+
+    def __call__(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
+        """Fill in `rows`: one of values, and any of scores."""
+        # A failure to compile must not pass for a failure at these points.
+        self._call(has_scores=len(rows) > 1)
+        step = self._shape[0] * self.width
+        for start in range(0, points.shape[1], step):
+            part = points[:, start : start + step], rows[:, start : start + step]
+            if self.cost.is_fragile:
+                isolating(functools.partial(self._fill, meter), *part, meter)
+            else:
+                self._fill(meter, *part)

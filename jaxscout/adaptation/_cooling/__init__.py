@@ -1,0 +1,1 @@
+"""Finding and charting the modes with no gradient."""

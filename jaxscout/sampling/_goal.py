@@ -1,0 +1,69 @@
+"""When a run with a `target_ess` has drawn enough. It depends on the draws alone."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from jaxscout._problem.problem import Problem
+from jaxscout._report.warnings.draws import MAX_RHAT, MIN_DRAWS, off_the_seams
+from jaxscout.base import PyTree
+from jaxscout.diagnostics import ess_bulk, rhat
+
+# From one look to the next. A run overshoots by half of this on average.
+_GROWTH = 1.15
+
+
+def looks(first: float) -> Iterator[int]:
+    """The numbers of draws at which a run looks at its effective sample."""
+    count = max(first, MIN_DRAWS)
+    while True:
+        yield 2 * math.ceil(count / 2)
+        count *= _GROWTH
+
+
+class Goal:
+    """`reported` gives an adapter's own variables from the sampled ones, with their leading shape."""
+
+    def __init__(
+        self, target_ess: float, problem: Problem, reported: Callable[[PyTree, tuple], PyTree] | None
+    ) -> None:
+        self.target_ess, self._problem, self._reported = target_ess, problem, reported
+        self.least_ess, self._slowest = 0.0, np.zeros(1, int)
+
+    def _least(self, points: np.ndarray) -> float:
+        """Or, to save time, any one parameter's that is short of the target."""
+        if (least := np.nan_to_num(ess_bulk(points[..., self._slowest])).min()) < self.target_ess:
+            return least
+        sizes = np.nan_to_num(ess_bulk(points))
+        self._slowest = np.argsort(sizes)[:4]
+        return sizes.min()
+
+    def _least_reported(self, points: np.ndarray) -> float:
+        if self._reported is None and self._problem.periods is None:
+            # Bounds keep each parameter's ranks.
+            return math.inf
+        shape, points = points.shape[:2], points.copy()
+        self._problem.constrain_in_place(points, np.zeros(shape))
+        values = self._problem.layout.unflatten(points)
+        sizes = ess_bulk(values if self._reported is None else self._reported(values, shape))
+        # A constant has no effective sample size.
+        return min(np.nan_to_num(leaf, nan=math.inf).min(initial=math.inf) for leaf in jax.tree.leaves(sizes))
+
+    def is_met(self, points: np.ndarray, logdensity: np.ndarray) -> bool:
+        """For draws (chain, draw, d). The chains must also agree, or the result would warn."""
+        unwrapped = off_the_seams(self._problem, points)
+        self.least_ess = self._least(unwrapped)
+        if self.least_ess >= self.target_ess:
+            self.least_ess = min(self.least_ess, self._least_reported(points))
+        if self.least_ess < self.target_ess:
+            return False
+        return not (rhat(logdensity) > MAX_RHAT or (rhat(unwrapped) > MAX_RHAT).any())
+
+    def shortfall(self, points: np.ndarray) -> float | None:
+        """The least effective sample size, if it is short."""
+        least = min(
+            np.nan_to_num(ess_bulk(off_the_seams(self._problem, points))).min(), self._least_reported(points)
+        )
+        return least if least < self.target_ess else None
