@@ -101,7 +101,7 @@ def solve_lower(factor: Array, vector: Array) -> Array:
     return jnp.stack(solved)
 
 
-def log_determinant(factor: Array) -> Array:
+def log_determinant(factor: Numeric) -> Array:
     """``log |det factor|`` for a triangular factor, or a stack of them."""
     if is_host() or factor.ndim > 2 or len(factor) > MAX_UNROLLED:
         return xp.log(xp.abs(xp.diagonal(factor, axis1=-2, axis2=-1))).sum(axis=-1)

@@ -90,8 +90,7 @@ def within_budget(full: AtlasPlan, budget: Budget, operations: float, effort: fl
     affordable = budget.cap / (5 * _EVALUATIONS_PER_SCOUT)
     num_scouts = min(power_of_two(min(wanted, affordable), 8, 2**30), full.survey.num_scouts)
     share, chains = num_scouts / full.survey.num_scouts, sampling_chains(budget, full.charting.num_chains)
-    # Warm-up needs a few chains to tell noise from signal. Beyond that, more are nearly free where it is
-    # cheap.
+    # Warm-up needs a few chains to tell noise from signal. On a cheap density, more are nearly free.
     least_warm = 32 if is_cheap(operations) and full.charting.grows_freely else 16
     num_warm = power_of_two(min(max(chains, least_warm), budget.cap / 1024), 4, full.charting.num_chains)
     return dataclasses.replace(
@@ -119,7 +118,7 @@ def within_budget(full: AtlasPlan, budget: Budget, operations: float, effort: fl
 def run_shape(
     budget: Budget, given: tuple[int | None, int | None], usual: tuple[int, int]
 ) -> tuple[int, int]:
-    """The chains, and the most draws of each, from the sizes that the user has `given` and the `usual` ones."""
+    """The chains, and the most draws of each, from the sizes `given` by the user and the `usual` ones."""
     num_chains, num_draws = given
     if not budget.is_set:
         return usual[0], num_draws or usual[1]

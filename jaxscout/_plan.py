@@ -45,8 +45,7 @@ class ChartingPlan:
     emphasis_power: float
     max_jumps: int
     max_leapfrog_steps: int
-    # Under a budget: the draws needed, the chains that will draw them, and the chains that a move's overhead
-    # is worth.
+    # Under a budget: the draws needed, the chains that will draw them, and a move's overhead in chains.
     expected_ess: float = math.inf
     num_sampling: int = 1
     free_chains: float = 0.0
@@ -200,8 +199,7 @@ def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> 
         annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 4, 0.7),
         # A glance, a closer look, and a check of what that added.
         max_opinions=3,
-        # With no gradient: the effective draws at each temperature, for a few dozen modes or one wide
-        # covariance.
+        # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
         num_cooled=round((6400 if dim <= _ROOMY_DIM else max(3200, 160 * dim)) * effort),
         ladder=_plan_ladder(dim, effort, plan_charting(dim).num_chains * usual_draws),
         # More effort brings more charts, which take more rounds to grow.

@@ -69,7 +69,7 @@ def _mapped(fn: Callable, width: int) -> Callable:
 
 
 def in_batches(fn: Callable[[Array], Array], width: int) -> Callable[[Array], Array]:
-    """The same function of a vector, which any nest of `vmap` and `grad` applies to `width` points at once."""
+    """The same function, which any nest of `vmap` and `grad` applies to `width` points at once."""
     batched = jax.custom_jvp(lambda point: _mapped(fn, width)(point))
 
     @batched.defjvp

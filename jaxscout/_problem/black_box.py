@@ -33,10 +33,8 @@ def _checked(value: Any, shape: tuple[int, ...]) -> np.ndarray:
         wanted = f"one number for each of its {shape[0]} points" if shape else "one real number"
         raise WrongReturn(
             f"The function given to `black_box` must return {wanted}, but returned a {type(value).__name__}"
-            " of shape"
-            f" {array.shape}. If these are the terms of a log density, sum them; and give `vectorized=True`"
-            " only if"
-            " it takes positions with a leading axis."
+            f" of shape {array.shape}. If these are the terms of a log density, sum them; and give"
+            " `vectorized=True` only if it takes positions with a leading axis."
         )
     return array.reshape(shape)
 
@@ -55,7 +53,7 @@ class BlackBox:
             parts = np.array_split(np.arange(count), 1 if self.pool is None else min(count, _TASKS))
         leaves, structure = jax.tree.flatten(positions)
         # Copies, since the function may write into what it is given.
-        tasks = [structure.unflatten([leaf[part].copy() for leaf in leaves]) for part in parts]
+        tasks = [jax.tree.unflatten(structure, [leaf[part].copy() for leaf in leaves]) for part in parts]
         results = list(
             (map if self.pool is None else self.pool.map)(functools.partial(_attempt, self.fn, args), tasks)
         )
@@ -86,7 +84,7 @@ class BlackBox:
                 lambda leaf, one: np.asarray(leaf, float).reshape(-1, *one.shape), positions, shapes
             )
             known = [np.asarray(data[i])[()] if i in data else leaf for i, leaf in enumerate(leaves)]
-            results = self.outcomes(rows, structure.unflatten(known))
+            results = self.outcomes(rows, jax.tree.unflatten(structure, known))
             for index, result in enumerate(results):
                 if isinstance(result, Exception):
                     result.add_note(f"The position was {jax.tree.map(lambda leaf, i=index: leaf[i], rows)}.")

@@ -8,7 +8,7 @@ import numpy as np
 from jaxscout._arrays import wrap
 from jaxscout._backend import xp
 from jaxscout._problem.layout import Layout, as_arrays, element_names
-from jaxscout.base import Array, PyTree
+from jaxscout.base import Array, Numeric, PyTree
 
 
 class Box(NamedTuple):
@@ -46,8 +46,7 @@ def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.nd
     if (is_open := wraps & ~np.isfinite(upper - lower)).any():
         raise ValueError(
             f"{element_names(position)[np.argmax(is_open)]} is `periodic`, so it needs two finite `bounds`,"
-            " one"
-            " period apart, as in bounds=(-np.pi, np.pi)."
+            " one period apart, as in bounds=(-np.pi, np.pi)."
         )
     return np.where(wraps, upper - lower, 0) if wraps.any() else None
 
@@ -82,7 +81,7 @@ def _step_inside(limit: np.ndarray, sign: int) -> np.ndarray:
     return np.where(np.abs(limit) < tiny, sign * tiny, np.nextafter(limit, limit.dtype.type(sign * np.inf)))
 
 
-def constrain(box: Box, free: Array) -> tuple[Array, Array]:
+def constrain(box: Box, free: Numeric) -> tuple[Array, Array]:
     """The point of the box, and the log Jacobian, for flat points along the last axis."""
     has_lower, has_upper = xp.isfinite(box.lower), xp.isfinite(box.upper)
     has_both, has_one = has_lower & has_upper, has_lower ^ has_upper

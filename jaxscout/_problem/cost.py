@@ -30,11 +30,13 @@ class Cost(NamedTuple):
 OPAQUE = Cost(_CALLBACK, has_callbacks=True)
 
 
+def _shapes(atoms: list[Any]) -> list[Any]:
+    return [getattr(atom.aval, "shape", ()) for atom in atoms]
+
+
 def _operations(equation: Any) -> float:
     name = equation.primitive.name
-    inputs, outputs = (
-        [getattr(v.aval, "shape", ()) for v in side] for side in (equation.invars, equation.outvars)
-    )
+    inputs, outputs = _shapes(equation.invars), _shapes(equation.outvars)
     size = max(map(math.prod, outputs), default=0)
     if name == "dot_general":
         summed = math.prod(inputs[0][axis] for axis in equation.params["dimension_numbers"][0][0])

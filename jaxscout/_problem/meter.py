@@ -72,7 +72,7 @@ def _without_callback_logs() -> Iterator[None]:
 def isolating(
     evaluate: Callable[[Numeric, Numeric], None], points: Numeric, rows: Numeric, meter: Meter
 ) -> None:
-    """``evaluate(points, rows)`` fills in `rows`. Where it raises, halve the batch to find the points at fault."""
+    """``evaluate(points, rows)`` fills in `rows`. Where it raises, bisect for the points at fault."""
     try:
         with _without_callback_logs():
             evaluate(points, rows)

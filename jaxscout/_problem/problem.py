@@ -168,8 +168,7 @@ def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
     if meter.error is not None:
         raise StartError(
             f"The log density fails at the start `initial_position` ({shown}), with {describe(meter.error)}."
-            " Mend it,"
-            " or start where it works."
+            " Mend it, or start where it works."
         ) from meter.error
     where = f"The log density is {values[index]:+} at the start `initial_position` ({shown})"
     if values[index] == np.inf:

@@ -45,8 +45,7 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
             (by_atlas if ratio_error < 1 else log_evidence) + constant + _CHARTED,
         )
         warnings = check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
-        # Both rest on the ladder's draws. Where the atlas covers most of them, its one bridge is the more
-        # exact.
+        # Both rest on the ladder's draws. Where the atlas covers most, its one bridge is the more exact.
         error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
     warnings += [Doubt.SEARCH_CUT_SHORT()] * bool(frozen.is_search_cut)
     warnings += check_evidence(frozen.opinion, log_evidence, error)

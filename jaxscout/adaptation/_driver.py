@@ -62,10 +62,9 @@ class Driver:
 
     def blank(self) -> Warmup:
         everywhere = np.repeat([[-np.inf], [np.inf]], len(self._setting.homes), axis=1)
-        counts = map(np.int64, self._opening)
-        return _warmup.blank_warmup(self.setting())._replace(
-            ledger=Ledger(*counts, everywhere, np.int64(0), np.False_)
-        )  # type: ignore[call-arg]
+        spent, max_turns = np.array(self._opening, np.int64)
+        ledger = Ledger(spent, max_turns, everywhere, np.int64(0), np.False_)
+        return _warmup.blank_warmup(self.setting())._replace(ledger=ledger)
 
     def start(self) -> Warmup:
         warmup = self.blank()
@@ -191,8 +190,6 @@ class Driver:
             )
         raise RuntimeError(
             f"The log density fails at {self._problem.describe(point)}, with {describe(error)}. The posterior"
-            " has mass"
-            " there, so the draws would be wrong without it. Mend the density or give its solver more steps;"
-            " or, to"
-            " exclude that region, return -inf there or narrow `bounds`."
+            " has mass there, so the draws would be wrong without it. Mend the density or give its solver"
+            " more steps; or, to exclude that region, return -inf there or narrow `bounds`."
         ) from error

@@ -30,7 +30,7 @@ class TracedEngine:
 
 
 class HostEngine:
-    """Runs in NumPy, around a `HostDensity`. If it `compiles`, the sweep is compiled with the density inside."""
+    """Runs in NumPy, around a `HostDensity`. If it `compiles`, the sweep has the density inside."""
 
     def __init__(self, seed: list[int], compiles: bool) -> None:
         self._seed, self._compiles = seed, compiles

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxscout._problem.host import HostDensity
 from jaxscout.adaptation._charting.state import Charting
+from jaxscout.base import Numeric
 from jaxscout.kernels._atlas import mixture
 from jaxscout.kernels._noise import noise
 
@@ -17,14 +18,14 @@ _NUM_TRIED, _NUM_FOLLOWED, _HALVINGS = 256, 4, 6
 _NEGLIGIBLE = 2.0
 
 
-def _fails(density: HostDensity, points: np.ndarray) -> tuple[bool, np.ndarray]:
+def _fails(density: HostDensity, points: Numeric) -> tuple[bool, np.ndarray]:
     before = density.meter.num_failures
     values = density.values_and_scores(points)[0] if density.has_scores else density.values(points)
     return density.meter.num_failures > before, values
 
 
 def probe_reach(density: HostDensity, homes: np.ndarray) -> np.ndarray:
-    """A box (2, d): how far each axis can be followed from the start, in doubling steps, before the density fails."""
+    """A box (2, d): how far each axis leads from the start, in doubling steps, before the density fails."""
     meter, home = density.meter, homes[:, 0]
     rays = np.concatenate([-np.eye(len(home)), np.eye(len(home))], axis=1).astype(home.dtype)
     reach, most = np.full(rays.shape[1], np.inf), meter.max_turns
@@ -38,8 +39,8 @@ def probe_reach(density: HostDensity, homes: np.ndarray) -> np.ndarray:
     return np.stack([homes.min(axis=1) - below, homes.max(axis=1) + above])
 
 
-def failure_near_mass(rng: Any, density: HostDensity, charting: Charting) -> np.ndarray | None:
-    """A point that fails, right beside one where the density is high enough to matter. The meter has its error."""
+def failure_near_mass(rng: Any, density: HostDensity, charting: Charting) -> Numeric | None:
+    """A point that fails, beside one where the density is high enough to matter. The meter has its error."""
     charts, chains = charting.charts, charting.chains
     tried = mixture.draw(
         charts,

@@ -133,8 +133,7 @@ def _build(
                 if terms[name].ndim > max(len(shape), len(site["fn"].batch_shape)):
                     raise ValueError(
                         f"The site {name!r} depends on an enumerated one, so it has no pointwise log"
-                        " likelihood."
-                        " Sum that out in the model, for example with"
+                        " likelihood. Sum that out in the model, for example with"
                         " numpyro.distributions.MixtureSameFamily."
                     )
         return terms

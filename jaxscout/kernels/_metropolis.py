@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxscout._backend import xp
-from jaxscout.base import Array
+from jaxscout.base import Array, Numeric
 
 
 class MetropolisInfo(NamedTuple):
@@ -25,7 +25,7 @@ class SwapInfo(NamedTuple):
     is_swapped: Array
 
 
-def decide(uniform: Array, log_ratio: Array, proposed_logdensity: Array) -> MetropolisInfo:
+def decide(uniform: Numeric, log_ratio: Array, proposed_logdensity: Array) -> MetropolisInfo:
     """Accept with probability ``min(1, exp(log_ratio))``, elementwise."""
     is_valid = xp.isfinite(proposed_logdensity) & ~xp.isnan(log_ratio)
     rate = xp.where(is_valid, xp.exp(xp.minimum(log_ratio, 0)), 0)

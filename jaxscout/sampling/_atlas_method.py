@@ -65,8 +65,7 @@ class AtlasMethod:
             plan = dataclasses.replace(plan, max_rounds=max(-(-settings.num_warmup // BLOCK), 1))
         self._problem, self._plan, self._settings, self._meter = problem, plan, settings, problem.host.meter
         cost = problem.host.evaluator.cost
-        # Compiling takes seconds, which only a long run of a cheap density wins back. Nor can it catch
-        # errors.
+        # Only a long run of a cheap density wins back the compilation. And compiled code catches no error.
         self._compiles = not (budget.is_set or cost.is_fragile) and (
             is_cheap(cost.operations) or problem.mesh is not None
         )

@@ -15,7 +15,7 @@ def _in_words(num_bytes: float) -> str:
 
 
 def draws_that_fit(method: Method, problem: Problem, least_draws: int, reported_bytes: int) -> float:
-    """Refuses if `least_draws` do not. `reported_bytes` are those of an adapter's variables, for each draw."""
+    """Refuses if `least_draws` do not. `reported_bytes` are an adapter's variables', for each draw."""
     host, device, dim = host_bytes(), device_bytes(problem.mesh), problem.layout.dim
     # The user's own arrays, and the copies that the run reads.
     model = 2 * sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(problem.constants))
@@ -41,10 +41,8 @@ def draws_that_fit(method: Method, problem: Problem, least_draws: int, reported_
         fewer = " Keep fewer variables with `var_names`." * (reported_bytes > sampled)
         raise ValueError(
             f"{method.num_chains:,} chains of {least_draws:,} draws need {_in_words(least_draws * per_draw)}"
-            " of memory,"
-            f" and there are {_in_words(host)}.{fewer} Lower `num_draws` or `num_chains`, or give a"
-            " `target_ess`;"
-            " `thin` runs longer for the same memory."
+            f" of memory, and there are {_in_words(host)}.{fewer} Lower `num_draws` or `num_chains`, or give"
+            " a `target_ess`; `thin` runs longer for the same memory."
         )
     return free / per_draw
 

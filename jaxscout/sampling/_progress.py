@@ -1,4 +1,4 @@
-"""A progress bar on standard error, in evaluations. A thread keeps it moving while a stage compiles or runs."""
+"""A progress bar on standard error, in evaluations. A thread keeps it moving through long stages."""
 
 import sys
 import threading

@@ -64,14 +64,12 @@ def group_charts(
             first, second = labels[pair]
             if first == second or min(tops[first], tops[second]) - passes[*pair] > _LEAST_VALLEY:
                 continue
-            # A group counts as its heaviest chart: a long ridge is no harder to join, and a sliver is no
-            # bridge.
+            # A group counts as its heaviest chart: a long ridge is no harder to join, a sliver no bridge.
             if overlaps[labels == first][:, labels == second].sum() > _LEAST_OVERLAP * min(
                 masses[first], masses[second]
             ):
                 join(first, second)
-    # A thin tail has too few draws to show a valley. It belongs to its neighbour, unless it is a summit
-    # apart.
+    # A thin tail has too few draws to show a valley. It joins its neighbour, unless it is a summit apart.
     for label in sorted(set(labels), key=lambda label: masses[label]):
         is_own = labels == label
         mass, outward = masses[is_own].sum(), np.where(is_own[:, None] & ~is_own, squares, np.inf)

@@ -27,8 +27,7 @@ class Doubt(enum.Enum):
     OUT_OF_EVALUATIONS = "The budget `max_evaluations` ran out {when}. Raise it, or leave it unset."
     SEARCH_CUT_SHORT = (
         "The budget `max_evaluations` cut the search for modes short, so some may be missing. Raise it, or"
-        " give"
-        " `target_ess` alone."
+        " give `target_ess` alone."
     )
     UNCHECKED = "The draws are whole, but {step} failed, with {error}. {consequence}"
     UNFINISHED_SURVEY = (
@@ -37,23 +36,19 @@ class Doubt(enum.Enum):
     )
     UNSEEN_MODES = (
         "Modes with {share:.0%} of the mass were each found by a single scout, so about as much again may"
-        " have"
-        " been missed. " + _SEARCH_MORE
+        " have been missed. " + _SEARCH_MORE
     )
     NARROW_MODES = (
         "One mode is so narrow, with 1e-{decades:.0f} of the volume of another, that it was found by luck,"
-        " and"
-        " others like it may have been missed. " + _SEARCH_MORE
+        " and others like it may have been missed. " + _SEARCH_MORE
     )
     EVIDENCE_GAP = (
         "Annealing found more mass than the draws cover: its log evidence is higher by {gap:.2g}, so a mode"
-        " is"
-        " probably missing. " + _SEARCH_MORE
+        " is probably missing. " + _SEARCH_MORE
     )
     UNCHARTED = (
         "Annealing found {share:.1%} of the mass where the chains' jumps do not reach, so the draws may lack"
-        " it."
-        " Raise options={{'effort': ...}}."
+        " it. Raise options={{'effort': ...}}."
     )
     FEW_ROUND_TRIPS = (
         "The ladder made only {count} round trips, too few to weigh modes that the atlas cannot cover. Raise"

@@ -88,8 +88,7 @@ def anneal(
             walkers, step_size = carry
             path = density, reference, xp.stack([power, power])
             scores = tempered_scores(*path, walkers.points)[0]
-            # Each half is moved as the other suggests. Tuning a move to its own walkers would bias the
-            # evidence.
+            # Each half moves as the other suggests: a move tuned to its own walkers biases the evidence.
             factors = step_size * fisher_factors(scores, reference)[::-1]
             strides = differences(reference, walkers.points)[::-1]
             walkers, info = glide(

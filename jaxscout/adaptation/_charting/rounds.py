@@ -89,8 +89,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
 
     def fit_to_scores() -> Fit:
         fitted = refit_to_scores(charts, points, density.values_and_scores(points)[1], log_atlas)
-        # Such charts gain while the effective draws get cheaper, or the trajectories have yet to find their
-        # length.
+        # Such charts gain while effective draws get cheaper, or trajectories have yet to find their length.
         lengths = xp.log(tuning.num_leapfrog_steps / swept.tuning.num_leapfrog_steps)
         is_gaining = (cost < _WORTHWHILE_SAVING * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
         return Fit(fitted, log_mixture(fitted, points), xp.where(is_gaining, xp.inf, 0).astype(points.dtype))

@@ -1,7 +1,7 @@
 """Fitting the charts to draws and their scores, where they serve mostly as metrics.
 
-A few hundred draws cannot give a large covariance. The matrix that least distorts both the draws and their scores
-(Seyboldt, Carlson and Carpenter's, for nutpie) is exact for a Gaussian as soon as the draws span the space.
+A few hundred draws cannot give a large covariance. The matrix that least distorts both the draws and their
+scores (as in nutpie) is exact for a Gaussian as soon as the draws span the space.
 """
 
 import numpy as np
@@ -14,8 +14,7 @@ from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, set_chart
 from jaxscout.kernels._atlas.mixture import whiten
 
-# Longer than this many typical ones, a score or a draw is shortened, or one chain in a neck would set the
-# metric.
+# In typical lengths. A longer score or draw is shortened, or one chain in a neck would set the metric.
 _LONGEST = 3.0
 # The present chart counts as this many draws for each dimension.
 _INERTIA = 0.25

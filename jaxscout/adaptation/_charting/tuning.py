@@ -52,7 +52,7 @@ def correlation_time(points: Array) -> Array:
 def _trajectory_steps(plan: ChartingPlan, swept: Sweep) -> Array:
     """Lengthen the trajectory while the slowest coordinates' effective draws rise faster than its cost.
 
-    As in ChEES (Hoffman, Radul and Sountsov, 2021), the end's velocity tells how the jump grows with the length.
+    As in ChEES (Hoffman, Radul and Sountsov, 2021), the last velocity tells how a jump grows with length.
     """
     steps, (squares, slopes) = swept.tuning.num_leapfrog_steps, swept.totals.travel
     variances = swept.trace.points[-8:].var(axis=(0, 2))

@@ -1,6 +1,6 @@
-"""Annealing with no gradient, on the host and in float64. At each temperature, charts are fitted to the draws.
+"""Annealing with no gradient, on the host and in float64. Charts are fitted at each temperature.
 
-Fresh draws of the charts renew them where that works, and random walks in the charts' metrics where it does not.
+Fresh draws of the charts renew the pool where that works, and random walks in their metrics elsewhere.
 """
 
 from typing import Any, NamedTuple
@@ -20,8 +20,7 @@ from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._noise import uniforms
 
 _KEPT_SHARE = 0.5
-# Draws last several temperatures and have uneven weights, so errors add up this much faster than if all were
-# new.
+# Draws last several temperatures and have uneven weights, so errors add up this much faster.
 _REUSE = 4
 # The share of the earlier charts in a proposal.
 _DEFENCE = 0.2
@@ -35,7 +34,7 @@ _WALK_YIELD = 0.25
 class Cooling(NamedTuple):
     """`log_evidence` is that of the target at `power`, and `variance` its error squared.
 
-    `gain` is the effective draws that each of the last fresh draws added. `num_cold` counts the stages at power 1.
+    `gain` is the effective draws that each of the last fresh draws added. `num_cold` stages were at power 1.
     """
 
     centre: Numeric
@@ -109,7 +108,7 @@ def _colder(cooling: Cooling, is_hurried: bool) -> Cooling:
 
 
 def defended(charts: Charts, earlier: Charts, levelling: float) -> Charts:
-    """With the `earlier` charts kept in case a fit has lost a mode, and a share of each set's weight spread evenly."""
+    """With the `earlier` charts, in case a fit has lost a mode. A share of the weight is spread evenly."""
     parts = []
     for part, share in ((used(charts), 1 - _DEFENCE), (used(earlier), _DEFENCE)):
         parts.append(

@@ -30,7 +30,7 @@ _WIDENING = 1.2
 
 
 def _final_charts(rng: Any, plan: AtlasPlan, target: Tempered, cooling: Cooling) -> Charts:
-    """A fit of the pool, and behind it the last fit made wider, for the tails that so few draws do not show."""
+    """A fit of the pool; and the last fit made wider, for the tails that so few draws do not show."""
     charts, even = fit_charts(cooling.pool, cooling.charts), cooling.pool.resampled(rng, MAX_FITTED)
     same_tails = dataclasses.replace(plan.charting, tail_choices=(float(charts.degrees_of_freedom),))
     charts = refit(same_tails, charts, even.points, target.of(even), log_mixture(charts, even.points)).charts

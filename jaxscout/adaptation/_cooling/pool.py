@@ -1,4 +1,4 @@
-"""Weighted draws of a tempered target, and the two ways to renew them: fresh draws of the charts, and chains."""
+"""Weighted draws of a tempered target, renewed by fresh draws of the charts or by chains."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -18,8 +18,7 @@ from jaxscout.kernels._atlas.sweep import sweep
 from jaxscout.kernels._ladder.reference import Reference
 from jaxscout.kernels._noise import noise
 
-# Steps between looks at whether the draws are enough; and for a chain, the effective draws that they should
-# be.
+# Steps between looks at whether the draws are enough; and the effective draws wanted of each chain.
 _STEPS, _DRAWS_PER_CHAIN = 4, 4
 # Where the chains hardly mix, a temperature ends after this many steps.
 _MAX_STEPS = 64

@@ -107,8 +107,7 @@ def _prospect(
         * _PROSPECT_REACH[0]
         * (_PROSPECT_REACH[1] / _PROSPECT_REACH[0]) ** reach
     )
-    # Langevin steps on the sphere. The greedier a walker, the lower the density it finds, and the less it
-    # roams.
+    # Langevin steps on the sphere. The greedier a walker, the lower it gets, and the less it roams.
     greed = _GREED[0] * (_GREED[1] / _GREED[0]) ** greed
     rate = xp.minimum(0.3, 0.5 / greed)
 

@@ -74,7 +74,7 @@ def blank_charts(capacity: int, dim: int, dtype: Any, periods: Numeric | None = 
     )
 
 
-def set_chart(charts: Charts, index: Any, mean: Array, cholesky: Array) -> Charts:
+def set_chart(charts: Charts, index: Any, mean: Numeric, cholesky: Numeric) -> Charts:
     """Replace one chart, or a slice of them."""
     return charts._replace(
         means=put(charts.means, index, mean),

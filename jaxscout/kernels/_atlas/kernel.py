@@ -119,8 +119,8 @@ def atlas(
     steps of a size drawn between 0 and `step_size`. Either count may be 0, to use one move alone. The
     info's `acceptance_rate` is the mean over the step's moves, and `is_accepted` tells whether any was.
     `periods` has one for each flattened coordinate along which the density repeats, and 0 for the others;
-    such a coordinate is kept within half a period of 0. Unless it `uses_gradient`, a local move is one step of a
-    random walk.
+    such a coordinate is kept within half a period of 0. Unless it `uses_gradient`, a local move is one
+    step of a random walk.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
