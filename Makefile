@@ -27,7 +27,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy jaxscout
 
 bench: $(VENV)/.dev
-	for name in speed accuracy field kernels scaling; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in answers speed accuracy field black_box kernels scaling; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
 
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import platform
+import resource
 import subprocess
 import sys
 import time
@@ -57,6 +58,11 @@ def timed(function: Callable, *arguments: Any) -> tuple[float, Any]:
 def best_time(function: Callable, *arguments: Any, repeats: int = 3) -> float:
     """The least of a few calls, after one that compiles."""
     return min([timed(function, *arguments)[0] for _ in range(repeats + 1)][1:])
+
+
+def peak_bytes() -> int:
+    """Of this process, so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def _cell(value: Any) -> str:

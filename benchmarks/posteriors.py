@@ -1,11 +1,12 @@
-"""Four real posteriors from posteriordb (stan-dev/posteriordb), read in place from a folder of JSON files.
+"""Ten real posteriors from posteriordb (stan-dev/posteriordb), read in place from a folder.
 
-Each file has "data", and a "reference" with the mean and sd of every parameter. Set JAXSCOUT_POSTERIORS
-to the folder.
+Set JAXSCOUT_POSTERIORS to it. Four are JSON files, with "data" and a "reference" that has the mean and sd of
+every parameter. Six costlier ones come from its `costly.py`, whose ``load(name)`` is like `load_any` here.
 """
 
 import json
 import os
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jaxscout.targets import Target
 
 FOLDER = Path(os.environ.get("JAXSCOUT_POSTERIORS", Path(__file__).parents[2] / "shared" / "posteriors"))
 NAMES = ("eight_schools", "kidiq", "sblrc", "arK")
+COSTLY = ("centred_schools", "garch", "hidden_markov", "lotka_volterra", "two_normals", "motorcycle")
 
 
 class Posterior(NamedTuple):
@@ -101,3 +103,15 @@ def load(name: str) -> Posterior:
     dim, logdensity_fn, to_reported = build(content["data"])
     mean, sd = np.array([(row["mean"], row["sd"]) for row in content["reference"].values()]).T
     return Posterior(Target(name, dim, logdensity_fn), to_reported, mean, sd)
+
+
+def all_available() -> tuple[str, ...]:
+    return available() + COSTLY * (FOLDER / "costly.py").exists()
+
+
+def load_any(name: str) -> tuple[int, Callable, Callable]:
+    """The dimension, the log density, and the `errors` of draws."""
+    if name in COSTLY:
+        return runpy.run_path(str(FOLDER / "costly.py"))["load"](name)
+    posterior = load(name)
+    return posterior.target.dim, posterior.target.logdensity_fn, posterior.errors

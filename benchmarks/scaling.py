@@ -3,7 +3,6 @@
 import functools
 import os
 import resource
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,7 @@ def size_cost(sizes: dict[str, int]) -> dict[str, float]:
     run = samplers.default_sample(targets.banana().logdensity_fn, 2, **sizes)
     kept = run(0).points.nbytes
     seconds = min(common.timed(lambda: run(1).num_evaluations)[0] for _ in range(2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": seconds, "draws, MB": kept / 1e6, "peak, MB": peak / 1e6}
+    return {"seconds": seconds, "draws, MB": kept / 1e6, "peak, MB": common.peak_bytes() / 1e6}
 
 
 def size_rows() -> list[dict[str, Any]]:

@@ -26,6 +26,8 @@ _USUAL_TIME, _LONGEST_TIME = 4, 200
 LEAST_SCOUTS = 32
 # The evaluations of a climb, with those that chose its start.
 _EVALUATIONS_PER_SCOUT = 40
+# Of an annealing, which may take a quarter of a cap.
+_USUAL_STAGES = 20
 
 
 class Budget(NamedTuple):
@@ -64,24 +66,27 @@ def sampling_chains(budget: Budget, most: int) -> int:
     return power_of_two(budget.expected_ess / _ESS_PER_CHAIN, 4, most)
 
 
+def warm_chains_within(budget: Budget, most: int) -> int:
+    """So that a round takes a sixth of a cap or so."""
+    return power_of_two(budget.cap / 2048, 4, most)
+
+
 def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
     most = 32 if is_fragile else 128
-    if budget.is_set:
-        most = min(
-            most,
-            sampling_chains(budget, most)
-            if budget.max_evaluations
-            else max(sampling_chains(budget, most), 16),
-        )
+    if budget.max_evaluations is not None:
+        # Padding counts, so no batch is wider than the chains of either phase.
+        most = min(sampling_chains(budget, most), warm_chains_within(budget, most))
+    elif budget.is_set:
+        most = max(sampling_chains(budget, most), 16)
     return power_of_two(_BATCH_OPERATIONS / max(operations, 1), 1, most)
 
 
-def _fewer_particles(plan: AnnealingPlan, share: float, least: int) -> AnnealingPlan:
-    return dataclasses.replace(
-        plan, num_particles=min(power_of_two(plan.num_particles * share, least, 2**30), plan.num_particles)
-    )
+def _fewer_particles(plan: AnnealingPlan, share: float, least: int, cap: float) -> AnnealingPlan:
+    each = _USUAL_STAGES * plan.num_moves * (plan.num_leapfrog_steps + 1 + plan.num_hops)
+    wanted = min(max(plan.num_particles * share, least), cap / (4 * each))
+    return dataclasses.replace(plan, num_particles=power_of_two(wanted, 32, plan.num_particles))
 
 
 def within_budget(full: AtlasPlan, budget: Budget, operations: float, effort: float, level: int) -> AtlasPlan:
@@ -92,7 +97,7 @@ def within_budget(full: AtlasPlan, budget: Budget, operations: float, effort: fl
     share, chains = num_scouts / full.survey.num_scouts, sampling_chains(budget, full.charting.num_chains)
     # Warm-up needs a few chains to tell noise from signal. On a cheap density, more are nearly free.
     least_warm = 32 if is_cheap(operations) and full.charting.grows_freely else 16
-    num_warm = power_of_two(min(max(chains, least_warm), budget.cap / 1024), 4, full.charting.num_chains)
+    num_warm = min(max(chains, least_warm), warm_chains_within(budget, full.charting.num_chains))
     return dataclasses.replace(
         full,
         survey=dataclasses.replace(full.survey, num_scouts=num_scouts, num_from_prior=num_scouts * 3 // 4),
@@ -110,8 +115,8 @@ def within_budget(full: AtlasPlan, budget: Budget, operations: float, effort: fl
         ),
         trusts_smooth_survey=is_dear(operations),
         num_cooled=round(max(min(full.num_cooled / 4, budget.cap / 50), 32)),
-        glance=_fewer_particles(full.glance, 4 * share, 64),
-        annealing=_fewer_particles(full.annealing, 4 * share, 256),
+        glance=_fewer_particles(full.glance, 4 * share, 64, budget.cap),
+        annealing=_fewer_particles(full.annealing, 4 * share, 256, budget.cap),
     )
 
 

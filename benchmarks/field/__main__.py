@@ -34,9 +34,13 @@ def judge(problem: Problem, seed: int, **keywords: Any) -> dict[str, Any]:
         problem.error(result.draws.reshape(-1, problem.dim)),
         result.log_evidence - problem.log_evidence,
     )
+    # The worst of many test functions is off by this many Monte Carlo errors by chance.
+    noise = 4 / keywords.get("target_ess", np.inf) ** 0.5
+    is_right = error < np.hypot(MAX_ERROR, noise) and abs(miss) < np.hypot(MAX_EVIDENCE_ERROR, noise)
     return {
-        "right": error < MAX_ERROR and abs(miss) < MAX_EVIDENCE_ERROR,
+        "right": is_right,
         "warned": bool(result.warnings),
+        "silently wrong": not (is_right or result.warnings),
         "error": error,
         "evidence error": miss,
         "evidence error / se": miss / np.hypot(result.log_evidence_se, problem.reference_ess**-0.5),
@@ -49,7 +53,10 @@ def judge(problem: Problem, seed: int, **keywords: Any) -> dict[str, Any]:
 
 def _row(name: str, problems: list[Problem], **keywords: Any) -> dict[str, Any]:
     runs = [judge(problem, seed, **keywords) for seed, problem in enumerate(problems)]
-    row = {"problem": name, **{f: sum(run[f] for run in runs) for f in ("right", "warned", "ladder")}}
+    row = {
+        "problem": name,
+        **{f: sum(run[f] for run in runs) for f in ("right", "warned", "silently wrong", "ladder")},
+    }
     row |= {
         f: float(max(abs(run[f]) for run in runs)) for f in ("error", "evidence error", "evidence error / se")
     }
@@ -71,7 +78,7 @@ def _peer_row(name: str, problem: Problem, runners: dict[str, Callable]) -> dict
 
 
 def main() -> None:
-    arguments = common.parse(__doc__, ["problems", "variants", "peers"])
+    arguments = common.parse(__doc__, ["problems", "variants", "budget", "peers"])
     jax.config.update("jax_enable_x64", True)
     if arguments.quick:
         problem = PROBLEMS["shells_2"]()
@@ -95,6 +102,9 @@ def main() -> None:
             "field_variants",
             [_row(name, [*map(make, SEEDS)]) for name, make in VARIANTS.items()],
         )
+    if "budget" in arguments.parts:
+        rows = [_row(name, [make()] * len(SEEDS), target_ess=1500) for name, make in PROBLEMS.items()]
+        common.publish(arguments.output, "field_budget", rows)
     if "peers" in arguments.parts:
         runners: dict[str, Callable] = {"SMC": peers.tempered_smc, "nested": peers.nested}
         common.publish(

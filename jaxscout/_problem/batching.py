@@ -5,11 +5,11 @@ The atlas keeps points as the columns of a (d, n) array: XLA's CPU code is slow 
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jax.tree_util import Partial
 
 from jaxscout._arrays import as_position, evaluate, flatten
 from jaxscout._problem.devices import Placement
@@ -19,7 +19,7 @@ from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
 class BatchDensity(NamedTuple):
     """A pytree, so that jitted code is reused across the data inside `fn`."""
 
-    fn: jax.tree_util.Partial
+    fn: Partial
     placement: Placement = Placement()
     periods: Numeric | None = None
     """(d,): the density repeats along each coordinate whose period is not 0."""
@@ -54,41 +54,41 @@ class ValueDensity(BatchDensity):
         return False
 
 
-def _mapped(fn: Callable, width: int) -> Callable:
+def _mapped(transform: Callable, width: int) -> Callable:
     @jax.custom_batching.custom_vmap
-    def apply(points: Array) -> PyTree:
-        results = jax.lax.map(fn, points.reshape(-1, points.shape[-1]), batch_size=width)
+    def apply(fn: Partial, points: Array) -> PyTree:
+        results = jax.lax.map(transform(fn), points.reshape(-1, points.shape[-1]), batch_size=width)
         return jax.tree.map(lambda leaf: leaf.reshape(*points.shape[:-1], *leaf.shape[1:]), results)
 
     @apply.def_vmap
-    def apply_to_lanes(axis_size: int, in_batched: list[bool], points: Array) -> tuple[PyTree, PyTree]:
-        results = apply(points)
+    def apply_to_lanes(size: int, is_batched: list, fn: Partial, points: Array) -> tuple[PyTree, PyTree]:
+        results = apply(fn, points)
         return results, jax.tree.map(lambda _: True, results)
 
     return apply
 
 
-def in_batches(fn: Callable[[Array], Array], width: int) -> Callable[[Array], Array]:
-    """The same function, which any nest of `vmap` and `grad` applies to `width` points at once."""
-    batched = jax.custom_jvp(lambda point: _mapped(fn, width)(point))
-
-    @batched.defjvp
-    def with_slope(points: tuple[Array], steps: tuple[Array]) -> tuple[Array, Array]:
-        value, score = _mapped(jax.value_and_grad(fn), width)(*points)
-        return value, (score * steps[0]).sum()
-
-    return batched
-
-
 @dataclasses.dataclass(frozen=True)
-class InBatches:
-    """As `in_batches`, for ``function(*data, point)``. Equal ones share their compiled code."""
+class _InBatches:
+    """``function(*data, point)``. Equal ones share their compiled code."""
 
     function: Callable
     width: int
 
     def __call__(self, *arguments: PyTree) -> Array:
-        return in_batches(functools.partial(self.function, *arguments[:-1]), self.width)(arguments[-1])
+        batched = jax.custom_jvp(lambda fn, point: _mapped(lambda fn: fn, self.width)(fn, point))
+
+        @batched.defjvp
+        def with_slope(inputs: tuple[Partial, Array], steps: tuple[Partial, Array]) -> tuple[Array, Array]:
+            value, score = _mapped(jax.value_and_grad, self.width)(*inputs)
+            return value, (score * steps[1]).sum()
+
+        return batched(Partial(self.function, *arguments[:-1]), arguments[-1])
+
+
+def in_batches(fn: Partial, width: int) -> Partial:
+    """The same function, which any nest of `vmap` and `grad` applies to `width` points at once."""
+    return Partial(_InBatches(fn.func, width), *fn.args)
 
 
 def batch_density(logdensity_fn: LogDensityFn, position: PyTree) -> tuple[BatchDensity, Array, Callable]:
@@ -96,4 +96,4 @@ def batch_density(logdensity_fn: LogDensityFn, position: PyTree) -> tuple[BatchD
     flat, unflatten = flatten(as_position(position))
     fn = jax.jit(lambda point: evaluate(logdensity_fn, unflatten(point)))
     dtype = jax.eval_shape(fn, flat).dtype
-    return BatchDensity(jax.tree_util.Partial(fn)), flat.astype(dtype), unflatten
+    return BatchDensity(Partial(fn)), flat.astype(dtype), unflatten

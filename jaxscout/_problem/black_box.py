@@ -75,7 +75,7 @@ class BlackBox:
         )
         first, (leaves, structure) = jax.tree.leaves(position)[0], jax.tree.flatten(args)
         traced = {index: leaf for index, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
-        shapes = jax.tree.map(lambda leaf: np.empty(leaf.shape, ()), position)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), position)
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(first.dtype, np.float32))
 
         def values(positions: PyTree, data: dict[int, Any]) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -64,9 +65,12 @@ def _stages_of(model: Hashable) -> Callable:
     return functools.lru_cache(maxsize=_MAX_STAGES)(lambda signature, *recipe: jit(*recipe))
 
 
-def _unchecked(jitted: Any, args: tuple, static: dict[str, Any]) -> Callable:
+def _executable(jitted: Any, args: tuple, static: dict[str, Any]) -> Future:
+    """Tracing reads this thread's settings. Compiling needs none, and lets other threads run."""
     if not hasattr(jitted, "executable"):
-        jitted.executable = jitted.lower(*args, **static).compile()
+        lowered, compiler = jitted.lower(*args, **static), ThreadPoolExecutor(1)
+        jitted.executable = compiler.submit(lowered.compile)
+        compiler.shutdown(wait=False)
     return jitted.executable
 
 
@@ -96,10 +100,14 @@ class compiled:
         with standard_rules(), on_host(False):
             return self._jitted(args, static)(*args, **static)
 
+    def begin(self, *args: Any, **static: Any) -> Future:
+        """Compile for arguments like these, while the caller goes on."""
+        with standard_rules(), on_host(False):
+            return _executable(self._jitted(args, static), args, static)
+
     def bound(self, *args: Any, **static: Any) -> Callable:
         """The executable for arguments like these, which is the quickest to call."""
-        with standard_rules(), on_host(False):
-            return _unchecked(self._jitted(args, static), args, static)
+        return self.begin(*args, **static).result()
 
     def eval_shape(self, *args: Any) -> Any:
         with standard_rules(), on_host(False):

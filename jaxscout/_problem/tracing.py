@@ -118,5 +118,5 @@ def _untraceable(error: Exception) -> TypeError:
         remedy = "Use `jax.numpy` in place of `math` and `float`, and `jnp.where` in place of a mask"
     return TypeError(
         f"The model {cause} a value that depends on the parameters{where}, and JAX cannot trace that."
-        f" {remedy}."
+        f" {remedy}. Or, to sample it as it is with no gradient, wrap it in `jaxscout.black_box`."
     )

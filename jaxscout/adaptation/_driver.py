@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from jaxscout._budget import LEAST_SCOUTS, Budget, power_of_two, within_budget
+from jaxscout._budget import LEAST_SCOUTS, Budget, power_of_two, warm_chains_within, within_budget
 from jaxscout._keys import Stream
 from jaxscout._problem.meter import Stall, describe
 from jaxscout._problem.problem import Problem
@@ -97,10 +97,8 @@ class Driver:
         if plan.grows_freely and charting.num_rounds > 0 and charting.jump_rate < ENOUGH_JUMP_RATE:
             # The rare places that a poor atlas misses show only in many draws.
             needed = max(needed, plan.free_chains)
-        count, most = (
-            len(charting.chains.logdensity),
-            min(self._setting.plan.charting.num_chains, self._budget.cap / 1024),
-        )
+        count = len(charting.chains.logdensity)
+        most = warm_chains_within(self._budget, self._setting.plan.charting.num_chains)
         if (wider := power_of_two(min(needed, most), count, 2**30)) == count or not self._budget.is_set:
             return warmup
         chains = jax.tree.map(lambda leaf: leaf[..., np.arange(wider) % count], charting.chains)
@@ -111,7 +109,11 @@ class Driver:
         if stage is SURVEY:
             return _LEAST_PER_SCOUT * plan.survey.num_scouts if warmup.survey.has_begun else -math.inf
         if stage is ROUNDS:
-            return _warmup.round_evaluations(setting, self._widened(setting, warmup))
+            # A further round must not crowd out the second opinion.
+            keeps_room = warmup.charting.num_rounds > 1 or warmup.charting.cost < math.inf
+            keeps_room &= OPINION.is_due(setting, warmup) and not self._can_do_without_opinion(warmup)
+            kept = self._least_evaluations(OPINION, setting, warmup) if keeps_room else 0
+            return kept + _warmup.round_evaluations(setting, self._widened(setting, warmup))
         if stage is OPINION:
             has_atlas = warmup.charting.num_rounds > 0
             return _LEAST_PER_PARTICLE * plan.glance.num_particles if has_atlas else math.inf

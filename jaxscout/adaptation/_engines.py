@@ -38,10 +38,15 @@ class HostEngine:
     def key(self, stream: int, index: Numeric) -> Any:
         return derive_generator(self._seed, stream, index)
 
+    def expect_sweep(self, density: Any, *arguments: Any) -> None:
+        """Compile it beside the stages that come first."""
+        if self._compiles:
+            compiled(sweep, is_hot=True).begin(derive_words([]), density.evaluator.traced, *arguments)
+
     def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
         if not self._compiles:
             return sweep(self.key(stream, index), density, *arguments)
-        key = derive_words(self._seed, stream, index)
-        swept = to_host(compiled(sweep, is_hot=True)(key, density.evaluator.traced, *arguments))
+        arguments = derive_words(self._seed, stream, index), density.evaluator.traced, *arguments
+        swept = to_host(compiled(sweep, is_hot=True).bound(*arguments)(*arguments))
         density.meter.num_evaluations += int(swept.evaluations_per_chain) * len(swept.chains.logdensity)
         return swept

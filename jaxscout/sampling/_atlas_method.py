@@ -20,6 +20,7 @@ from jaxscout._problem.problem import Problem
 from jaxscout._report.atlas import report_atlas
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._storage import schema
+from jaxscout.adaptation._charting.rounds import sweep_arguments
 from jaxscout.adaptation._cooling.cool import Cooling
 from jaxscout.adaptation._cooling.pool import Pool
 from jaxscout.adaptation._driver import Driver
@@ -69,8 +70,9 @@ class AtlasMethod:
         self._compiles = not (budget.is_set or cost.is_fragile) and (
             is_cheap(cost.operations) or problem.mesh is not None
         )
+        self._engine = HostEngine(settings.seed, self._compiles)
         self._setting = Setting(
-            engine=HostEngine(settings.seed, self._compiles),
+            engine=self._engine,
             plan=plan,
             density=problem.host,
             homes=problem.starts.T,
@@ -92,7 +94,9 @@ class AtlasMethod:
 
     @on_host()
     def start(self) -> Warmup:
-        return self._driver.start()
+        warmup = self._driver.start()
+        self._engine.expect_sweep(self._problem.host, *sweep_arguments(self._plan.charting, warmup.charting))
+        return warmup
 
     @on_host()
     def outlook(self, warmup: Warmup) -> Outlook | None:
@@ -116,7 +120,7 @@ class AtlasMethod:
     ) -> Sweep:
         steps = np.array([first * thin % int(frozen.tuning.local_every), count, thin], np.int32)
         arguments = frozen.charts, frozen.tuning, chains, *steps, np.False_
-        return self._setting.engine.sweep(stream, first, self._problem.host, *arguments)
+        return self._engine.sweep(stream, first, self._problem.host, *arguments)
 
     def _frozen(self, warmup: Warmup) -> Frozen:
         assert warmup.ledger is not None

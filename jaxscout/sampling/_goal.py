@@ -47,7 +47,11 @@ class Goal:
         shape, points = points.shape[:2], points.copy()
         self._problem.constrain_in_place(points, np.zeros(shape))
         values = self._problem.layout.unflatten(points)
-        sizes = ess_bulk(values if self._reported is None else self._reported(values, shape))
+        try:
+            sizes = ess_bulk(values if self._reported is None else self._reported(values, shape))
+        except Exception:
+            # The adapter meets the same error afterwards, and reports it with the draws in hand.
+            return math.inf
         # A constant has no effective sample size.
         return min(np.nan_to_num(leaf, nan=math.inf).min(initial=math.inf) for leaf in jax.tree.leaves(sizes))
 

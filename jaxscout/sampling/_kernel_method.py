@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxscout._budget import run_shape
 from jaxscout._keys import derive_key
 from jaxscout._plan import plan_kernel
-from jaxscout._problem.batching import BatchDensity, InBatches
+from jaxscout._problem.batching import BatchDensity, in_batches
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import to_host
 from jaxscout._problem.problem import Problem, require_gradient
@@ -209,9 +208,7 @@ class KernelMethod:
         )
         self._density, width = problem.density, problem.density.placement.width
         if width is not None and self._evaluations(0, 1, is_frozen=False) > width:
-            self._density = self._density._replace(
-                fn=Partial(InBatches(problem.density.fn.func, width), *problem.density.fn.args)
-            )
+            self._density = self._density._replace(fn=in_batches(problem.density.fn, width))
         self.block_size = max(self._size // settings.thin, 1)
         self.hottest = float(
             np.min(numeric.get("inverse_temperature", numeric.get("inverse_temperatures", 1)))

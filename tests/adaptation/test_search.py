@@ -18,7 +18,7 @@ from tests.storage.runs import assert_same, interrupt
 
 SMALL = {
     "eggbox": (field.eggbox, 18),
-    "spike_slab": (lambda: field.spike_and_slab(10, 0.0), 2),
+    "spike_slab": (lambda: field.spike_and_slab(10, 0.0), 1),
     "shells": (lambda: field.shells(5), 2),
     "loggamma": (lambda: field.loggamma(4), 4),
     "mixture": (lambda: field.mixture(3), 6),
@@ -78,7 +78,7 @@ def test_the_second_opinion_finds_what_the_survey_missed(blind_survey):
     result = jaxscout.sample(key(), pair, [0, 0], num_draws=200)
     assert result.search.num_waves == result.search.num_rungs == 0 and len(result.modes) == 2
     assert_mean(result.draws[..., 0] > 6, 0.5, max_error=0.005)
-    assert "second opinion" in str(result)
+    assert "by annealing alone" in str(result)
 
 
 def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch):

@@ -71,7 +71,8 @@ def test_a_mesh_splits_the_density_and_pools_by_collectives():
 import jax, jax.numpy as jnp, numpy as np
 from jaxscout._problem.problem import make_problem
 from jaxscout.adaptation._charting.rounds import sweep_arguments
-from jaxscout.sampling._atlas_method import AtlasMethod, Settings, plan_atlas, sweep
+from jaxscout.kernels._atlas.sweep import sweep
+from jaxscout.sampling._atlas_method import AtlasMethod, Settings, plan_atlas
 mesh = jax.make_mesh((2,), ("x",))
 problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, mesh=mesh)
 charting = AtlasMethod(problem, {}, Settings([0], None, None, None, 1)).start().charting

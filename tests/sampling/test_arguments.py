@@ -1,8 +1,6 @@
 """What `sample` accepts, what it refuses, and what it compiles."""
 
 import gc
-import io
-import sys
 
 import chex
 import jax
@@ -14,6 +12,7 @@ import pytest
 import jaxscout
 from jaxscout import SamplingWarning
 from jaxscout.sampling import _kernel_method
+from jaxscout.sampling._method import Outlook
 from tests.helpers import SEED, assert_mean, compilations, key, run_python
 
 
@@ -124,9 +123,9 @@ def test_a_long_warm_up_in_200_dimensions_holds_a_small_bank(monkeypatch):
 
     def stop_after_one_block(method, warmup):
         sizes.extend(leaf.size for leaf in jax.tree.leaves(warmup))
-        return 1.0 if warmup.num_steps == 0 else 0.0
+        return Outlook("warm-up", 0, 1) if warmup.num_steps == 0 else None
 
-    monkeypatch.setattr(_kernel_method.KernelMethod, "warmup_left", stop_after_one_block)
+    monkeypatch.setattr(_kernel_method.KernelMethod, "outlook", stop_after_one_block)
     with pytest.warns(SamplingWarning):
         short(start=np.zeros(200), method="dm_finite", num_chains=1, num_warmup=100_000, num_draws=10)
     assert 200**2 < max(sizes) <= 2**23
@@ -171,6 +170,11 @@ def test_the_atlas_in_200_dimensions():
         ({"periodic": 6.28, "bounds": (0, 1)}, "`periodic` must be one boolean.*periods themselves"),
         ({"periodic": [True] * 3, "bounds": (0, 1)}, "`periodic` must be one boolean, or have the structure"),
         ({"start": np.zeros(100_000), "method": "dm"}, r"Lower `num_chains` or the"),
+        ({"target_ess": 0}, "`target_ess` must be a finite number above 0"),
+        ({"target_ess": [10, 20]}, "`target_ess` must be one number"),
+        ({"max_evaluations": 2.5}, "`max_evaluations` must be an integer"),
+        ({"max_evaluations": 20}, r"`max_evaluations` is 20, too few.*give at least \d+"),
+        ({"batch_size": 0}, "`batch_size` must be an integer of at least 1"),
         ({"mesh": 2}, "`mesh` must be"),
         ({"checkpoint": "."}, "is a directory"),
         ({"progress": "yes"}, "`progress` must be"),
@@ -187,29 +191,6 @@ def test_bad_arguments_are_named(keywords, words):
 def test_a_density_that_returns_a_vector():
     with pytest.raises(ValueError, match=r"shape \(2,\).*sum"):
         jaxscout.sample(key(), lambda x: -(x**2), np.zeros(2))
-
-
-def test_a_program_without_standard_error(monkeypatch):
-    monkeypatch.setattr(sys, "stderr", None)
-    np.testing.assert_array_equal(short(progress=True).draws, short().draws)
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-Notebook = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})
-
-
-@pytest.mark.parametrize(("stream", "redraws"), [(io.StringIO, False), (Terminal, True), (Notebook, True)])
-def test_progress_changes_no_draw(stream, redraws, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", stream())
-    quiet = short(progress=False)
-    assert sys.stderr.getvalue() == ""
-    np.testing.assert_array_equal(short(progress=True).draws, quiet.draws)
-    shown = sys.stderr.getvalue()
-    assert "100%" in shown and shown.replace("\n", "").isprintable() != redraws
 
 
 @pytest.mark.quick

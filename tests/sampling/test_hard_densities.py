@@ -204,7 +204,9 @@ def test_a_density_without_a_gradient(logdensity_fn):
     for method in ("rwm", "adaptive_rwm", "parallel_tempering"):
         result = jaxscout.sample(key(), logdensity_fn, 0.0, method=method, num_warmup=1000, num_draws=2000)
         assert_distribution(result.draws, stats.norm(), max_error=0.02)
-    for method in ("atlas", "dm", "dm_finite", "scout", "scout_finite", "mala"):
+    result = jaxscout.sample(key(), logdensity_fn, 0.0, target_ess=2000)
+    assert_distribution(result.draws, stats.norm(), max_error=0.02)
+    for method in ("dm", "dm_finite", "scout", "scout_finite", "mala"):
         with pytest.raises(ValueError, match="'rwm', 'adaptive_rwm' or 'parallel_tempering'"):
             jaxscout.sample(key(), logdensity_fn, 0.0, method=method)
 

@@ -69,6 +69,10 @@ def group_charts(
                 masses[first], masses[second]
             ):
                 join(first, second)
+    # A spike on the very top of a slab shares few draws with it, but there is one peak.
+    for pair in np.argwhere((np.maximum(squares, squares.T) < 1) & np.outer(has_summit, has_summit)):
+        join(*labels[pair])
+    squares = np.minimum(squares, squares.T)
     # A thin tail has too few draws to show a valley. It joins its neighbour, unless it is a summit apart.
     for label in sorted(set(labels), key=lambda label: masses[label]):
         is_own = labels == label

@@ -92,7 +92,7 @@ def list_modes(
         np.concatenate([responsibilities, at_centres], axis=1),
         np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
         np.isin(np.arange(len(own)), list(summits.values())),
-        np.minimum(squares, squares.T),
+        squares,
         valley_between,
     )
     labels = split_at_valleys(labels, responsibilities, points, survey, summits)

@@ -61,18 +61,17 @@ class Tally(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """`correction` is the log ratio's remainder beyond the densities; `is_sane` is False for a lost move."""
+    """`correction` is the log ratio's remainder beyond the densities; `is_sane` is False for a lost move.
+
+    `reach` is a trajectory's last velocity times its length.
+    """
 
     points: Array
     logdensity: Array
     kinetic_gain: Array
     correction: Array
     is_sane: Array
-    travel: Array
-
-
-def _no_travel(points: Array) -> Array:
-    return xp.zeros((2, len(points)), points.dtype)
+    reach: Array
 
 
 def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
@@ -84,7 +83,7 @@ def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Arr
         zeros,
         xp.where(is_exact, zeros, -xp.inf),
         is_exact,
-        _no_travel(points),
+        xp.zeros_like(points),
     )
 
 
@@ -117,12 +116,11 @@ def _propose_local(
     chains: Chains,
     momentum: Array,
     uniforms: Array,
-    is_tuning: Numeric,
 ) -> _Proposal:
     """A Hamiltonian move, or a random walk where there is no gradient."""
     start = chains.points
     power = pick_power(len(start))
-    log_total = mixture.log_mixture(charts, start, power)
+    log_total = chains.log_atlas if power == 1 else mixture.log_mixture(charts, start, power)
     picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
     colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
     pull_back = mixture.chosen_product(charts.choleskys.mT, picked, charts.num_used)
@@ -148,16 +146,11 @@ def _propose_local(
         else whiten(charts.wrap_columns(points - charts.means[picked].T))
     )
     before, after = (log_decay(charts, sum_rows(z**2)) for z in (first, last))
-    log_pick_ratio = power * (after - before) + log_total - mixture.log_mixture(charts, points, power)
-    correction = log_pick_ratio - kinetic_gain
-
-    def travel() -> Array:
-        rate = decide(0, logdensity - chains.logdensity + correction, logdensity).acceptance_rate
-        offsets, velocities = colour(shift), tuning.num_leapfrog_steps * step_size * colour(final)
-        return finite_or_zero(rate * offsets * xp.stack([offsets, 2 * velocities])).mean(axis=2)
-
-    measured = cond(is_tuning, travel, lambda: _no_travel(start))
-    return _Proposal(points, logdensity, kinetic_gain, correction, kinetic_gain < _DIVERGENT_ENERGY, measured)
+    correction = power * (after - before) - kinetic_gain
+    if power != 1:
+        correction += log_total - mixture.log_mixture(charts, points, power)
+    reach = tuning.num_leapfrog_steps * step_size * colour(final)
+    return _Proposal(points, logdensity, kinetic_gain, correction, kinetic_gain < _DIVERGENT_ENERGY, reach)
 
 
 def _move_noise(rng_key: Array, points: Array) -> tuple[Array, Array]:
@@ -192,12 +185,14 @@ def advance(
         proposal = cond(
             is_jump,
             lambda: propose_jump(density, charts, normals, uniforms),
-            lambda: _propose_local(density, charts, tuning, chains, normals, uniforms, is_tuning),
+            lambda: _propose_local(density, charts, tuning, chains, normals, uniforms),
         )
         proposal = proposal._replace(logdensity=xp.where(is_jump | is_due, proposal.logdensity, -xp.inf))
         log_atlas = mixture.log_mixture(charts, proposal.points)
         gain = proposal.logdensity - chains.logdensity
-        log_ratio = gain + proposal.correction + xp.where(is_jump, chains.log_atlas - log_atlas, 0)
+        # Where the pick of a chart is untempered, its total is the atlas's own density.
+        has_atlas_ratio = is_jump | (pick_power(len(chains.points)) == 1)
+        log_ratio = gain + proposal.correction + xp.where(has_atlas_ratio, chains.log_atlas - log_atlas, 0)
         # The atlas's density underflows only where coordinates are about to overflow.
         is_in_range = log_atlas > xp.finfo(log_atlas.dtype).min
         info = decide(uniforms[-1], xp.where(is_in_range, log_ratio, -xp.inf), proposal.logdensity)
@@ -206,12 +201,19 @@ def advance(
         log_weight = xp.where(
             xp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -xp.inf
         )
+
+        def travel() -> Array:
+            offsets = charts.wrap_columns(proposal.points - chains.points)
+            both = info.acceptance_rate * offsets * xp.stack([offsets, 2 * proposal.reach])
+            return tally.travel + finite_or_zero(both).mean(axis=2)
+
+        is_measured = is_tuning is not False and is_tuning & (index >= tuning.num_jumps)
         moved = Chains(proposal.points, proposal.logdensity, log_atlas)
         return select(info.is_accepted, moved, chains), Tally(
             jump_rate=tally.jump_rate + xp.where(is_jump, info.acceptance_rate, 0),
             local_rate=tally.local_rate + xp.where(is_jump, 0, info.acceptance_rate),
             energy_rate=tally.energy_rate + xp.where(is_jump, 0, energy_rate),
-            travel=tally.travel + proposal.travel,
+            travel=cond(is_measured, travel, lambda: tally.travel),
             jump_log_weight=xp.where(
                 is_jump, xp.where(proposal.is_sane, log_weight, xp.nan), tally.jump_log_weight
             ),
@@ -225,7 +227,7 @@ def advance(
         jump_rate=zeros,
         local_rate=zeros,
         energy_rate=zeros,
-        travel=_no_travel(chains.points),
+        travel=xp.zeros((2, len(chains.points)), zeros.dtype),
         jump_log_weight=zeros + xp.nan,
         is_accepted=no,
         is_nan=no,
