@@ -14,14 +14,14 @@ from jaxscout import diagnostics, targets
 MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR, MAX_MOMENT_ERROR = 0.05, 0.01, 0.03, 0.1
 
 
-def sample_from_zero(seed: int, target: targets.Target) -> jaxscout.Result:
+def sample_from_zero(seed: int, target: targets.Target, **keywords: Any) -> jaxscout.Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
-        return jaxscout.sample(seed, target.logdensity_fn, np.zeros(target.dim), progress=False)
+        return jaxscout.sample(seed, target.logdensity_fn, np.zeros(target.dim), progress=False, **keywords)
 
 
-def judge(seed: int, target: targets.Target, reference_draws: int = 2**20) -> dict[str, Any]:
-    result = sample_from_zero(seed, target)
+def judge(seed: int, target: targets.Target, reference_draws: int = 2**20, **keywords: Any) -> dict[str, Any]:
+    result = sample_from_zero(seed, target, **keywords)
     reference = diagnostics.exact_reference(jax.random.key(seed), target, reference_draws)
     errors = np.abs(diagnostics.standardized_errors(result.draws, reference))
     absolute = errors * np.sqrt(reference.expectations * (1 - reference.expectations))

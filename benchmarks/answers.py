@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxscout
-from benchmarks import common, posteriors
+from benchmarks import common, posteriors, wide_models
 from jaxscout import diagnostics
 
 TARGET_ESS = 1500
@@ -93,8 +93,66 @@ def regression(num_rows: int, keywords: dict[str, Any], dim: int = 20) -> dict[s
     }
 
 
+def wide_answer(name: str, size: int, has_bar: bool | None) -> dict[str, Any]:
+    """Ours if `has_bar` is None."""
+    dim, logdensity_fn = getattr(wide_models, name)(size)
+    if has_bar is None:
+        seconds, result = ours(0, logdensity_fn, dim, target_ess=1000)
+        draws, own = result.draws, {"evaluations": result.num_evaluations, "warnings": len(result.warnings)}
+    else:
+        (seconds, draws), own = nuts(0, logdensity_fn, dim, has_bar), {}
+    own |= {"seconds": seconds, "peak": common.peak_bytes(), "ESS": diagnostics.ess_bulk(draws).min()}
+    means = draws.mean(axis=(0, 1))
+    moments = np.concatenate([draws, (draws - means) ** 2], axis=2)
+    errors = diagnostics.mcse_mean(moments)
+    return own | {"moments": moments.mean(axis=(0, 1)).tolist(), "errors": errors.tolist()}
+
+
+def wide_row(name: str, size: int) -> dict[str, Any]:
+    own = _child(wide_answer, name, size, None)
+    theirs = min(
+        (_child(wide_answer, name, size, bar) for bar in (True, False)), key=lambda run: run["seconds"]
+    )
+    gaps = np.subtract(own["moments"], theirs["moments"]) / np.hypot(own["errors"], theirs["errors"])
+    row = {
+        "model": name,
+        "size": size,
+        "jaxscout": own["seconds"],
+        "NUTS": theirs["seconds"],
+        "ratio": own["seconds"] / theirs["seconds"],
+        "peak, MB": own["peak"] / 1e6,
+        "us per evaluation": 1e6 * own["seconds"] / own["evaluations"],
+        "NUTS's ESS": theirs["ESS"],
+        "rms gap": float(np.sqrt(np.mean(gaps**2))),
+        "worst gap": float(np.abs(gaps).max()),
+        "warnings": own["warnings"],
+    }
+    print(row, flush=True)
+    return row
+
+
+def light_share(is_gaussian: bool, seed: int, is_ours: bool) -> list[float]:
+    dim, logdensity_fn = wide_models.two_modes(1000, is_gaussian)
+    if is_ours:
+        seconds, result = ours(seed, logdensity_fn, dim, target_ess=4000)
+        return [seconds, float(np.mean(result.draws.mean(axis=2) < 0)), len(result.warnings)]
+    seconds, draws = nuts(seed, logdensity_fn, dim, True)
+    return [seconds, float(np.mean(draws.mean(axis=2) < 0))]
+
+
+def modes_row(is_gaussian: bool) -> dict[str, Any]:
+    runs = np.array([_child(light_share, is_gaussian, seed, True) for seed in range(3)])
+    return {
+        "modes": "Gaussian" if is_gaussian else "logistic",
+        "weight, by seed": ", ".join(f"{share:.3f}" for share in runs[:, 1]),
+        "seconds": runs[:, 0].max(),
+        "warnings": int(runs[:, 2].sum()),
+        "NUTS's weight": _child(light_share, is_gaussian, 0, False)[1],
+    }
+
+
 def main() -> None:
-    arguments = common.parse(__doc__, ["posteriors", "rows"])
+    arguments = common.parse(__doc__, ["posteriors", "rows", "wide", "modes"])
     if arguments.quick:
         common.publish(arguments.output, "rows", [regression(2000, {"target_ess": 100})])
         return
@@ -105,6 +163,13 @@ def main() -> None:
     if "rows" in arguments.parts:
         budgets = {"target_ess": TARGET_ESS}, {"max_evaluations": 15_000}
         common.publish(arguments.output, "rows", [_child(regression, 400_000, budget) for budget in budgets])
+    if "wide" in arguments.parts:
+        rows = [wide_row(name, size) for name in ("hierarchical", "volatility") for size in (1000, 5000)]
+        common.publish(arguments.output, "wide", rows)
+    if "modes" in arguments.parts:
+        common.publish(
+            arguments.output, "wide_modes", [modes_row(is_gaussian) for is_gaussian in (True, False)]
+        )
 
 
 if __name__ == "__main__":

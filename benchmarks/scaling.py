@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks import common, samplers
+from benchmarks import common, samplers, wide_models
 from jaxscout import diagnostics, targets
 
 _child = functools.partial(common.in_child, module="benchmarks.scaling")
@@ -48,6 +48,19 @@ def dimension_row(dim: int) -> dict[str, Any]:
         "evaluations": float(draws.num_evaluations),
         "least bulk ESS/s": ess / seconds,
     }
+
+
+def evaluation_row(size: int) -> dict[str, Any]:
+    """A whole run of the hierarchical regression, once it is compiled."""
+    dim, logdensity_fn = wide_models.hierarchical(size)
+    run = samplers.default_sample(logdensity_fn, dim, target_ess=1000)
+    run(0)
+    seconds, draws = common.timed(run, 1)
+    cost = {
+        "evaluations": float(draws.num_evaluations),
+        "us per evaluation": 1e6 * seconds / draws.num_evaluations,
+    }
+    return {"dim": dim, "seconds": seconds, **cost}
 
 
 def device_seconds(num_devices: int, num_cores: int) -> float:
@@ -92,7 +105,7 @@ def model_rows(count: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
-    arguments = common.parse(__doc__, ["sizes", "dimension", "devices", "models"])
+    arguments = common.parse(__doc__, ["sizes", "dimension", "wide", "devices", "models"])
     if arguments.quick:
         common.publish(arguments.output, "sizes", [size_cost({"num_draws": 50})])
         return
@@ -101,6 +114,10 @@ def main() -> None:
     if "dimension" in arguments.parts:
         common.publish(
             arguments.output, "dimension", [dimension_row(dim) for dim in (2, 5, 10, 20, 50, 100, 200)]
+        )
+    if "wide" in arguments.parts:
+        common.publish(
+            arguments.output, "evaluations", [*map(evaluation_row, (100, 300, 1000, 3000, 10_000))]
         )
     if "devices" in arguments.parts:
         common.publish(arguments.output, "devices", device_rows(cores))

@@ -12,7 +12,7 @@ from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarnin
 from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
-from jaxscout.kernels._atlas.charts import Atlas
+from jaxscout.kernels._atlas.charts import Atlas, LowRankAtlas
 from jaxscout.kernels._atlas.kernel import atlas
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import dm
@@ -34,6 +34,7 @@ __all__ = [
     "Atlas",
     "Bank",
     "Ladder",
+    "LowRankAtlas",
     "Mode",
     "Result",
     "SamplingAlgorithm",

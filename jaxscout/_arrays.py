@@ -1,5 +1,6 @@
 """Flat views of positions, and small array operations in the forms that XLA runs fastest."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxscout import _checks
 from jaxscout._backend import is_host, xp
+from jaxscout._low_rank import LowRank
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
 
 # Up to this length, a sum written out term by term fuses into its neighbours and beats a product.
@@ -20,8 +22,16 @@ MAX_GATHERED = 16
 
 
 def matmul(first: Numeric, second: Numeric) -> Numeric:
+    if is_host():
+        return first @ second
     # Accelerators round matrix products to 10 bits by default, which would spoil acceptance ratios.
-    return first @ second if is_host() else jnp.matmul(first, second, precision="highest")
+    with jax.default_matmul_precision("highest"):
+        return first @ jnp.asarray(second)
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """For tracing the user's own products, unless they have chosen a precision."""
+    return jax.default_matmul_precision(jax.config.values["jax_default_matmul_precision"] or "highest")
 
 
 def as_position(position: PyTree) -> PyTree:
@@ -36,7 +46,8 @@ def as_position(position: PyTree) -> PyTree:
 
 def evaluate(logdensity_fn: LogDensityFn, position: PyTree) -> Array:
     """The log density as a floating scalar, no narrower than the position."""
-    value = jnp.asarray(logdensity_fn(position))
+    with full_precision():
+        value = jnp.asarray(logdensity_fn(position))
     _checks.scalar_density(value.shape)
     return value.astype(jnp.result_type(value, *jax.tree.leaves(position)))
 
@@ -103,9 +114,16 @@ def solve_lower(factor: Array, vector: Array) -> Array:
 
 def log_determinant(factor: Numeric) -> Array:
     """``log |det factor|`` for a triangular factor, or a stack of them."""
+    if isinstance(factor, LowRank):
+        return factor.log_determinant()
     if is_host() or factor.ndim > 2 or len(factor) > MAX_UNROLLED:
         return xp.log(xp.abs(xp.diagonal(factor, axis1=-2, axis2=-1))).sum(axis=-1)
     return add_up(jnp.log(jnp.abs(factor[i, i])) for i in range(len(factor)))
+
+
+def variances(factor: Numeric) -> Array:
+    """The diagonal of ``factor @ factor.T``."""
+    return factor.variances() if isinstance(factor, LowRank) else xp.sum(factor**2, axis=-1)
 
 
 @jax.custom_batching.custom_vmap

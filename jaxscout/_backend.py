@@ -1,7 +1,10 @@
-"""One source for two ways to compute: traced by JAX, or at once in NumPy.
+"""One source for three ways to compute: at once in NumPy, or traced for a CPU or for an accelerator.
 
 Compiling warm-up takes far longer than running it, so `sample` runs it `on_host`, where only the density is
 compiled. Code that is written with `xp` and the loops here is the same pure JAX everywhere else.
+
+On a CPU, loops with traced counts skip needless work. On an accelerator each of their turns waits for the
+host, so there the same formulas have static shapes and counts.
 """
 
 import contextlib
@@ -28,6 +31,47 @@ def on_host(is_on: bool = True) -> Iterator[None]:
             yield
     finally:
         _is_host.reset(token)
+
+
+_form = contextvars.ContextVar[bool | None]("is_accelerated", default=None)
+
+
+def is_accelerated() -> bool:
+    return jax.default_backend() != "cpu" if (form := _form.get()) is None else form
+
+
+def chosen_form() -> tuple[bool | None, bool]:
+    """A key for whatever is traced now."""
+    return _form.get(), is_accelerated()
+
+
+def is_batched() -> bool:
+    """Whether one product over all charts beats a loop over those in use."""
+    return is_host() or is_accelerated()
+
+
+@contextlib.contextmanager
+def accelerator_form(is_on: bool = True) -> Iterator[None]:
+    token = _form.set(is_on)
+    try:
+        yield
+    finally:
+        _form.reset(token)
+
+
+def by_platform(function: Callable[[], Any]) -> Any:
+    """Traced in the form that suits the platform, even one that it is only exported for."""
+    if _form.get() is not None or is_accelerated():
+        return function()
+    return jax.lax.platform_dependent(
+        cpu=accelerator_form(False)(function), default=accelerator_form()(function)
+    )
+
+
+def static(count: Numeric) -> Numeric:
+    """On an accelerator, a count that is known as a Python integer, which fixes a loop's length."""
+    is_known = is_accelerated() and not isinstance(count, jax.core.Tracer)
+    return int(count) if is_known else jnp.asarray(count, jnp.int32)
 
 
 class _Arrays:
@@ -67,6 +111,8 @@ def like(template: PyTree, tree: PyTree) -> PyTree:
 
 def put(array: Numeric, index: Any, value: Numeric) -> Numeric:
     """A copy with one part replaced. A single index past the end changes nothing."""
+    if not jax.tree_util.all_leaves([array]):
+        return jax.tree.map(lambda leaf, part: put(leaf, index, part), array, value)
     if not is_host():
         return jnp.asarray(array).at[index].set(jnp.asarray(value, jnp.result_type(array)), mode="drop")
     if not isinstance(index, tuple | slice) and np.ndim(index) == 0 and index >= len(array):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxscout._backend import is_accelerated
 from jaxscout._plan import AnnealingPlan, AtlasPlan
 
 # In operations. Below this, the sampler's own work is most of a run, and compiling it pays.
@@ -74,13 +75,13 @@ def warm_chains_within(budget: Budget, most: int) -> int:
 def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
-    most = 32 if is_fragile else 128
+    most = 32 if is_fragile else 1024 if is_accelerated() else 128
     if budget.max_evaluations is not None:
         # Padding counts, so no batch is wider than the chains of either phase.
         most = min(sampling_chains(budget, most), warm_chains_within(budget, most))
     elif budget.is_set:
         most = max(sampling_chains(budget, most), 16)
-    return power_of_two(_BATCH_OPERATIONS / max(operations, 1), 1, most)
+    return most if is_accelerated() else power_of_two(_BATCH_OPERATIONS / max(operations, 1), 1, most)
 
 
 def _fewer_particles(plan: AnnealingPlan, share: float, least: int, cap: float) -> AnnealingPlan:

@@ -21,6 +21,7 @@ class Stream(enum.IntEnum):
     RETURN = 7
     COOLING = 8
     FAILURES = 9
+    PLACES = 10
 
 
 def seed_words(rng_key: Any) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxscout._backend import is_host
+from jaxscout._low_rank import LowRank
 from jaxscout.base import Numeric
 
 
@@ -24,6 +25,8 @@ def cholesky(matrices: Numeric) -> Numeric:
 
 
 def invert_lower(factors: Numeric) -> Numeric:
+    if isinstance(factors, LowRank):
+        return factors.inverse()
     if is_host():
         return _each(lapack.dtrtri, factors)
     eyes = jnp.broadcast_to(jnp.eye(factors.shape[-1], dtype=factors.dtype), factors.shape)

@@ -16,6 +16,8 @@ from jaxscout import _checks
 _ROOMY_DIM = 4
 # Up to here a few dozen charts can cover a curved target, and jumps do most of the work.
 _CHARTABLE_DIM = 16
+# Beyond this, dense charts cost more than they gain, and a round has too few draws to fit one.
+_DENSE_DIM = 200
 # Batches are multiples of this, which fills vector lanes and divides among devices.
 _LANES = 64
 
@@ -31,6 +33,7 @@ class SurveyPlan:
     num_from_prior: int
     least_discoveries: float
     max_waves: int
+    rank: int | None
 
 
 @jax.tree_util.register_static
@@ -100,10 +103,10 @@ def _in_lanes(count: float) -> int:
     return _LANES * max(round(count / _LANES), 1)
 
 
-def _plan_survey(dim: int, effort: float) -> SurveyPlan:
+def _plan_survey(dim: int, effort: float, is_wide: bool) -> SurveyPlan:
     is_roomy = dim <= _ROOMY_DIM
     # Basins shrink with the dimension, but beyond 32 the cost of a climb outgrows the gain.
-    num_scouts = _in_lanes((1024 if is_roomy or dim > 32 else 2048) * effort)
+    num_scouts = _in_lanes((128 if is_wide else 1024 if is_roomy or dim > 32 else 2048) * effort)
     return SurveyPlan(
         num_scouts=num_scouts,
         # The rest look for mass that the prior does not expect.
@@ -112,14 +115,16 @@ def _plan_survey(dim: int, effort: float) -> SurveyPlan:
         capacity=int(np.clip(2**20 * max(effort, 1) // dim**2, 16, 256 * max(effort, 1))),
         # L-BFGS learns about one direction an iteration; the fit finishes what is left.
         max_climb_iterations=40 + min(dim, 60),
-        # Twice the pairs that a full curvature matrix needs, and enough to feel a skew.
-        num_fit_pairs=max(2 * dim, 16),
+        # Twice the pairs that a full curvature matrix needs, and enough to feel a skew. A diagonal needs few.
+        num_fit_pairs=8 if is_wide else max(2 * dim, 16),
         # In a roomy space, plain scatter already lands in every basin.
         seeks_small_basins=not is_roomy,
         # A wave that is expected to find fewer modes than this is not sent.
         least_discoveries=0.1,
         # Bounds the time spent on a target with endless modes.
         max_waves=12,
+        # Directions beside the diagonal. More could not be told from noise in a few hundred draws.
+        rank=32 if is_wide else None,
     )
 
 
@@ -185,20 +190,25 @@ def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
     )
 
 
-def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> AtlasPlan:
+def plan_atlas(
+    dim: int, effort: float = 1.0, num_chains: int | None = None, has_scores: bool = True
+) -> AtlasPlan:
     _checks.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
     charting = plan_charting(dim, effort)
     num_chains = num_chains or charting.num_chains
+    # It takes scores to fit a large covariance from few draws.
+    if is_wide := dim > _DENSE_DIM and has_scores:
+        charting = dataclasses.replace(charting, num_chains=max(charting.num_chains // 8, 16))
     usual_draws = 2000 if dim <= _ROOMY_DIM else 1000 if dim <= _CHARTABLE_DIM else 500
     return AtlasPlan(
-        survey=_plan_survey(dim, effort),
+        survey=_plan_survey(dim, effort, is_wide),
         charting=charting,
         # Enough to notice a few percent of the mass, where the survey saw nothing amiss.
         glance=_plan_annealing(dim, _in_lanes(256 * effort), 1, 0.6),
         # Enough to notice a few parts in a thousand.
         annealing=_plan_annealing(dim, _in_lanes(2048 * effort), 4, 0.7),
-        # A glance, a closer look, and a check of what that added.
-        max_opinions=3,
+        # A glance, a closer look, and a check of what that added. In many dimensions it costs too much.
+        max_opinions=0 if is_wide else 3,
         # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
         num_cooled=round((6400 if dim <= _ROOMY_DIM else max(3200, 160 * dim)) * effort),
         ladder=_plan_ladder(dim, effort, plan_charting(dim).num_chains * usual_draws),
@@ -210,9 +220,10 @@ def plan_atlas(dim: int, effort: float = 1.0, num_chains: int | None = None) -> 
     )
 
 
-def pick_power(dim: int) -> float:
+def pick_power(dim: int, is_low_rank: bool) -> float:
     """Tempers a local move's choice of chart. Responsibilities sharpen with dimension, and would trap it."""
-    return min(1.0, 3 / dim)
+    # Low-rank charts are one to a mode, and another mode's metric would not do.
+    return min(1.0, 3 / dim ** (0.5 if is_low_rank else 1))
 
 
 def default_num_anchors(dim: int, num_steps: int) -> int:

@@ -23,6 +23,7 @@ LAYERS = [
     "_bridge",
     "_linalg",
     "_arrays",
+    "_low_rank",
     "_backend",
     "_checks",
     "base",

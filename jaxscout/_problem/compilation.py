@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxscout._backend import on_host
+from jaxscout._backend import chosen_form, on_host
 from jaxscout.base import standard_rules
 
 # A model's code takes about 40 MB and 700 memory maps, of which Linux allows a process 65,530.
@@ -94,7 +94,7 @@ class compiled:
         model = self._owner or next((node.func for node in nodes if isinstance(node, Partial)), None)
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        return _stages_of(model)((structure, shapes, *static.items()), *self._recipe)
+        return _stages_of(model)((structure, shapes, chosen_form(), *static.items()), *self._recipe)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         with standard_rules(), on_host(False):

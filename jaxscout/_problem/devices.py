@@ -71,6 +71,13 @@ def to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)
 
 
+def start_copying(tree: PyTree) -> None:
+    """To the host, once each array is ready, so that a later `to_host` need not wait behind other work."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and leaf.is_fully_addressable:
+            leaf.copy_to_host_async()
+
+
 def is_lead(mesh: Mesh | None) -> bool:
     """Whether this process is the one to write files and show progress."""
     return mesh is None or mesh.devices.flat[0].process_index == jax.process_index()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._backend import is_accelerated
 from jaxscout._problem.batching import BatchDensity, ValueDensity
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.cost import Cost
@@ -86,8 +87,8 @@ class Executable:
 
     @property
     def _shape(self) -> tuple[int, int, int]:
-        size = 1 if self.cost.is_fragile else max(_ENTRIES_PER_CALL // (len(self._start) * self.width), 1)
-        return size, len(self._start), self.width
+        size = max(_ENTRIES_PER_CALL // (len(self._start) * self.width), 1)
+        return 1 if self.cost.is_fragile or is_accelerated() else size, len(self._start), self.width
 
     def _call(self, has_scores: bool) -> Callable:
         if (key := (self.width, has_scores)) not in self._calls:

@@ -41,3 +41,10 @@ def device_bytes(mesh: Mesh | None) -> float:
     """Of the smallest device that a run uses."""
     devices = jax.local_devices()[:1] if mesh is None else mesh.local_devices
     return min((device.memory_stats() or {}).get("bytes_limit") or host_bytes() for device in devices)
+
+
+def num_memories(mesh: Mesh | None) -> int:
+    """How many share the chains' arrays. The CPU devices of one process have one memory between them."""
+    if mesh is None:
+        return 1
+    return mesh.size if mesh.local_devices[0].memory_stats() else mesh.size // len(mesh.local_devices)

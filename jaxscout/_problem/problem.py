@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxscout._arrays import evaluate
+from jaxscout._arrays import evaluate, full_precision
 from jaxscout._backend import on_host
 from jaxscout._budget import NO_BUDGET, Budget, plan_lanes
 from jaxscout._problem.batching import BatchDensity
@@ -182,7 +182,8 @@ def _check_starts(problem: Problem, user_starts: np.ndarray) -> None:
 
 def _traced(logdensity_fn: Callable, position: PyTree, data: list[Any], rebuild: Callable) -> tuple:
     def logdensity(position: PyTree, data: list[Any]) -> Array:
-        value = logdensity_fn(position, *rebuild(data))
+        with full_precision():
+            value = logdensity_fn(position, *rebuild(data))
         with standard_rules():
             return evaluate(lambda position: value, position)
 

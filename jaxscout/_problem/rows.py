@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxscout._arrays import full_precision
 from jaxscout._budget import power_of_two
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.cost import estimate
@@ -25,9 +26,8 @@ class RowMap:
     """Later edits of the function's data do not reach it. Its compiled code belongs to `owner`."""
 
     def __init__(self, function: Callable[[PyTree], PyTree], position: PyTree, owner: Hashable) -> None:
-        self._program, self._constants, self.shapes = trace(
-            lambda position, _: function(position), position, []
-        )
+        with full_precision():
+            self._program, self._constants, self.shapes = trace(lambda one, _: function(one), position, [])
         self._apply = compiled(_apply_to_batch, owner=owner)
         self._size = power_of_two(
             _MOST_OPERATIONS / max(estimate(self._program.jaxpr).operations, 1), 1, _MOST_ROWS

@@ -40,9 +40,11 @@ def _from_version_1(record: Record) -> Record:
         record
         | added
         | {
+            "frozen/survey.slacks": np.zeros_like(record["frozen/survey.log_masses"]),
             "frozen/survey.num_alone": np.int32(0),
             "frozen/survey.num_scouts": np.int32(num_scouts),
             "frozen/is_search_cut": np.False_,
+            "frozen/is_long": np.True_,
             "frozen/max_turns": np.int64(2**31 - 1),
         }
     )

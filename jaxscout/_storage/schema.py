@@ -4,11 +4,12 @@ A stored name is part of the format and never changes; a field may be renamed by
 public states and `Bank` are stored whole, under their released field names.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxscout._low_rank import LowRank
 from jaxscout._problem.layout import named_leaves
 from jaxscout._storage.migrations import Record
 from jaxscout.base import PyTree
@@ -38,11 +39,17 @@ def _same(names: str, **parts: Table) -> Table:
     return table
 
 
-_CHARTS = _same("weights means choleskys degrees_of_freedom whiteners log_volumes num_used periods")
+_LOW_RANK = _same("scales directions stretches")
+_CHARTS = _same(
+    "weights means choleskys degrees_of_freedom whiteners log_volumes num_used periods",
+    choleskys=_LOW_RANK,
+    whiteners=_LOW_RANK,
+)
 _TUNING = _same("step_size num_leapfrog_steps num_jumps num_local_moves local_every")
 _CHAINS = _same("points logdensity log_atlas")
 _SURVEY = _same(
-    "peaks heights log_masses is_summit num_finders found_in_wave widths num_waves num_scouts last_discovery"
+    "peaks heights log_masses slacks is_summit num_finders found_in_wave widths num_waves num_scouts"
+    " last_discovery"
     " num_alone is_infinite num_evaluations",
     charts=_CHARTS,
 )
@@ -72,7 +79,7 @@ _COOLING = _same(
     charts=_CHARTS,
     tuning=_TUNING,
 )
-_LEDGER = _same("num_evaluations max_turns reach num_failures is_search_cut")
+_LEDGER = _same("num_evaluations max_turns reach num_failures is_search_cut is_long")
 _TEMPERING = _same("num_leapfrog_steps steps_per_draw guesses has_jumps num_families", ladder=_LADDER)
 _TALLY = _same("glide_rates swap_rates jump_rate round_trips back forth num_back num_forth")
 
@@ -80,7 +87,7 @@ ATLAS = Schema(
     warmup=_same("", survey=_SURVEY, opinion=_OPINION, laddering=_LADDERING, cooling=_COOLING, ledger=_LEDGER)
     | _within("warmup", "charting", _CHARTING),
     frozen=_same(
-        "is_cut_short is_search_cut max_turns",
+        "is_cut_short is_search_cut max_turns is_long",
         survey=_SURVEY,
         opinion=_OPINION,
         charts=_CHARTS,
@@ -120,5 +127,16 @@ def unpack(schema: Schema, record: Record, part: str, template: PyTree) -> PyTre
     }
     if absent := [name for name in schema.optional if hasattr(template, name) and name not in stored]:
         template = template._replace(**dict.fromkeys(absent))
+
+    def as_stored(path: Any, node: Any) -> Any:
+        """Version 1 had dense charts in any dimension."""
+        name = _stored_name(getattr(schema, part), jax.tree_util.keystr(path, simple=True, separator="."))
+        return 0 if f"{part}/{name}" in record else node
+
+    template = jax.tree.map_with_path(
+        lambda path, node: as_stored(path, node) if isinstance(node, LowRank) else node,
+        template,
+        is_leaf=lambda node: isinstance(node, LowRank),
+    )
     names = [_stored_name(getattr(schema, part), path) for path in named_leaves(template)]
     return jax.tree.unflatten(jax.tree.structure(template), [record[f"{part}/{name}"] for name in names])

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._low_rank import LowRank
 from jaxscout._problem.layout import named_leaves
 from jaxscout._storage.labels import decode_label, encode_label
 from jaxscout.base import PyTree
-from jaxscout.kernels._atlas.charts import Atlas
+from jaxscout.kernels._atlas.charts import Atlas, LowRankAtlas
 from jaxscout.kernels._bank import Bank
 
-_OWN_TUPLES = {"jaxscout.Atlas": Atlas, "jaxscout.Bank": Bank}
+_OWN_TUPLES = {"jaxscout.Atlas": Atlas, "jaxscout.LowRankAtlas": LowRankAtlas, "jaxscout.Bank": Bank}
 
 
 def encode(tree: PyTree, arrays: dict[str, Any]) -> Any:
@@ -24,6 +25,8 @@ def encode(tree: PyTree, arrays: dict[str, Any]) -> Any:
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         arrays[name := f"array{len(arrays)}"] = np.asarray(tree)
         return {"array": name}
+    if isinstance(tree, LowRank):
+        return {"low_rank": [encode(part, arrays) for part in (tree.scales, tree.directions, tree.stretches)]}
     if isinstance(tree, dict):
         return {"dict": [[encode(key, arrays), encode(value, arrays)] for key, value in tree.items()]}
     if not isinstance(tree, list | tuple):
@@ -45,6 +48,8 @@ def decode(node: Any, arrays: dict[str, Any]) -> PyTree:
         return arrays[content]
     if kind == "labels":
         return np.fromiter(map(decode_label, content[1]), object).reshape(content[0])
+    if kind == "low_rank":
+        return LowRank(*(decode(part, arrays) for part in content))
     if kind == "dict":
         return {decode(key, arrays): decode(value, arrays) for key, value in content}
     if kind == "namedtuple":

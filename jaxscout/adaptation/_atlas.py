@@ -11,7 +11,7 @@ from jaxscout._plan import plan_atlas
 from jaxscout._problem.batching import BatchDensity, batch_density
 from jaxscout.adaptation._engines import TracedEngine
 from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
-from jaxscout.adaptation._warmup import LADDER, STAGES, Setting, run_stages
+from jaxscout.adaptation._warmup import OPINION, ROUNDS, SURVEY, Setting, run_stages
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas.kernel import AtlasState
 
@@ -69,12 +69,11 @@ def atlas_adaptation(
     ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:
         density, flat, unflatten = batch_density(logdensity_fn, position)
         setting = traced_setting(rng_key, density, flat, search_radius, effort)
-        survey, charting, opinion, *_ = run_stages(
-            setting, [stage for stage in STAGES if stage is not LADDER]
-        )
+        stages = [SURVEY, ROUNDS, OPINION] if setting.plan.max_opinions else [SURVEY, ROUNDS]
+        survey, charting, opinion, *_ = run_stages(setting, stages)
 
         num_warm = setting.plan.charting.num_chains
-        chosen = np.arange(num_chains or num_warm) % num_warm
+        chosen = np.arange(num_chains or setting.plan.num_chains) % num_warm
         positions = jax.vmap(unflatten, in_axes=1)(charting.chains.points[:, chosen])
         states = AtlasState(positions, charting.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
         info = AtlasAdaptationInfo(

@@ -1,26 +1,34 @@
 """Warm-up on the host, turn by turn: which stage is next, at what size, and with how many evaluations."""
 
 import math
+from typing import cast
 
 import jax
 import numpy as np
 
-from jaxscout._budget import LEAST_SCOUTS, Budget, power_of_two, warm_chains_within, within_budget
+from jaxscout._backend import is_accelerated
+from jaxscout._budget import LEAST_SCOUTS, Budget, is_cheap, power_of_two, warm_chains_within, within_budget
 from jaxscout._keys import Stream
 from jaxscout._problem.meter import Stall, describe
 from jaxscout._problem.problem import Problem
 from jaxscout.adaptation import _warmup
 from jaxscout.adaptation._charting.growth import ENOUGH_JUMP_RATE
+from jaxscout.adaptation._charting.rounds import sweep_arguments
+from jaxscout.adaptation._charting.state import Charting
+from jaxscout.adaptation._engines import HostEngine
 from jaxscout.adaptation._failures import failure_near_mass, probe_reach
 from jaxscout.adaptation._frozen import Ledger
 from jaxscout.adaptation._survey.waves import is_smooth
 from jaxscout.adaptation._warmup import COOLING, LADDER, OPINION, ROUNDS, SURVEY, Setting, Stage, Warmup
+from jaxscout.base import Numeric
 from jaxscout.kernels._atlas.sweep import BLOCK
 
 # What the least useful turn costs: for each scout; for each particle of a glance; and for each warm ladder.
 _LEAST_PER_SCOUT, _LEAST_PER_PARTICLE, _LEAST_PER_LADDER = 20, 100, 200_000
 _MORE_TURNS, _MOST_TURNS = 100, 2**31 - 1
 _CHAINS_PER_CHART = 4
+# In evaluations of each chain. On the host, this many take about twice as long as compiling does.
+_LONG_RUN = 2**15
 
 
 class Driver:
@@ -29,6 +37,7 @@ class Driver:
     def __init__(self, problem: Problem, setting: Setting, budget: Budget, effort: float) -> None:
         self._problem, self._setting, self._budget, self._effort = problem, setting, budget, effort
         self._host, self._meter, self._cost = problem.host, problem.host.meter, problem.host.evaluator.cost
+        self._engine = cast(HostEngine, setting.engine)
         self._opening = self._meter.num_evaluations, self._meter.max_turns
         self._stages = (
             *(_warmup.STAGES if problem.host.has_scores else _warmup.STAGES_WITHOUT_GRADIENT),
@@ -60,14 +69,28 @@ class Driver:
             and not warmup.opinion.is_doubtful
         )
 
+    def compiles(self, is_long: Numeric) -> bool:
+        """A CPU gains from it only where the sampler's own work is most of a run. And it catches no error."""
+        gains = is_long and (is_cheap(self._cost.operations) or self._problem.mesh is not None)
+        return bool(gains or is_accelerated()) and not self._cost.is_fragile
+
+    def _is_long(self, setting: Setting, charting: Charting) -> bool:
+        plan = setting.plan.charting
+        to_come = min(plan.expected_ess * charting.cost, self._budget.cap) if charting.cost < math.inf else 0
+        return bool(charting.evaluations_per_chain + to_come / plan.num_sampling > _LONG_RUN)
+
     def blank(self) -> Warmup:
         everywhere = np.repeat([[-np.inf], [np.inf]], len(self._setting.homes), axis=1)
         spent, max_turns = np.array(self._opening, np.int64)
-        ledger = Ledger(spent, max_turns, everywhere, np.int64(0), np.False_)
+        ledger = Ledger(
+            spent, max_turns, everywhere, np.int64(0), np.False_, np.bool_(not self._budget.is_set)
+        )
         return _warmup.blank_warmup(self.setting())._replace(ledger=ledger)
 
     def start(self) -> Warmup:
         warmup = self.blank()
+        self._engine.compiles = self.compiles(self._ledger(warmup).is_long)
+        self._engine.expect_sweep(self._host, *sweep_arguments(self._setting.plan.charting, warmup.charting))
         # A black box fails point by point, at no cost to the others, and no scout goes far.
         if not self._cost.is_fragile or self._host.evaluator.traced is None:
             return warmup
@@ -77,6 +100,7 @@ class Driver:
 
     def open_meter(self, warmup: Warmup, share: float, is_confined: bool) -> None:
         meter, ledger = self._meter, self._ledger(warmup)
+        self._engine.compiles = self.compiles(ledger.is_long)
         meter.num_evaluations, meter.max_turns = int(ledger.num_evaluations), int(ledger.max_turns)
         meter.ceiling, meter.is_exhausted, meter.num_failures = share * self._budget.cap, False, 0
         meter.reach = ledger.reach if is_confined and np.isfinite(ledger.reach).any() else None
@@ -156,7 +180,9 @@ class Driver:
             )
         elif self._meter.is_exhausted and (is_search or stage is LADDER):
             ledger = ledger._replace(is_search_cut=np.True_)
-        return new._replace(ledger=ledger)
+        return new._replace(
+            ledger=ledger._replace(is_long=ledger.is_long | self._is_long(setting, new.charting))
+        )
 
     def _can_do_without_opinion(self, warmup: Warmup) -> bool:
         return self._is_plain(warmup) and bool(is_smooth(self._setting.plan.survey, warmup.survey))

@@ -4,11 +4,14 @@ from typing import Any, Protocol
 
 import jax
 
+from jaxscout._backend import is_accelerated
 from jaxscout._keys import derive_generator, derive_words
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import to_host
 from jaxscout.base import Array, Numeric
-from jaxscout.kernels._atlas.sweep import Sweep, sweep
+from jaxscout.kernels._atlas.charts import Charts, padded
+from jaxscout.kernels._atlas.moves import Chains, Tuning
+from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, sweep
 
 
 class Engine(Protocol):
@@ -30,23 +33,64 @@ class TracedEngine:
 
 
 class HostEngine:
-    """Runs in NumPy, around a `HostDensity`. If it `compiles`, the sweep has the density inside."""
+    """Runs in NumPy, around a `HostDensity`. While it `compiles`, the sweep has the density inside."""
 
     def __init__(self, seed: list[int], compiles: bool) -> None:
-        self._seed, self._compiles = seed, compiles
+        self.seed, self.compiles = seed, compiles
 
     def key(self, stream: int, index: Numeric) -> Any:
-        return derive_generator(self._seed, stream, index)
+        return derive_generator(self.seed, stream, index)
 
     def expect_sweep(self, density: Any, *arguments: Any) -> None:
-        """Compile it beside the stages that come first."""
-        if self._compiles:
+        """Compile it beside the stages that come first. On an accelerator, its shapes depend on them."""
+        if self.compiles and not is_accelerated():
             compiled(sweep, is_hot=True).begin(derive_words([]), density.evaluator.traced, *arguments)
 
+    def launch(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
+        """As `sweep`, for charts that are ready for the device. It may return before the work is done."""
+        _, tuning, chains, first_step, num_draws, thin, _ = arguments
+        counts = jax.tree.map(int, tuning)
+        cost = len(chains.logdensity) * counts.evaluations(int(first_step), int(num_draws) * int(thin))
+        # Only the host can stop part of the way through.
+        if not self.compiles or cost > density.meter.room:
+            return sweep(self.key(stream, index), density, *to_host(arguments))
+        density.meter.num_evaluations += cost
+        arguments = derive_words(self.seed, stream, index), density.evaluator.traced, *arguments
+        if is_accelerated() and not arguments[-1]:
+            return launch_frozen(*arguments[:-1])
+        if isinstance(chains.points, jax.Array) and density.evaluator.traced.placement.mesh is not None:
+            arguments = *arguments[:4], to_host(chains), *arguments[5:]
+        return compiled(sweep, is_hot=True).bound(*arguments)(*arguments)
+
     def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
-        if not self._compiles:
-            return sweep(self.key(stream, index), density, *arguments)
-        arguments = derive_words(self._seed, stream, index), density.evaluator.traced, *arguments
-        swept = to_host(compiled(sweep, is_hot=True).bound(*arguments)(*arguments))
-        density.meter.num_evaluations += int(swept.evaluations_per_chain) * len(swept.chains.logdensity)
-        return swept
+        return to_host(self.launch(stream, index, density, self.ready(arguments[0]), *arguments[1:]))
+
+    def ready(self, charts: Charts) -> Charts:
+        return padded(charts, int(charts.num_used)) if self.compiles and is_accelerated() else charts
+
+
+def frozen_sweep(
+    rng_key: Array,
+    density: Any,
+    charts: Charts,
+    step_size: Array,
+    chains: Chains,
+    first_step: Array,
+    num_draws: Array,
+    counts: tuple[int, ...],
+    thin: int,
+    size: int | None,
+) -> Sweep:
+    """With every count static; even that of the draws, where they fill a block of this `size`."""
+    tuning = Tuning(step_size, *counts)
+    return sweep(rng_key, density, charts, tuning, chains, first_step, size or num_draws, thin, False)
+
+
+def launch_frozen(*arguments: Any) -> Sweep:
+    rng_key, density, charts, (step_size, *counts), chains, first_step, num_draws, thin = arguments
+    return compiled(frozen_sweep, is_hot=True, static_argnames=("counts", "thin", "size"))(
+        *(rng_key, density, charts, step_size, chains, first_step, num_draws),
+        counts=tuple(map(int, counts)),
+        thin=int(thin),
+        size=int(num_draws) if num_draws == max(BLOCK // thin, 1) else None,
+    )

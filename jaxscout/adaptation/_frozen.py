@@ -13,7 +13,7 @@ from jaxscout.kernels._ladder.sweep import Ladder, Rungs, Tally
 class Ledger(NamedTuple):
     """What the host keeps beside the stages: the meter's state, and whether a cap has cut the search short.
 
-    `num_failures` are those that have yet to be looked into.
+    `num_failures` have yet to be looked into. A run `is_long` once compiling its sweep would pay.
     """
 
     num_evaluations: Numeric
@@ -21,6 +21,7 @@ class Ledger(NamedTuple):
     reach: Numeric
     num_failures: Numeric
     is_search_cut: Numeric
+    is_long: Numeric
 
 
 class FrozenLadder(NamedTuple):
@@ -42,6 +43,7 @@ class Frozen(NamedTuple):
     is_cut_short: Numeric
     is_search_cut: Numeric
     max_turns: Numeric
+    is_long: Numeric
     tempering: FrozenLadder | None = None
 
 

@@ -49,7 +49,9 @@ def fit_atlas(atlas: Atlas, points: Array, logdensity: Array) -> Atlas:
             f"got {points.shape} and {logdensity.shape}."
         )
     columns = points.T.astype(jnp.result_type(points, 0.0))
-    charts = prepare(atlas, columns.dtype)
+    charts = prepare(
+        Atlas(atlas.weights, atlas.means, atlas.choleskys, atlas.degrees_of_freedom), columns.dtype
+    )
     fit = refit(
         plan_charting(dim), charts, columns, logdensity.astype(columns.dtype), log_mixture(charts, columns)
     )

@@ -23,7 +23,7 @@ from jaxscout.adaptation._annealing.opinion import (
     open_reference,
     out_of_reach,
 )
-from jaxscout.adaptation._charting.rounds import learn, sweep_arguments
+from jaxscout.adaptation._charting.rounds import learn, placed, sweep_arguments
 from jaxscout.adaptation._charting.state import Charting, open_charting, with_peaks
 from jaxscout.adaptation._cooling.cool import Cooling, cool, open_cooling
 from jaxscout.adaptation._cooling.handover import hand_over
@@ -39,7 +39,7 @@ from jaxscout.adaptation._rungs import (
 )
 from jaxscout.adaptation._survey.peaks import chart_peaks
 from jaxscout.adaptation._survey.projection import probe_widths
-from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey, blank_survey
+from jaxscout.adaptation._survey.state import Survey, blank_survey
 from jaxscout.adaptation._survey.waves import is_promising, is_smooth, scouts_at, send_scouts
 from jaxscout.base import Numeric
 from jaxscout.kernels._atlas.moves import Chains
@@ -81,16 +81,14 @@ class Warmup(NamedTuple):
 
 def blank_warmup(setting: Setting) -> Warmup:
     dim, dtype = len(setting.homes), setting.homes.dtype
-    survey = blank_survey(setting.plan.survey.capacity, dim, dtype, setting.density.periods)
+    survey = blank_survey(setting.plan.survey, dim, dtype, setting.density.periods)
     level = survey._replace(log_masses=np.zeros_like(survey.log_masses))
     return Warmup(survey, open_charting(setting.plan.charting, level), blank_opinion(dim, dtype))
 
 
 def _with_survey(setting: Setting, warmup: Warmup, survey: Survey) -> Warmup:
     # A slot whose mass rose a little was only refitted.
-    is_new = (survey.log_masses > warmup.survey.log_masses + 1) & (
-        survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS
-    )
+    is_new = (survey.log_masses > warmup.survey.log_masses + 1) & survey.is_kept
     charting = with_peaks(setting.plan.charting, warmup.charting, survey, is_new)
     return like(warmup, warmup._replace(survey=survey, charting=charting))
 
@@ -137,6 +135,11 @@ def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
 
 def _round(setting: Setting, warmup: Warmup) -> Warmup:
     plan, charting = setting.plan.charting, warmup.charting
+    if charting.charts.is_low_rank:
+        key = setting.engine.key(Stream.PLACES, 0)
+        charting = cond(
+            charting.num_rounds == 0, lambda: placed(key, setting.density, charting), lambda: charting
+        )
     # Evaluations only ever rise, so a charting that begins again has keys of its own.
     swept = setting.engine.sweep(
         Stream.ROUNDS,
@@ -156,7 +159,7 @@ def _reference(setting: Setting, survey: Survey) -> tuple[Reference, Numeric]:
 
 def _needs_opinion(setting: Setting, warmup: Warmup) -> Numeric:
     is_trusted = setting.plan.trusts_smooth_survey and is_smooth(setting.plan.survey, warmup.survey)
-    return warmup.opinion.is_due & ~xp.asarray(is_trusted)
+    return warmup.opinion.is_due & ~xp.asarray(is_trusted) & (setting.plan.max_opinions > 0)
 
 
 def _second_opinion(setting: Setting, warmup: Warmup) -> Warmup:

@@ -4,6 +4,8 @@ R-hat and ESS follow Vehtari, Gelman, Simpson, Carpenter and Buerkner (2021), as
 an array or a pytree of arrays, and returns one value per parameter: NaN where it is undefined.
 """
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -13,6 +15,8 @@ from scipy import fft, special
 from jaxscout.base import PyTree
 
 _MIN_DRAWS = 4
+# Parameters go through together, in parts that stay in cache.
+_PART_ENTRIES = 2**16
 
 
 def _as_chains(leaf: PyTree) -> np.ndarray:
@@ -24,66 +28,87 @@ def _as_chains(leaf: PyTree) -> np.ndarray:
     return array
 
 
-def _per_parameter(statistic: Callable[[np.ndarray], float], draws: PyTree) -> PyTree:
+def _per_parameter(statistic: Callable[[np.ndarray], np.ndarray], draws: PyTree) -> PyTree:
+    """`statistic` takes (parameter, chain, draw), as do the functions below."""
+
     def of_leaf(leaf: PyTree) -> np.ndarray:
         array = _as_chains(leaf)
-        result = np.full(array.shape[2:], np.nan)
-        for index in np.ndindex(result.shape):
-            chains = array[:, :, *index].astype(float)
-            if chains.shape[1] >= _MIN_DRAWS and np.isfinite(chains).all():
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    result[index] = statistic(chains)
-        return result[()]
+        result = np.full(math.prod(array.shape[2:]), np.nan)
+        columns = array.reshape(*array.shape[:2], len(result))
+        size = 1 + _PART_ENTRIES // max(math.prod(array.shape[:2]), 1)
+        for start in range(0, len(result) * (array.shape[1] >= _MIN_DRAWS), size):
+            part = np.moveaxis(columns[..., start : start + size], 2, 0).astype(float, order="C")
+            with np.errstate(all="ignore"):
+                result[start : start + size] = np.where(
+                    np.isfinite(part).all((1, 2)), statistic(part), np.nan
+                )
+        return result.reshape(array.shape[2:])[()]
 
     return jax.tree.map(of_leaf, draws)
 
 
 def _split(chains: np.ndarray) -> np.ndarray:
-    half = chains.shape[1] // 2
-    return np.concatenate([chains[:, :half], chains[:, -half:]])
+    half = chains.shape[2] // 2
+    return np.concatenate([chains[..., :half], chains[..., -half:]], axis=1)
+
+
+@functools.lru_cache(maxsize=1)
+def _scores_by_half_rank(count: int) -> np.ndarray:
+    return special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    _, inverse, counts = np.unique(chains, return_inverse=True, return_counts=True)
-    mean_ranks = np.cumsum(counts) - (counts - 1) / 2
-    return special.ndtri((mean_ranks - 3 / 8) / (chains.size + 1 / 4))[inverse].reshape(chains.shape)
+    """Ties share their mean rank."""
+    rows = chains.reshape(len(chains), -1)
+    count = rows.shape[1]
+    order = (rows.argsort(axis=1) + count * np.arange(len(rows))[:, None]).ravel()
+    ordered = rows.ravel()[order]
+    is_first = np.append(True, ordered[1:] != ordered[:-1])
+    is_first[::count] = True
+    firsts = np.flatnonzero(is_first)
+    lengths = np.diff(firsts, append=rows.size)
+    scores = np.empty(rows.size)
+    scores[order] = _scores_by_half_rank(count)[2 * (firsts % count) + lengths - 1].repeat(lengths)
+    return scores.reshape(chains.shape)
 
 
-def _variances(chains: np.ndarray) -> tuple[float, float]:
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variance within chains, and the estimate of the target's that adds the spread between them."""
-    within = chains.var(axis=1, ddof=1).mean()
-    return within, within * (1 - 1 / chains.shape[1]) + chains.mean(axis=1).var(ddof=1)
+    within = chains.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (1 - 1 / chains.shape[2]) + chains.mean(axis=2).var(axis=1, ddof=1)
 
 
-def _rhat(chains: np.ndarray) -> float:
+def _rhat(chains: np.ndarray) -> np.ndarray:
     halves = _split(chains)
-    views = (halves, np.abs(halves - np.median(halves)))
+    views = (halves, np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     bulk, tail = (total / within for within, total in (_variances(_normal_scores(view)) for view in views))
     return np.sqrt(np.fmax(bulk, tail))
 
 
-def _ess(chains: np.ndarray) -> float:
+def _ess(chains: np.ndarray) -> np.ndarray:
     """Of split chains, by Geyer's initial monotone sequence."""
-    length = chains.shape[1]
+    count, length, size = len(chains), chains.shape[2], chains[0].size
     within, total = _variances(chains)
-    if total == 0:
-        return np.nan
     padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(chains - chains.mean(axis=1, keepdims=True), padded)
-    autocovariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), padded)[:length] / length
-    correlation = 1 - (within - autocovariance) / total
-    correlation[0] = 1
+    spectrum = fft.rfft(chains - chains.mean(axis=2, keepdims=True), padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    correlation = 1 - (within[:, None] - fft.irfft(power, padded)[:, :length] / length) / total[:, None]
+    correlation[:, 0] = 1
 
-    pairs = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(axis=1)
-    stop = int(np.argmax(pairs <= 0)) if (pairs <= 0).any() else len(pairs) - 1
-    remainder = correlation[2 * stop] if pairs[stop] >= 0 else max(correlation[2 * stop], 0)
-    time = 2 * np.minimum.accumulate(pairs[:stop]).sum() - 1 + remainder
-    return chains.size / max(time, 1 / np.log10(chains.size))
+    pairs = correlation[:, : 2 * max((length - 1) // 2, 1)].reshape(count, -1, 2).sum(axis=2)
+    rows, lags = np.arange(count), np.arange(pairs.shape[1])
+    stop = np.argmax((pairs <= 0) | (lags == lags[-1]), axis=1)
+    remainder = correlation[rows, 2 * stop]
+    remainder = np.where(pairs[rows, stop] >= 0, remainder, np.maximum(remainder, 0))
+    time = (
+        2 * np.sum(np.minimum.accumulate(pairs, axis=1), axis=1, where=lags < stop[:, None]) - 1 + remainder
+    )
+    return np.where(total > 0, size / np.maximum(time, 1 / np.log10(size)), np.nan)
 
 
-def _ess_tail(chains: np.ndarray) -> float:
-    low, high = (_ess(_split((chains <= edge).astype(float))) for edge in np.quantile(chains, [0.05, 0.95]))
-    return np.fmin(low, high)
+def _ess_tail(chains: np.ndarray) -> np.ndarray:
+    edges = np.quantile(chains, [0.05, 0.95], axis=(1, 2), keepdims=True)
+    return np.fmin(*(_ess(_split((chains <= edge).astype(float))) for edge in edges))
 
 
 def rhat(draws: PyTree) -> PyTree:
@@ -103,7 +128,9 @@ def ess_tail(draws: PyTree) -> PyTree:
 
 def mcse_mean(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of the mean."""
-    return _per_parameter(lambda chains: chains.std(ddof=1) / np.sqrt(_ess(_split(chains))), draws)
+    return _per_parameter(
+        lambda chains: chains.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(_split(chains))), draws
+    )
 
 
 def esjd(draws: PyTree) -> np.ndarray:

@@ -12,15 +12,15 @@ import jax
 import numpy as np
 
 from jaxscout import _checks
-from jaxscout._backend import on_host
-from jaxscout._budget import is_cheap, run_shape
+from jaxscout._backend import is_accelerated, on_host
+from jaxscout._budget import run_shape
 from jaxscout._keys import Stream
 from jaxscout._plan import plan_atlas
+from jaxscout._problem.devices import start_copying, to_devices, to_host
 from jaxscout._problem.problem import Problem
 from jaxscout._report.atlas import report_atlas
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._storage import schema
-from jaxscout.adaptation._charting.rounds import sweep_arguments
 from jaxscout.adaptation._cooling.cool import Cooling
 from jaxscout.adaptation._cooling.pool import Pool
 from jaxscout.adaptation._driver import Driver
@@ -34,7 +34,7 @@ from jaxscout.kernels._atlas.moves import Chains
 from jaxscout.kernels._atlas.sweep import BLOCK, Sweep
 from jaxscout.kernels._ladder.moves import Walkers
 from jaxscout.kernels._ladder.sweep import Ladder, Rungs, Tally
-from jaxscout.sampling._method import Outlook, Settings
+from jaxscout.sampling._method import Drawing, Outlook, Settings
 from jaxscout.sampling._tempered import (
     draw_tempered,
     freeze_ladder,
@@ -60,17 +60,13 @@ class AtlasMethod:
             settings.budget,
         )
         _checks.positive(search_radius=radius)
-        plan = plan_atlas(problem.layout.dim, effort, settings.num_chains)
+        plan = plan_atlas(problem.layout.dim, effort, settings.num_chains, problem.host.has_scores)
         if settings.num_warmup is not None:
             # One round always runs: it is what places the chains.
             plan = dataclasses.replace(plan, max_rounds=max(-(-settings.num_warmup // BLOCK), 1))
         self._problem, self._plan, self._settings, self._meter = problem, plan, settings, problem.host.meter
-        cost = problem.host.evaluator.cost
-        # Only a long run of a cheap density wins back the compilation. And compiled code catches no error.
-        self._compiles = not (budget.is_set or cost.is_fragile) and (
-            is_cheap(cost.operations) or problem.mesh is not None
-        )
-        self._engine = HostEngine(settings.seed, self._compiles)
+        self._resident: Frozen | None = None
+        self._engine = HostEngine(settings.seed, compiles=False)
         self._setting = Setting(
             engine=self._engine,
             plan=plan,
@@ -85,18 +81,19 @@ class AtlasMethod:
         )
         self.block_size = max(BLOCK // settings.thin, 1)
 
-    def working_bytes(self) -> int:
-        dim, plan = self._problem.layout.dim, self._driver.setting().plan
+    def working_bytes(self) -> tuple[int, int]:
+        dim, plan, itemsize = (
+            self._problem.layout.dim,
+            self._driver.setting().plan,
+            self._problem.starts.itemsize,
+        )
+        charts = (10 * plan.survey.capacity + 40) * dim * (plan.survey.rank or dim)
         columns = 30 * plan.survey.num_scouts + 4 * BLOCK * max(plan.charting.num_chains, self.num_chains)
-        return (
-            (10 * plan.survey.capacity + 40) * dim**2 + columns * (dim + 2)
-        ) * self._problem.starts.itemsize
+        return charts * itemsize, columns * (dim + 2) * itemsize
 
     @on_host()
     def start(self) -> Warmup:
-        warmup = self._driver.start()
-        self._engine.expect_sweep(self._problem.host, *sweep_arguments(self._plan.charting, warmup.charting))
-        return warmup
+        return self._driver.start()
 
     @on_host()
     def outlook(self, warmup: Warmup) -> Outlook | None:
@@ -115,12 +112,24 @@ class AtlasMethod:
         stage = self._driver.due_stage(warmup)
         return warmup if stage is None else self._driver.turn(stage, warmup)
 
+    def _on_devices(self, frozen: Frozen) -> Frozen:
+        """On an accelerator, the charts and any ladder are copied once."""
+        if not (self._engine.compiles and is_accelerated()):
+            return frozen
+        if self._resident is None:
+            tempering, mesh = frozen.tempering, self._problem.mesh
+            self._resident = frozen._replace(
+                charts=to_devices(self._engine.ready(frozen.charts), mesh),
+                tempering=tempering and tempering._replace(ladder=to_devices(tempering.ladder, mesh)),
+            )
+        return self._resident
+
     def _advance(
         self, stream: Stream, frozen: Frozen, chains: Chains, first: int, count: int, thin: int
     ) -> Sweep:
         steps = np.array([first * thin % int(frozen.tuning.local_every), count, thin], np.int32)
-        arguments = frozen.charts, frozen.tuning, chains, *steps, np.False_
-        return self._engine.sweep(stream, first, self._problem.host, *arguments)
+        arguments = self._on_devices(frozen).charts, frozen.tuning, chains, *steps, np.False_
+        return self._engine.launch(stream, first, self._problem.host, *arguments)
 
     def _frozen(self, warmup: Warmup) -> Frozen:
         assert warmup.ledger is not None
@@ -135,6 +144,7 @@ class AtlasMethod:
             is_cut_short=np.asarray((is_limited or is_capped) and not charting.is_settled),
             is_search_cut=np.asarray(self._driver.is_search_cut(warmup)),
             max_turns=warmup.ledger.max_turns,
+            is_long=warmup.ledger.is_long,
         )
 
     def _sampling_chains(self, frozen: Frozen, warmup: Warmup) -> Chains:
@@ -152,7 +162,7 @@ class AtlasMethod:
         chains = jax.tree.map(lambda leaf: leaf[..., chosen], chains)
         if self.num_chains > num_warm and self.evaluations(frozen, 0, BLOCK) < self._meter.room / 2:
             # Copies of one chain must part before their draws count.
-            return self._advance(Stream.SPREAD, frozen, chains, 0, BLOCK, 1).chains
+            return to_host(self._advance(Stream.SPREAD, frozen, chains, 0, BLOCK, 1).chains)
         return chains
 
     @on_host()
@@ -181,7 +191,8 @@ class AtlasMethod:
         return self._setting._replace(density=self._problem.host.for_many_values())
 
     def evaluations(self, frozen: Frozen, first: int, count: int) -> int:
-        thin, width = self._settings.thin, 1 if self._compiles else self._problem.host.evaluator.width
+        thin = self._settings.thin
+        width = 1 if self._driver.compiles(frozen.is_long) else self._problem.host.evaluator.width
         if frozen.tempering is not None:
             return tempered_evaluations(frozen.tempering, self.num_chains, count * thin)
         tuning = jax.tree.map(int, frozen.tuning)
@@ -193,24 +204,20 @@ class AtlasMethod:
         )
 
     @on_host()
-    def draw(self, frozen: Frozen, states: States, first: int, count: int) -> tuple[States, Block]:
-        self._meter.max_turns, self._meter.reach, before = (
-            int(frozen.max_turns),
-            None,
-            self._meter.num_evaluations,
-        )
+    def draw(self, frozen: Frozen, states: States, first: int, count: int) -> Drawing:
+        meter, thin, before = self._meter, self._settings.thin, self._meter.num_evaluations
+        meter.max_turns, meter.reach = int(frozen.max_turns), None
+        self._engine.compiles = self._driver.compiles(frozen.is_long)
         if states.chains is None:
-            states, block = draw_tempered(
-                self._ladder_setting, frozen, states, first, count, self._settings.thin, self.num_chains
-            )
+            sizes = first, count, thin, self.num_chains
+            states, finish = draw_tempered(self._ladder_setting, self._on_devices(frozen), states, *sizes)
         else:
-            states, block = self._draw_chains(frozen, states.chains, first, count)
-        return states, block._replace(
-            counts=block.counts._replace(evaluations=self._meter.num_evaluations - before)
-        )
+            swept = self._advance(Stream.DRAWS, frozen, states.chains, first, count, thin)
+            start_copying(swept)
+            states, finish = States(swept.chains), lambda _: self._as_block(to_host(swept), first, count)
+        return Drawing(states, meter.num_evaluations - before, finish)
 
-    def _draw_chains(self, frozen: Frozen, chains: Chains, first: int, count: int) -> tuple[States, Block]:
-        swept = self._advance(Stream.DRAWS, frozen, chains, first, count, self._settings.thin)
+    def _as_block(self, swept: Sweep, first: int, count: int) -> tuple[States, Block]:
         trace, totals = jax.tree.map(lambda rows: rows[:count], swept.trace), swept.totals
         stats = {
             "logdensity": trace.logdensity.T,

@@ -18,7 +18,7 @@ from jaxscout._problem.problem import Problem, make_problem
 from jaxscout._problem.rows import RowMap
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.result import Mode, Result
-from jaxscout._report.warnings.draws import check_health
+from jaxscout._report.warnings.draws import check_health, tail_evaluations
 from jaxscout._report.warnings.texts import Doubt, mixing_remedy, warn
 from jaxscout.base import PyTree
 from jaxscout.sampling import _atlas_method, _kernel_method
@@ -150,7 +150,9 @@ def _limits(settings: Settings, problem: Problem, sampler: Method, reported: Row
     # An array that grows is copied, and so needs room three times over.
     most = min(sampler.num_draws, max(fitting / 3 if settings.is_open_ended else fitting, least, 1))
     # For the look at the tails, and for a checkpoint's probes, so that having one changes no draw.
-    reserve = 4 * (problem.layout.dim + 1) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
+    reserve = (
+        tail_evaluations(problem.layout.dim) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
+    )
     if budget.cap < (needed := 10 * max(reserve, sampler.num_chains * settings.thin)):
         raise ValueError(
             f"`max_evaluations` is {budget.cap:,}, too few to begin in {problem.layout.dim} dimensions with"
@@ -201,12 +203,12 @@ def run_call(call: Call, problem: Problem, progress: Progress, reported: RowMap 
     meter.num_evaluations, meter.reach = int(draws.counts.evaluations), None
     meter.ceiling = budget.cap - num_probes(problem, budget)
     progress.close()
-    doubts, findings = [], Findings([], {})
+    doubts, findings, has_mixed = [], Findings([], {}), goal is not None and goal.was_met
     try:
         # A hopeless density overflows these sums; the checks then say so in words.
         with np.errstate(all="ignore"):
             doubts += _shortfalls(settings, method, goal, limits, draws)
-            doubts += check_health(problem, draws, method, sampler.hottest, budget.target_ess)
+            doubts += check_health(problem, draws, method, sampler.hottest, budget.target_ess, has_mixed)
             findings = sampler.report(frozen, states, draws)
     except Exception as error:
         consequence = "Check their `summary()` before you trust them."

@@ -13,6 +13,7 @@ from jaxscout.diagnostics import ess_bulk, rhat
 
 # From one look to the next. A run overshoots by half of this on average.
 _GROWTH = 1.15
+_WATCHED = 8
 
 
 def looks(first: float) -> Iterator[int]:
@@ -30,14 +31,14 @@ class Goal:
         self, target_ess: float, problem: Problem, reported: Callable[[PyTree, tuple], PyTree] | None
     ) -> None:
         self.target_ess, self._problem, self._reported = target_ess, problem, reported
-        self.least_ess, self._slowest = 0.0, np.zeros(1, int)
+        self.least_ess, self._slowest, self.was_met = 0.0, np.zeros(1, int), False
 
     def _least(self, points: np.ndarray) -> float:
         """Or, to save time, any one parameter's that is short of the target."""
         if (least := np.nan_to_num(ess_bulk(points[..., self._slowest])).min()) < self.target_ess:
             return least
         sizes = np.nan_to_num(ess_bulk(points))
-        self._slowest = np.argsort(sizes)[:4]
+        self._slowest = np.argsort(sizes)[:_WATCHED]
         return sizes.min()
 
     def _least_reported(self, points: np.ndarray) -> float:
@@ -63,10 +64,13 @@ class Goal:
             self.least_ess = min(self.least_ess, self._least_reported(points))
         if self.least_ess < self.target_ess:
             return False
-        return not (rhat(logdensity) > MAX_RHAT or (rhat(unwrapped) > MAX_RHAT).any())
+        self.was_met = not (rhat(logdensity) > MAX_RHAT or (rhat(unwrapped) > MAX_RHAT).any())
+        return self.was_met
 
     def shortfall(self, points: np.ndarray) -> float | None:
         """The least effective sample size, if it is short."""
+        if self.was_met:
+            return None
         least = min(
             np.nan_to_num(ess_bulk(off_the_seams(self._problem, points))).min(), self._least_reported(points)
         )

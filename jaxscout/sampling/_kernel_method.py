@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._backend import is_accelerated
 from jaxscout._budget import run_shape
 from jaxscout._keys import derive_key
 from jaxscout._plan import plan_kernel
 from jaxscout._problem.batching import BatchDensity, in_batches
 from jaxscout._problem.compilation import compiled
-from jaxscout._problem.devices import to_host
+from jaxscout._problem.devices import start_copying, to_devices, to_host
 from jaxscout._problem.problem import Problem, require_gradient
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._report.warnings.texts import Doubt
@@ -32,7 +33,7 @@ from jaxscout.kernels._run_chains import step_all
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
-from jaxscout.sampling._method import Outlook, Settings
+from jaxscout.sampling._method import Drawing, Outlook, Settings
 
 
 class _Spec(NamedTuple):
@@ -115,6 +116,7 @@ def _warm_up(
     stop: Numeric,
     total: Numeric,
     spacing: Numeric,
+    length: int | None,
 ) -> _Warmup:
     algorithm = recipe.build(density)
 
@@ -129,7 +131,8 @@ def _warm_up(
             )
         return _Warmup(states, banks, warmup.num_steps + 1, warmup.num_infinite | infos.is_infinite.any())
 
-    return density.placement.gather(jax.lax.while_loop(lambda warmup: warmup.num_steps < stop, step, warmup))
+    num_steps = length or stop - warmup.num_steps
+    return density.placement.gather(jax.lax.fori_loop(0, num_steps, lambda _, now: step(now), warmup))
 
 
 def _freeze(states: Any, bank: Bank) -> Any:
@@ -145,7 +148,9 @@ def _draw(
     count: Numeric,
     thin: Numeric,
     size: int,
+    length: int | None,
 ) -> tuple[Any, dict[str, Array], Array]:
+    """`length`, if any, is the same number of steps, made static."""
     algorithm = recipe.build(density, bank)
     flags = ["is_accepted", "is_nan"] + ["is_swapped"] * isinstance(states, ScoutState | TemperingState)
 
@@ -168,7 +173,7 @@ def _draw(
         density.placement.spread(rows, 1),
         jnp.zeros((2, len(no)), jnp.int32),
     )
-    return density.placement.gather(jax.lax.fori_loop(0, count * thin, step, start))
+    return density.placement.gather(jax.lax.fori_loop(0, length or count * thin, step, start))
 
 
 class KernelMethod:
@@ -213,7 +218,7 @@ class KernelMethod:
         self.hottest = float(
             np.min(numeric.get("inverse_temperature", numeric.get("inverse_temperatures", 1)))
         )
-        self._spacing, self._num_anchors = 1, 0
+        self._spacing, self._num_anchors, self._resident_bank = 1, 0, None
         if self._spec.frozen:
             if self._num_warmup == 0:
                 raise ValueError(
@@ -223,10 +228,11 @@ class KernelMethod:
                 self._num_warmup, dim, num_anchors, self.num_chains
             )
 
-    def working_bytes(self) -> int:
+    def working_bytes(self) -> tuple[int, int]:
         dim, itemsize = self._problem.layout.dim, self._problem.starts.itemsize
-        matrices = (6 + 3 * self._num_anchors) * self._spec.keeps_matrix
-        return self.num_chains * (matrices * dim**2 + 2 * self._size * (dim + 2)) * itemsize
+        matrices = (6 + 2 * self._num_anchors) * self._spec.keeps_matrix
+        bank = self.num_chains * self._num_anchors * dim**2
+        return bank * itemsize, self.num_chains * (matrices * dim**2 + 2 * self._size * (dim + 2)) * itemsize
 
     def _evaluations(self, first_step: int, num_steps: int, is_frozen: bool) -> int:
         options = self._options
@@ -268,11 +274,9 @@ class KernelMethod:
         steps = np.array(
             [min(warmup.num_steps + self._size, self._num_warmup), self._num_warmup, self._spacing], np.int32
         )
-        return to_host(
-            compiled(_warm_up, is_hot=True)(
-                derive_key(self._seed, _WARMUP), self._density, self._recipe, warmup, *steps
-            )
-        )
+        length = self._size if is_accelerated() and steps[0] - warmup.num_steps == self._size else None
+        arguments = derive_key(self._seed, _WARMUP), self._density, self._recipe, warmup, *steps
+        return to_host(compiled(_warm_up, is_hot=True, static_argnames="length")(*arguments, length=length))
 
     def freeze(self, warmup: _Warmup) -> tuple[Bank | None, Any, Counts]:
         evaluations = self.num_chains + self._evaluations(0, self._num_warmup, is_frozen=False)
@@ -282,15 +286,33 @@ class KernelMethod:
         bank = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), warmup.banks)
         return bank, to_host(compiled(_freeze, is_hot=True)(warmup.states, bank)), counts
 
-    def draw(self, bank: Bank | None, states: Any, first: int, count: int) -> tuple[Any, Block]:
+    def draw(self, bank: Bank | None, states: Any, first: int, count: int) -> Drawing:
         key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
-        draw = compiled(_draw, is_hot=True, static_argnames="size")
-        states, rows, faults = to_host(
-            draw(key, self._density, self._recipe, bank, states, *steps, size=self._size)
+        if self._resident_bank is None:
+            self._resident_bank = to_devices(bank, self._problem.mesh)
+        if not is_accelerated() and self._problem.mesh is not None:
+            # Or their new layout would compile it again.
+            states = to_host(states)
+        length = count * self._thin if is_accelerated() and count == self.block_size else None
+        drawn = compiled(_draw, is_hot=True, static_argnames=("size", "length"))(
+            key,
+            self._density,
+            self._recipe,
+            self._resident_bank,
+            states,
+            *steps,
+            size=self._size,
+            length=length,
         )
-        stats = {name: np.swapaxes(column[:count], 0, 1) for name, column in rows.items()}
-        counts = Counts(self.evaluations(bank, first, count), *faults.sum(axis=1))
-        return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
+        start_copying(drawn)
+
+        def finish(before: Any) -> tuple[Any, Block]:
+            states, rows, faults = to_host(drawn)
+            stats = {name: np.swapaxes(column[:count], 0, 1) for name, column in rows.items()}
+            counts = Counts(0, *faults.sum(axis=1))
+            return states, Block(stats.pop("points"), stats, np.empty((2, self.num_chains, 0)), counts)
+
+        return Drawing(drawn[0], self.evaluations(bank, first, count), finish)
 
     def report(self, bank: Bank | None, states: Any, draws: Block) -> Findings:
         doubts = [Doubt.OUT_OF_EVALUATIONS(when="during warm-up")] * self._is_cut_short

@@ -2,7 +2,7 @@
 
 import jax
 
-from jaxscout._problem.memory import device_bytes, host_bytes
+from jaxscout._problem.memory import device_bytes, host_bytes, num_memories
 from jaxscout._problem.problem import Problem
 from jaxscout.sampling._method import Method
 
@@ -25,7 +25,8 @@ def draws_that_fit(method: Method, problem: Problem, least_draws: int, reported_
             f"The model's data and one batch of evaluations need {_in_words(model)} of memory, and there are"
             f" {_in_words(min(host, device))}. Lower `batch_size`, or use less data, or float32."
         )
-    working = method.working_bytes()
+    everywhere, shared = method.working_bytes()
+    working = everywhere + shared / num_memories(problem.mesh)
     if working + model > device:
         raise ValueError(
             f"In {dim:,} dimensions this method needs {_in_words(working + model)} of memory for its charts,"

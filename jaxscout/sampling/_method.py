@@ -1,5 +1,6 @@
 """What the run loop needs from a method."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from jaxscout._budget import NO_BUDGET, Budget
@@ -31,6 +32,17 @@ class Outlook(NamedTuple):
     total: float
 
 
+class Drawing(NamedTuple):
+    """A block that may still be under way. `states` can start the next one from wherever they are.
+
+    ``finish(states)`` waits for it, and takes the states on the host from before the block to after it.
+    """
+
+    states: PyTree
+    evaluations: int
+    finish: Callable[[PyTree], tuple[PyTree, Block]]
+
+
 class Method(Protocol):
     """A run as a sequence of stages. Each depends on its inputs alone, so a run can resume after any."""
 
@@ -44,8 +56,8 @@ class Method(Protocol):
     hottest: float
     """The lowest power of the density that any chain samples."""
 
-    def working_bytes(self) -> int:
-        """Memory needed besides the draws."""
+    def working_bytes(self) -> tuple[int, int]:
+        """Memory needed besides the draws: on every device, and shared out among them."""
 
     def start(self) -> PyTree: ...
 
@@ -60,7 +72,7 @@ class Method(Protocol):
     def evaluations(self, frozen: PyTree, first: int, count: int) -> int:
         """What these draws will cost."""
 
-    def draw(self, frozen: PyTree, states: PyTree, first: int, count: int) -> tuple[PyTree, Block]: ...
+    def draw(self, frozen: PyTree, states: PyTree, first: int, count: int) -> Drawing: ...
 
     def may_stop(self, frozen: PyTree, states: PyTree) -> bool:
         """Whether the method has done all that an effective sample size cannot show."""

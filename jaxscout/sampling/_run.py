@@ -17,7 +17,7 @@ from jaxscout._storage.schema import pack, unpack
 from jaxscout.base import PyTree
 from jaxscout.sampling._checkpoint import Checkpoint
 from jaxscout.sampling._goal import Goal, looks
-from jaxscout.sampling._method import Method
+from jaxscout.sampling._method import Drawing, Method
 from jaxscout.sampling._progress import Progress
 
 CHUNK_SECONDS = 1.0
@@ -147,32 +147,39 @@ class Run:
         self._warmup = None
         self._save(is_forced=True)
 
+    def _affordable(self, first: int, most: int, room: float) -> int:
+        if room == math.inf:
+            return most
+        cost = functools.partial(self._method.evaluations, self._frozen, first)
+        return bisect.bisect(range(1, most + 1), room, key=cost) or int(first == 0)
+
+    def _finish(self, drawing: Drawing) -> None:
+        states, block = drawing.finish(self._states)
+        self._store({"points": block.points, **block.stats}, block.log_weights)
+        counts = block.counts._replace(evaluations=drawing.evaluations)
+        self._states, self._counts = states, self._counts.plus(counts)
+        self._save()
+
     def _draw_until(self, stop: int, expected: int, progress: Progress) -> None:
-        """Or as far as the evaluations go."""
-        method = self._method
-        while self._num_drawn < stop:
-            first, spent = self._num_drawn, self._counts.evaluations
-            room, counts = (
-                self._limits.num_evaluations - spent,
-                range(1, min(method.block_size, stop - first) + 1),
-            )
-            count = (
-                bisect.bisect(counts, room, key=functools.partial(method.evaluations, self._frozen, first))
-                if room < math.inf
-                else len(counts)
-            )
-            if not (count := count or int(first == 0)):
-                return
-            progress.show(
-                "sampling",
-                spent,
-                spent + min(method.evaluations(self._frozen, first, expected - first), room),
-            )
+        """Or as far as the evaluations go. Each block is copied and saved while the next one runs."""
+        method, states, first, spent = self._method, self._states, self._num_drawn, self._counts.evaluations
+        under_way: list[Drawing] = []
+        while first < stop:
+            room = self._limits.num_evaluations - spent
+            if not (count := self._affordable(first, min(method.block_size, stop - first), room)):
+                break
+            left = min(method.evaluations(self._frozen, first, expected - first), room)
+            progress.show("sampling", spent, spent + left)
             self._meter.ceiling = self._meter.num_evaluations + room
-            self._states, block = method.draw(self._frozen, self._states, first, count)
-            self._store({"points": block.points, **block.stats}, block.log_weights)
-            self._counts = self._counts.plus(block.counts)
-            self._save()
+            try:
+                drawing = method.draw(self._frozen, states, first, count)
+            finally:
+                if under_way:
+                    self._finish(under_way.pop())
+            under_way.append(drawing)
+            states, first, spent = drawing.states, first + count, spent + drawing.evaluations
+        if under_way:
+            self._finish(under_way.pop())
 
     def _draw(self, progress: Progress) -> None:
         method, goal, most = self._method, self._goal, self._limits.num_draws

@@ -1,15 +1,22 @@
 """Drawing with a ladder, where the atlas alone cannot cover the target."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
-from jaxscout._keys import Stream
+from jaxscout._backend import is_accelerated
+from jaxscout._keys import Stream, derive_words
+from jaxscout._problem.compilation import compiled
+from jaxscout._problem.devices import start_copying, to_host
 from jaxscout._report.findings import Block, Counts
 from jaxscout._report.warnings.search import MIN_ROUND_TRIPS
 from jaxscout.adaptation._annealing.opinion import Opinion
 from jaxscout.adaptation._frozen import Frozen, FrozenLadder, States
 from jaxscout.adaptation._rungs import Laddering
 from jaxscout.adaptation._warmup import Setting
+from jaxscout.kernels._atlas.sweep import BLOCK
 from jaxscout.kernels._ladder.sweep import Row, Rungs, Tally, blank_tally, evaluations_per_pair, sweep
 
 # Fewer ladders would leave the evidence without an error, and save little.
@@ -54,14 +61,39 @@ def freeze_ladder(setting: Setting, laddering: Laddering, opinion: Opinion) -> F
     )
 
 
+def frozen_sweep(
+    *arguments: Any, num_leapfrog_steps: int, steps: int, size: int | None
+) -> tuple[Rungs, Row, Tally]:
+    """With every count static; even that of the draws, where they fill a block of this `size`."""
+    rng_key, density, ladder, charts, guesses, rungs, first_step, count = arguments
+    fixed = rng_key, density, ladder, num_leapfrog_steps, charts, guesses
+    swept = sweep(*fixed, density.placement.spread(rungs), first_step, size or count, steps, size or BLOCK)
+    return density.placement.gather(swept)
+
+
 def _advance(
     setting: Setting, stream: Stream, frozen: Frozen, rungs: Rungs, first: int, count: int, steps: int
 ) -> tuple[Rungs, Row, Tally]:
     assert frozen.tempering is not None
-    ladder, num_leapfrog_steps, _, guesses, has_jumps, _ = frozen.tempering
-    key, charts = setting.engine.key(stream, first), frozen.charts if has_jumps else None
-    return sweep(
-        key, setting.density, ladder, num_leapfrog_steps, charts, guesses, rungs, first * steps, count, steps
+    ladder, num_leapfrog_steps, steps_per_draw, guesses, has_jumps, _ = frozen.tempering
+    engine: Any = setting.engine
+    density: Any = setting.density
+    charts = frozen.charts if has_jumps else None
+    if stream != Stream.DRAWS or not (engine.compiles and is_accelerated()):
+        key = engine.key(stream, first)
+        return sweep(
+            key, density, ladder, num_leapfrog_steps, charts, guesses, rungs, first * steps, count, steps
+        )
+    thin = steps // int(steps_per_draw)
+    density.meter.num_evaluations += tempered_evaluations(
+        frozen.tempering, rungs.is_fresh.shape[1], count * thin
+    )
+    return compiled(frozen_sweep, is_hot=True, static_argnames=("num_leapfrog_steps", "steps", "size"))(
+        *(derive_words(engine.seed, stream, first), density.evaluator.traced, ladder, charts, guesses, rungs),
+        *np.array([first * steps % 2, count], np.int32),
+        num_leapfrog_steps=int(num_leapfrog_steps),
+        steps=steps,
+        size=count if count == max(BLOCK // thin, 1) else None,
     )
 
 
@@ -80,17 +112,24 @@ def seed_ladders(setting: Setting, frozen: Frozen, laddering: Laddering, num_cha
 
 def draw_tempered(
     setting: Setting, frozen: Frozen, states: States, first: int, count: int, thin: int, num_chains: int
-) -> tuple[States, Block]:
+) -> tuple[States, Callable[[States], tuple[States, Block]]]:
+    """The parts of a `Drawing`."""
     assert frozen.tempering is not None and states.rungs is not None
     steps = thin * int(frozen.tempering.steps_per_draw)
-    rungs, rows, tally = _advance(setting, Stream.DRAWS, frozen, states.rungs, first, count, steps)
-    rows = jax.tree.map(lambda leaf: leaf[..., :num_chains], rows)
-    stats = {
-        "logdensity": rows.logdensity.T,
-        "is_accepted": rows.info.is_accepted.T,
-        "is_nan": rows.info.is_nan.T,
-        "is_swapped": rows.is_swapped.T,
-    }
-    counts = Counts(0, int(rows.info.is_nan.sum()), int(rows.info.is_infinite.sum()))
-    block = Block(rows.points.transpose(2, 0, 1), stats, np.empty((2, num_chains, 0)), counts)
-    return States(rungs=rungs, tally=jax.tree.map(np.add, states.tally, tally)), block
+    swept = _advance(setting, Stream.DRAWS, frozen, states.rungs, first, count, steps)
+    start_copying(swept)
+
+    def finish(before: States) -> tuple[States, Block]:
+        rungs, rows, tally = to_host(swept)
+        rows = jax.tree.map(lambda leaf: leaf[:count, ..., :num_chains], rows)
+        stats = {
+            "logdensity": rows.logdensity.T,
+            "is_accepted": rows.info.is_accepted.T,
+            "is_nan": rows.info.is_nan.T,
+            "is_swapped": rows.is_swapped.T,
+        }
+        counts = Counts(0, int(rows.info.is_nan.sum()), int(rows.info.is_infinite.sum()))
+        block = Block(rows.points.transpose(2, 0, 1), stats, np.empty((2, num_chains, 0)), counts)
+        return States(rungs=rungs, tally=jax.tree.map(np.add, before.tally, tally)), block
+
+    return States(rungs=swept[0]), finish

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 
 import jaxscout
+from jaxscout._low_rank import LowRank
 
 
 def uneven_bank(dim):
@@ -19,6 +20,13 @@ def poor_atlas(dim):
     """Misplaced charts, with weights that do not sum to 1 and an unused one among them."""
     bank = uneven_bank(dim)
     return jaxscout.Atlas(jnp.array([3.0, 0.0, 0.5, 1.0, 2.0]), bank.anchors[:5], bank.choleskys[:5], 3.0)
+
+
+def poor_low_rank_atlas(dim):
+    rng = np.random.default_rng(0)
+    directions = np.linalg.qr(rng.normal(size=(5, dim, 1)))[0].mT
+    parts = rng.uniform(0.5, 2, (5, dim)), directions, np.array([[0.4], [1], [2], [1.5], [0.6]])
+    return jaxscout.LowRankAtlas(*poor_atlas(dim)[:2], LowRank(*map(jnp.asarray, parts)), 3.0)
 
 
 def poor_ladder(dim):
@@ -49,6 +57,9 @@ EXACT = {
         fn, inverse_temperatures=[1, 0.6, 0.3], swaps="even_odd"
     ),
     "atlas": _atlas(local_every=2),
+    "atlas_low_rank": lambda fn, dim: jaxscout.atlas(
+        fn, poor_low_rank_atlas(dim), num_jumps=2, local_every=3
+    ),
     "ladder": lambda fn, dim: jaxscout.ladder(
         fn, poor_ladder(dim), num_leapfrog_steps=2, atlas=poor_atlas(dim)
     ),

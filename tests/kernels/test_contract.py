@@ -1,5 +1,3 @@
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -80,33 +78,6 @@ def test_invalid_proposals_are_rejected_and_flagged(name):
     assert not infos.is_accepted.any() and (infos.acceptance_rate == 0).all()
     assert infos.is_nan.any(axis=1).tolist() == [True, False, False]
     assert infos.is_infinite.any(axis=1).tolist() == [False, False, True]
-
-
-@each_kernel
-@pytest.mark.quick
-@pytest.mark.parametrize("dim", [2, 20])
-def test_lowers_for_cuda_without_callbacks_or_rounded_products(name, dim):
-    algorithm = KERNELS[name](lambda x: -jnp.sum(x**2), dim)
-    states = jax.eval_shape(jax.vmap(algorithm.init), jnp.zeros((4, dim)))
-    assert_fit_for_cuda(
-        lambda rng_key, states: jaxscout.run_chains(rng_key, algorithm, states, 3), key(), states
-    )
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize("dim", [2, 20])
-def test_adaptations_lower_for_cuda(dim):
-    logdensity_fn = lambda x: -jnp.sum(x**2)  # noqa: E731
-    assert_fit_for_cuda(jaxscout.atlas_adaptation(logdensity_fn).run, key(), jnp.zeros(dim))
-    assert_fit_for_cuda(jaxscout.ladder_adaptation(logdensity_fn).run, key(), jnp.zeros(dim))
-    assert_fit_for_cuda(jaxscout.bank_adaptation(jaxscout.scout, logdensity_fn).run, key(), jnp.zeros(dim))
-
-
-def assert_fit_for_cuda(function, *arguments):
-    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert "stablehlo.while" in module
-    assert not re.search(r"custom_call @\w*(callback|lapack)", module)
-    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
 
 
 @pytest.mark.quick

@@ -89,7 +89,7 @@ def _side_of_valley(survey: Survey, pair: tuple[int, int], points: np.ndarray) -
     """Which draws lie beyond the valley between two peaks, or None if the draws show no valley."""
     first, second = survey.peaks[list(pair)].astype(float)
     whiteners, gap = survey.charts.whiteners[list(pair)], wrap(second - first, survey.charts.periods)
-    direction = (whiteners.mT @ whiteners).sum(axis=0) @ gap
+    direction = (whiteners.mT @ (whiteners @ gap[:, None])).sum(axis=0)[:, 0]
     along = 0.5 + direction @ survey.charts.wrap_columns(points - (first + gap / 2)[:, None]) / (
         direction @ gap
     )

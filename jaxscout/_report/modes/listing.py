@@ -8,11 +8,12 @@ import numpy as np
 from jaxscout._arrays import logsumexp, wrap
 from jaxscout._report.findings import Block
 from jaxscout._report.modes.grouping import group_charts, split_at_valleys
-from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
+from jaxscout.adaptation._survey.state import Survey
 from jaxscout.kernels._atlas.charts import Charts, used
 from jaxscout.kernels._atlas.mixture import log_terms, squares_in_all
 
 _GROUPED_DRAWS, _WEIGHED_DRAWS = 2**13, 2**16
+_MOST_ENTRIES = 2**23
 # In log mass. The very highest of a mode's peaks may be in a neck.
 _HEAVY = 1.5
 _SUMMIT_SLACK = 0.2
@@ -29,6 +30,7 @@ class Group(NamedTuple):
 def _some(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About `count` draws as columns, with their log densities."""
     num_chains, num_draws, dim = draws.points.shape
+    count = max(min(count, _MOST_ENTRIES // dim), 1024)
     chosen = (
         slice(None, None, max(num_chains // count, 1)),
         slice(None, None, max(num_chains * num_draws // count, 1)),
@@ -70,9 +72,8 @@ def list_modes(
     # Each chart's own centre counts as a draw, so that a light mode is not joined for want of any.
     own = log_terms(charts, charts.means[: charts.num_used].T)
     at_centres = np.exp((own - logsumexp(own)).clip(-40))
-    kept = np.argsort(-survey.log_masses)[
-        : np.sum(survey.log_masses > survey.log_masses.max() + KEPT_LOG_MASS)
-    ]
+    kept = np.argsort(-survey.log_masses)
+    kept = kept[survey.is_kept[kept]]
     at_peaks = log_terms(charts, survey.peaks[kept].T) if len(kept) else own[:, :0]
     homes = at_peaks.argmax(axis=0)
     # A fit can come to rest on a gentle ridge, but then the draws around it stand higher.

@@ -21,6 +21,8 @@ _MIN_ESS = 400
 # Checking an evenly thinned part keeps the cost small beside sampling.
 _CHECKED_DRAWS, _CHECKED_CHAINS = 2**14, 1024
 _NEAR, _FAR = 1e3, 1e5
+# In more dimensions, only the axes along which the draws spread furthest are followed.
+_MOST_AXES = 256
 
 
 def _mixing(
@@ -66,6 +68,10 @@ def _precision(problem: Problem, points: np.ndarray, logdensity: np.ndarray) -> 
     return []
 
 
+def tail_evaluations(dim: int) -> int:
+    return 4 * (min(dim, _MOST_AXES) + 1)
+
+
 def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest: float) -> list[str]:
     """Follow the density far out along each axis and a generic direction, to see if its integral ends."""
     dim, names = problem.layout.dim, problem.names
@@ -73,26 +79,27 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
     spread = np.where(high > low, high - low, 1)
     is_line = np.ones(dim, bool) if problem.periods is None else problem.periods == 0
     generic = np.random.default_rng(0).uniform(0.5, 1, (1, dim)) * is_line
-    rays = np.concatenate([np.eye(dim), generic, -np.eye(dim), -generic]) * spread
+    followed = np.sort(np.argsort(-spread)[:_MOST_AXES])
+    rays = np.concatenate([followed[:, None] == np.arange(dim), generic]) * spread
+    rays = np.concatenate([rays, -rays])
     near, far = (
         problem.evaluate(centre + np.concatenate([_NEAR * rays, _FAR * rays])).astype(float).reshape(2, -1)
     )
-    powers_needed = np.tile([*is_line, is_line.sum()], 2)
+    powers_needed = np.tile([*is_line[followed], is_line.sum()], 2)
 
     def is_endless(power: float) -> np.ndarray:
         decay = power * (near - far) / np.log(_FAR / _NEAR)
         has_mass = power * (near - np.median(logdensity)) + powers_needed * np.log(_NEAR) > -20
         return has_mass & (decay < 1.02 * powers_needed) & np.isfinite(near) & (powers_needed > 0)
 
-    standardised = (points - centre) / spread
     # A ridge that nothing bounds grows until rounding hides its width.
-    axes = np.linalg.svd(np.nan_to_num(standardised - standardised.mean(axis=0)), compute_uv=False)
-    is_ridge = (
-        len(np.unique(points, axis=0)) > 10 * dim and axes[-1] < 100 * np.finfo(points.dtype).eps * axes[0]
-    )
-    is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(spread > 1e13, is_ridge)
+    if is_ridge := dim <= _MOST_AXES and len(np.unique(points, axis=0)) > 10 * dim:
+        standardised = (points - centre) / spread
+        axes = np.linalg.svd(np.nan_to_num(standardised - standardised.mean(axis=0)), compute_uv=False)
+        is_ridge = axes[-1] < 100 * np.finfo(points.dtype).eps * axes[0]
+    is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(spread[followed] > 1e13, is_ridge)
     if is_open.any():
-        where = f"along {names[np.argmax(is_open)]}" if is_open[:dim].any() else "in some direction"
+        where = f"along {names[followed[np.argmax(is_open)]]}" if is_open[:-1].any() else "in some direction"
         return [Doubt.IMPROPER(where=where, remedy=improper_remedy(problem.is_model))]
     if hottest < 1 and is_endless(hottest).any():
         return [Doubt.RUNAWAY(power=hottest)]
@@ -105,14 +112,15 @@ def off_the_seams(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def check_health(
-    problem: Problem, draws: Block, method: str, hottest: float, target_ess: float | None
+    problem: Problem, draws: Block, method: str, hottest: float, target_ess: float | None, has_mixed: bool
 ) -> list[str]:
+    """`has_mixed` if R-hat and the effective sample have passed already."""
     num_chains, num_draws, dim = draws.points.shape
     chains = slice(None, None, -(-num_chains // _CHECKED_CHAINS))
     stride = max(num_draws // max(_CHECKED_DRAWS // min(num_chains, _CHECKED_CHAINS), 32), 1)
     points, logdensity = draws.points[chains, ::stride], draws.stats["logdensity"][chains, ::stride]
     points = off_the_seams(problem, points)
-    few = slice(None, None, max(logdensity.size // max(1024, 20 * dim), 1))
+    few = slice(None, None, max(logdensity.size // (max(1024, 20 * dim) if dim <= _MOST_AXES else 256), 1))
     some_points, some_logdensity = points.reshape(-1, dim)[few], logdensity.ravel()[few]
 
     warnings = []
@@ -120,6 +128,8 @@ def check_health(
         warnings.append(Doubt.INFINITE(remedy=infinite_remedy(problem.is_model)))
     warnings += _tails(problem, some_points, some_logdensity, hottest)
     warnings += _precision(problem, some_points, some_logdensity)
+    if has_mixed:
+        return warnings
     return warnings + _mixing(
         problem.names,
         points,

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxscout._backend import cond, xp
+from jaxscout._arrays import select
+from jaxscout._backend import cond, like, xp
 from jaxscout._bridge import solve_bridge
 from jaxscout._plan import ChartingPlan
 from jaxscout._problem.host import Density
@@ -13,10 +14,13 @@ from jaxscout.adaptation._charting.growth import add_charts, choose_growth
 from jaxscout.adaptation._charting.scores import refit_to_scores
 from jaxscout.adaptation._charting.state import FEW_CHARTS, Charting, Coverage
 from jaxscout.adaptation._charting.tuning import correlation_time, retune
-from jaxscout.base import Array
+from jaxscout.adaptation._charting.twins import without_twins
+from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts, log_t_constant
-from jaxscout.kernels._atlas.mixture import log_mixture
+from jaxscout.kernels._atlas.mixture import log_mixture, place
+from jaxscout.kernels._atlas.moves import Chains
 from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, Trace
+from jaxscout.kernels._noise import noise
 
 # The first draws of a sweep still belong to the last atlas.
 _SKIPPED_DRAWS = 4
@@ -32,6 +36,7 @@ _FEW_JUMPS = 0.05
 # Of an effective draw's cost, from round to round; and in the log of a trajectory's length.
 _WORTHWHILE_SAVING, _STEADY_LENGTH = 0.7, 0.5
 _MAX_LOCAL_EVERY = 4
+_CONFINED_ROUNDS = 2
 # In log p / q above its median: where a chain would stick for a hundred jumps, or for a poor atlas, this
 # many upper quartiles out.
 _LEAST_HEADROOM, _HEADROOM_QUARTILES = 4.5, 5
@@ -44,6 +49,23 @@ def _is_drifting(trace: Trace) -> Array:
     return xp.any(
         change.mean(axis=1) ** 2 > _DRIFT_SQUARED * change.var(axis=1) / max(change.shape[1] - 8, 0.1)
     )
+
+
+def _is_confined(charting: Charting) -> Numeric:
+    """A low-rank chart begins as a poor fit. Chains that left before it improved would never come back."""
+    return charting.charts.is_low_rank and charting.num_rounds < _CONFINED_ROUNDS
+
+
+def placed(rng_key: Any, density: Density, charting: Charting) -> Charting:
+    """With the chains dealt evenly among the charts, as no first jump will do it."""
+    charts, chains = charting.charts, charting.chains
+    indices = np.arange(len(chains.logdensity)) % charts.num_used
+    normals = noise(rng_key, len(chains.points), 0, indices.shape, chains.points.dtype)[0]
+    near, centres = place(charts, indices, normals)[0], charts.means[indices].T
+    points = xp.where(xp.isfinite(density.values(near)), near, centres)
+    heights = density.values(points)
+    moved = select(xp.isfinite(heights), Chains(points, heights, log_mixture(charts, points)), chains)
+    return like(charting, charting._replace(chains=moved))
 
 
 def _coverage(
@@ -67,7 +89,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, charting.charts
     _, dim, num_chains = trace.points.shape
-    jump_rate = totals.jump_rate.mean() / totals.num_jumps
+    jump_rate = totals.jump_rate.mean() / xp.maximum(totals.num_jumps, 1)
 
     # Chain by chain, so that the pool's halves are independent.
     rows = np.arange(BLOCK - 1, _SKIPPED_DRAWS - 1, -plan.pool_stride)
@@ -80,6 +102,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
     excess = logdensity - log_atlas - xp.mean(logdensity - log_atlas)
     stickiness = xp.exp(xp.minimum(excess, _MAX_EXCESS)).mean()
     num_new, priorities, num_futile = choose_growth(plan, charting, jump_rate, stickiness, excess)
+    num_new *= not charts.is_low_rank
     time = correlation_time(trace.points[_SKIPPED_DRAWS:])
     tuning = retune(plan, swept, density.has_scores, stickiness, time)
     cost = time * swept.evaluations_per_chain / BLOCK
@@ -88,18 +111,22 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
         return refit(plan, add_charts(charts, points, priorities, num_new), points, logdensity, log_atlas)
 
     def fit_to_scores() -> Fit:
-        fitted = refit_to_scores(charts, points, density.values_and_scores(points)[1], log_atlas)
+        kept = without_twins(charts, points, logdensity) if charts.is_low_rank else charts
+        fitted = refit_to_scores(
+            kept, points, density.values_and_scores(points)[1], log_mixture(kept, points)
+        )
         # Such charts gain while effective draws get cheaper, or trajectories have yet to find their length.
         lengths = xp.log(tuning.num_leapfrog_steps / swept.tuning.num_leapfrog_steps)
         is_gaining = (cost < _WORTHWHILE_SAVING * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
         return Fit(fitted, log_mixture(fitted, points), xp.where(is_gaining, xp.inf, 0).astype(points.dtype))
 
     uses_scores = density.has_scores and not plan.grows_freely and (jump_rate < _FEW_JUMPS) & (num_new == 0)
+    uses_scores = charts.is_low_rank or uses_scores
     fit = cond(uses_scores, fit_to_scores, fit_to_draws)
 
     # Even a perfect atlas gains this much by fitting the pool's noise.
     noise_gain = _NEGLIGIBLE_GAIN + 2 * charts.num_used * (dim + 2) / points.shape[1]
-    is_drifting = _is_drifting(trace)
+    is_drifting = _is_drifting(trace) | _is_confined(charting)
     # Slowly mixing chains make that noise larger; then a steady acceptance has to do.
     is_steady = (
         (charting.num_rounds >= _STEADY_ROUNDS)
@@ -141,4 +168,9 @@ def sweep_arguments(plan: ChartingPlan, charting: Charting) -> tuple[Any, ...]:
     is_cheap = (charting.charts.num_used < FEW_CHARTS) & (plan.patches_tails and plan.max_jumps > 1)
     local_every = charting.tuning.local_every.clip(max=_MAX_LOCAL_EVERY) * ~is_cheap + is_cheap
     tuning = charting.tuning._replace(local_every=local_every)
+    if charting.charts.is_low_rank:
+        zero, one = xp.zeros_like(local_every), xp.ones_like(local_every)
+        tuning = select(_is_confined(charting), tuning._replace(num_jumps=zero, local_every=one), tuning)
+        # Every move is a draw for the fit.
+        tuning = tuning._replace(num_local_moves=one)
     return charting.charts, tuning, charting.chains, first_step, num_draws, thin, np.True_

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxscout._backend import cond, like, xp
 from jaxscout._plan import ChartingPlan
-from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, Survey
+from jaxscout.adaptation._survey.state import Survey
 from jaxscout.base import Numeric
 from jaxscout.kernels._atlas.charts import Charts, joined, take
 from jaxscout.kernels._atlas.mixture import log_mixture
@@ -54,10 +54,9 @@ class Charting(NamedTuple):
 
 def peak_charts(plan: ChartingPlan, survey: Survey, power: float = 1.0) -> Charts:
     """The survey's charts, heaviest first, weighted by a power of their masses."""
-    relative = survey.log_masses - survey.log_masses.max()
-    order = xp.argsort(-relative)
-    is_kept = relative[order] > KEPT_LOG_MASS
-    weights = xp.where(is_kept, xp.exp(power * relative[order]), 0)
+    order = xp.argsort(-xp.where(survey.is_kept, survey.log_masses, -xp.inf))
+    is_kept = survey.is_kept[order]
+    weights = xp.where(is_kept, xp.exp(power * survey.relative_masses[order]), 0)
     return take(survey.charts, order)._replace(
         weights=weights / weights.sum(),
         degrees_of_freedom=np.asarray(plan.tail_choices[-1], survey.peaks.dtype),

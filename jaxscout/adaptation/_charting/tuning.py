@@ -12,6 +12,8 @@ from jaxscout.kernels._atlas.sweep import Sweep
 _USUAL_STICKINESS = 1.2
 # Accepted Hamiltonian moves that are worth one accepted jump.
 _LOCAL_MOVES_PER_JUMP = 4
+# No trajectory costs more than this many accepted jumps. On steps and plateaus it would grow for ever.
+_JUMPS_PER_TRAJECTORY = 24
 # Jumps are repeated until a step leaves no more than this share of the chains where they were.
 _UNMOVED = 0.2
 # A chain that sticks in a thin tail waits this long at most for a local move to free it.
@@ -19,7 +21,7 @@ _MAX_LOCAL_EVERY = 12
 # In steps for each effective draw. Beyond it, local moves are doubled.
 _LONG_MEMORY = 64
 # What one round may multiply a trajectory's length by, and how boldly it does so after enough of them.
-_LENGTH_CHANGES, _LENGTH_GAIN, _ENOUGH_TRAJECTORIES = (0.5, 3.0), 1.3, 512
+_LENGTH_CHANGES, _LENGTH_GAIN, _ENOUGH_TRAJECTORIES = (0.65, 3.0), 1.3, 512
 # A correlation below this could be chance.
 _CLEAR_CORRELATION = 0.3
 _LAGS = (1, 2, 4, 8, 16)
@@ -63,17 +65,20 @@ def _trajectory_steps(plan: ChartingPlan, swept: Sweep) -> Array:
     elasticity = xp.sum(weights * slopes / (squares + 1e-30) * 2 / (2 - moved)) / weights.sum()
     count = swept.totals.num_local_moves * len(swept.chains.logdensity)
     gain = _LENGTH_GAIN * xp.minimum(count / _ENOUGH_TRAJECTORIES, 1) ** 0.5
-    change = xp.clip(xp.exp(gain * (elasticity - steps / (steps + 1))), *_LENGTH_CHANGES)
+    # A jump grows no faster than its trajectory, and gains little once the draws are uncorrelated.
+    longest = xp.clip(moved.min() ** -0.5, 1.25, _LENGTH_CHANGES[1])
+    change = xp.clip(xp.exp(gain * (elasticity - steps / (steps + 1))), _LENGTH_CHANGES[0], longest)
     return xp.clip(xp.round(steps * xp.where(xp.isfinite(change), change, 1)), 2, plan.max_leapfrog_steps)
 
 
 def retune(plan: ChartingPlan, swept: Sweep, has_scores: bool, stickiness: Array, time: Array) -> Tuning:
     """`time` is the sweep's `correlation_time`."""
     totals, dim = swept.totals, len(swept.chains.points)
-    jump_rate = totals.jump_rate.mean() / totals.num_jumps
+    jump_rate = totals.jump_rate.mean() / xp.maximum(totals.num_jumps, 1)
     local_rate = totals.local_rate.mean() / xp.maximum(totals.num_local_moves, 1)
     if has_scores:
-        num_leapfrog_steps = _trajectory_steps(plan, swept)
+        affordable = xp.floor(_JUMPS_PER_TRAJECTORY / (jump_rate + 1e-9))
+        num_leapfrog_steps = xp.minimum(_trajectory_steps(plan, swept), affordable)
         local_yield = local_rate / (_LOCAL_MOVES_PER_JUMP * (num_leapfrog_steps + 1))
         num_local_moves = xp.where(
             (time > _LONG_MEMORY) & (2 * num_leapfrog_steps <= plan.max_leapfrog_steps), 2, 1

@@ -4,11 +4,10 @@ Optax's line search makes every lane wait for the slowest, and is slow to compil
 is one evaluation for all: a climber whose step failed just tries a shorter one next time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxscout._arrays import apply, finite_or_zero, select, sum_rows
 from jaxscout._backend import lanewise_loop, xp
-from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
 
 _MEMORY = 4
@@ -62,7 +61,7 @@ def _direction(vector: Array, steps: Array, falls: Array, inverse_curvatures: Ar
 
 
 def climb(
-    density: Density, origins: Array, starts: Array, metric: Array, max_iterations: int
+    density: Any, origins: Array, starts: Array, metric: Numeric, max_iterations: int
 ) -> tuple[Climb, Numeric]:
     """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
 

@@ -6,10 +6,11 @@ from jaxscout._arrays import apply, log_determinant, select
 from jaxscout._backend import put, while_loop, xp
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
+from jaxscout.adaptation._survey.mean_field import is_across_valley, project_diagonal
 from jaxscout.adaptation._survey.projection import Projection, project
 from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, NOTABLE_LOG_MASS, Scouts, Survey
 from jaxscout.base import Array, Numeric
-from jaxscout.kernels._atlas.charts import set_chart
+from jaxscout.kernels._atlas.charts import Charts, set_chart
 from jaxscout.kernels._atlas.mixture import squares_in_all, whiten
 
 # Fits in a row that find no new summit, before the rest of a wave is given up. Each lone climber adds one,
@@ -34,7 +35,9 @@ def height_tolerance(heights: Array) -> Array:
 def _explains(survey: Survey, index: Numeric, scouts: Scouts) -> Array:
     """Which scouts stand no higher than one peak's own slopes would put them."""
     squares = whiten(survey.charts._replace(means=survey.peaks), index, scouts.points)[1]
-    return scouts.heights < survey.heights[index] + 1 - xp.where(squares < _TOP, 0, _LEAST_FALL * squares)
+    is_below = scouts.heights < survey.heights[index] + 1 - xp.where(squares < _TOP, 0, _LEAST_FALL * squares)
+    # In many dimensions, a slightly wider mode of equal mass has a far lower peak.
+    return is_below & ~(scouts.is_converged & (squares > _CLEAR) & survey.charts.is_low_rank)
 
 
 def _credit(survey: Survey, index: Numeric, scouts: Scouts, finders: Array) -> Survey:
@@ -43,19 +46,31 @@ def _credit(survey: Survey, index: Numeric, scouts: Scouts, finders: Array) -> S
     return survey._replace(num_finders=survey.num_finders + count * (xp.arange(len(survey.heights)) == index))
 
 
+def _twin(
+    plan: SurveyPlan, density: Density, charts: Charts, fit: Projection, squares: Array
+) -> tuple[Array, Array]:
+    """The chart that is likeliest to describe the same peak as a fit, and whether it does."""
+    if charts.is_low_rank:
+        twin = xp.argmin(squares)
+        parts = charts.means[twin], charts.choleskys[twin].scales
+        return twin, xp.isfinite(squares[twin]) & ~is_across_valley(plan, density, fit, *parts)
+    # Two fits of one peak differ a little along every axis, so the allowance grows with the dimension.
+    dim = len(fit.mean)
+    is_alike = xp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
+    twin = xp.argmin(xp.where(is_alike, squares, xp.inf))
+    return twin, is_alike[twin] & (squares[twin] < 1 + dim / 4)
+
+
 def _file(
-    survey: Survey, fit: Projection, point: Array, is_converged: Numeric
+    plan: SurveyPlan, density: Density, survey: Survey, fit: Projection, point: Array, is_converged: Numeric
 ) -> tuple[Survey, Numeric, Numeric]:
     """Returns the slot that describes the fit, out of range if none, and whether it is a new summit."""
     charts, dim, capacity = survey.charts, len(point), len(survey.heights)
     squares = squares_in_all(charts, fit.mean)
-    # Two fits of one peak differ a little along every axis, so the slack grows with the dimension.
-    is_alike = xp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
-    twin = xp.argmin(xp.where(is_alike, squares, xp.inf))
-    is_known = is_alike[twin] & (squares[twin] < 1 + dim / 4)
+    twin, is_known = _twin(plan, density, charts, fit, squares)
     # Half the room stays free for the charts of warm-up; beyond that, the lightest peak gives way.
     slot = xp.where(is_known, twin, xp.argmin(survey.log_masses[: capacity // 2]))
-    relative_mass = fit.log_mass - survey.log_masses.max()
+    relative_mass = fit.log_mass + fit.slack - survey.log_masses.max()
     is_kept = (fit.log_mass > survey.log_masses[slot] + _EVICTION_MARGIN) & (relative_mass > KEPT_LOG_MASS)
     is_new = is_kept & ~is_known
 
@@ -79,14 +94,14 @@ def _file(
 
     is_summit = fit.is_stationary | is_on_peak
     # A chart on a slope counts only if it outweighs every peak.
-    is_discovery = is_new & (
-        relative_mass > xp.where(is_summit & (squares.min() > _CLEAR), NOTABLE_LOG_MASS, 1)
-    )
+    least = xp.where(is_summit & (squares.min() > _CLEAR), NOTABLE_LOG_MASS, 1 + fit.slack)
+    is_discovery = is_new & (relative_mass > least)
     survey = survey._replace(
         charts=charts,
         peaks=put(survey.peaks, raised, peak),
         heights=put(survey.heights, raised, height),
         log_masses=put(survey.log_masses, written, fit.log_mass),
+        slacks=put(survey.slacks, written, fit.slack),
         is_summit=put(
             survey.is_summit,
             xp.where(is_known, slot, created),
@@ -118,8 +133,9 @@ def _chart_next(plan: SurveyPlan, density: Density, scouts: Scouts, turn: _Turn)
     is_retry = turn.retried >= 0
     chosen = xp.where(is_retry, turn.retried, xp.argmax(xp.where(turn.is_open, priority, -xp.inf)))
     point, is_converged = scouts.points[:, chosen], scouts.is_converged[chosen]
-    fit = project(plan, density, point, xp.where(is_retry, _NARROWING, 1).astype(point.dtype))
-    survey, slot, is_new = _file(turn.survey, fit, point, is_converged)
+    fit_at = project if plan.rank is None else project_diagonal
+    fit = fit_at(plan, density, point, xp.where(is_retry, _NARROWING, 1).astype(point.dtype))
+    survey, slot, is_new = _file(plan, density, turn.survey, fit, point, is_converged)
 
     capacity = len(survey.heights)
     is_filed, index = slot < capacity, xp.minimum(slot, capacity - 1)

@@ -15,7 +15,7 @@ from jaxscout._arrays import finite_or_zero, log_determinant, matmul, wrap
 from jaxscout._backend import cond, fori_loop, while_loop, xp
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
-from jaxscout.base import Array
+from jaxscout.base import Array, Numeric
 
 MAX_LOG2_WIDTH = 48
 _BISECTIONS = 9
@@ -28,7 +28,7 @@ _LEAST_RATE = 0.01
 # Beside a wall, a fit begins this many widths inside, and this narrow, so that most of its points count.
 _WALL_OFFSET, _WALL_WIDTH = 0.7, 0.4
 # As a share of a period: the probe must not come round to where it began.
-_WIDEST_TURN = 1 / 8
+WIDEST_TURN = 1 / 8
 # A larger score would overflow float32 when squared and summed.
 _MAX_PULL = 1e15
 
@@ -36,12 +36,13 @@ _MAX_PULL = 1e15
 class Projection(NamedTuple):
     """`log_mass` estimates a lower bound of the log mass around. `height` and `widths` are at the point.
 
-    `top` is the height that a Gaussian of this mass would have.
+    `top` is the height that a Gaussian of this mass would have, and `slack` is how short the bound may be.
     """
 
     mean: Array
-    cholesky: Array
+    cholesky: Numeric
     log_mass: Array
+    slack: Array
     top: Array
     is_stationary: Array
     height_at_mean: Array
@@ -80,7 +81,7 @@ def probe_widths(density: Density, point: Array) -> tuple[Array, Array, Array]:
         rounding = 16 * xp.finfo(point.dtype).eps * xp.abs(height)
         is_too_wide = (bend > 1 + rounding) | ~(up_is_open | down_is_open)
         if density.periods is not None:
-            is_too_wide |= (density.periods > 0) & (xp.exp2(log_widths) > _WIDEST_TURN * density.periods)
+            is_too_wide |= (density.periods > 0) & (xp.exp2(log_widths) > WIDEST_TURN * density.periods)
         stride = MAX_LOG2_WIDTH * xp.exp2(-1 - xp.asarray(index, point.dtype))
         side = xp.where(is_too_wide, carry[1], up_is_open.astype(point.dtype) - down_is_open)
         return log_widths + xp.where(is_too_wide, -stride, stride), side, height
@@ -161,6 +162,7 @@ def project(plan: SurveyPlan, density: Density, point: Array, inflation: Array) 
         mean=wrap(best.mean, density.periods),
         cholesky=best.cholesky,
         log_mass=log_mass,
+        slack=xp.zeros_like(log_mass),
         top=log_mass - log_determinant(best.cholesky) - dim / 2 * math.log(2 * math.pi),
         is_stationary=xp.sum(best.score**2) < _NEGLIGIBLE,
         height_at_mean=best.height,

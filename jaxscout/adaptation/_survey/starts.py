@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._arrays import finite_or_zero, matmul, select
+from jaxscout._arrays import finite_or_zero, matmul, select, variances
 from jaxscout._backend import fori_loop, put, xp
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
@@ -43,7 +43,7 @@ class Starts(NamedTuple):
 
 def _own_units(survey: Survey) -> Array:
     """The notable peaks' typical width in each coordinate, as a column."""
-    return xp.sqrt(matmul(survey.notable_shares, xp.sum(survey.charts.choleskys**2, axis=2)))[:, None]
+    return xp.sqrt(matmul(survey.notable_shares, variances(survey.charts.choleskys)))[:, None]
 
 
 def _direction(vectors: Array) -> Array:
@@ -58,8 +58,8 @@ def _scatter(rng_key: Any, survey: Survey, homes: Array, radius: Array, count: i
     ranks = xp.cumsum(survey.is_notable)
     first, second = search(ranks, survey.charts.num_used, xp.stack([first_pick, second_pick]) * ranks[-1])
     peak = survey.charts.means[first].T
-    variances = xp.sum(survey.charts.choleskys**2, axis=2)
-    extents = xp.where(survey.is_notable[:, None], (survey.charts.means - homes[:, 0]) ** 2 + variances, 0)
+    spreads = variances(survey.charts.choleskys)
+    extents = xp.where(survey.is_notable[:, None], (survey.charts.means - homes[:, 0]) ** 2 + spreads, 0)
     extent = xp.sqrt(matmul(survey.notable_shares, extents))[:, None]
 
     # Around the start, at many scales: in the target's own widths, and in the user's units.
@@ -76,7 +76,7 @@ def _scatter(rng_key: Any, survey: Survey, homes: Array, radius: Array, count: i
     )
     # From two of a peak's widths, which just clears it; or from a small share of all the peaks' extent.
     peak_spread = xp.where(
-        is_around, 2 * _PEAK_SCALES**reach * xp.sqrt(variances)[first].T, 0.15 * _LINE_SCALES**reach * extent
+        is_around, 2 * _PEAK_SCALES**reach * xp.sqrt(spreads)[first].T, 0.15 * _LINE_SCALES**reach * extent
     )
 
     starts = xp.where(is_home, home, centre) + xp.where(is_home, home_spread, peak_spread) * normals

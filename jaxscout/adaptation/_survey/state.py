@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxscout._plan import SurveyPlan
 from jaxscout.base import Numeric
 from jaxscout.kernels._atlas.charts import Charts, blank_charts
 
@@ -25,6 +26,7 @@ class Survey(NamedTuple):
     """One Gaussian chart for each peak found, with the peak's place, mass, finders and wave of discovery.
 
     A chart that is no summit lies on a slope, where its scout and its fit stalled.
+    A mass is a lower bound, and a rough fit's may be short by its `slacks`.
     `num_waves` counts the waves charted, after the start itself, and `num_scouts` their scouts.
     `widths` are those probed at the start.
     `num_alone` counts the last wave's climbers that ended at a height which no other reached.
@@ -34,6 +36,7 @@ class Survey(NamedTuple):
     peaks: Numeric
     heights: Numeric
     log_masses: Numeric
+    slacks: Numeric
     is_summit: Numeric
     num_finders: Numeric
     found_in_wave: Numeric
@@ -50,8 +53,17 @@ class Survey(NamedTuple):
         return self.num_evaluations > 0
 
     @property
+    def relative_masses(self) -> Numeric:
+        """The log of the most that each peak may weigh beside the heaviest."""
+        return (self.log_masses + self.slacks - self.log_masses.max()).clip(max=0)
+
+    @property
+    def is_kept(self) -> Numeric:
+        return self.relative_masses > KEPT_LOG_MASS
+
+    @property
     def is_notable(self) -> Numeric:
-        return self.log_masses > self.log_masses.max() + NOTABLE_LOG_MASS
+        return self.relative_masses > NOTABLE_LOG_MASS
 
     @property
     def is_full(self) -> Numeric:
@@ -64,12 +76,14 @@ class Survey(NamedTuple):
         return self.is_notable / self.is_notable.sum(dtype=self.peaks.dtype)
 
 
-def blank_survey(capacity: int, dim: int, dtype: Any, periods: Numeric | None) -> Survey:
+def blank_survey(plan: SurveyPlan, dim: int, dtype: Any, periods: Numeric | None) -> Survey:
+    capacity = plan.capacity
     return Survey(
-        charts=blank_charts(capacity, dim, dtype, periods),
+        charts=blank_charts(capacity, dim, dtype, periods, plan.rank),
         peaks=np.zeros((capacity, dim), dtype),
         heights=np.full(capacity, -np.inf, dtype),
         log_masses=np.full(capacity, -np.inf, dtype),
+        slacks=np.zeros(capacity, dtype),
         is_summit=np.zeros(capacity, bool),
         num_finders=np.zeros(capacity, np.int32),
         found_in_wave=np.zeros(capacity, np.int32),

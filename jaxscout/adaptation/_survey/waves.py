@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxscout._arrays import variances
 from jaxscout._backend import xp
+from jaxscout._low_rank import LowRank
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
 from jaxscout._problem.prior import Prior
 from jaxscout.adaptation._survey.climb import Climb, climb
 from jaxscout.adaptation._survey.peaks import height_tolerance
 from jaxscout.adaptation._survey.starts import choose_starts
-from jaxscout.adaptation._survey.state import Scouts, Survey
+from jaxscout.adaptation._survey.state import KEPT_LOG_MASS, NOTABLE_LOG_MASS, Scouts, Survey
 from jaxscout.base import Array, Numeric
 
 # +inf further out than this, in the user's units or in the target's widths, is more likely an overflow
@@ -19,6 +21,7 @@ from jaxscout.base import Array, Numeric
 _TRUSTED_DISTANCE = 30.0
 # Before any are seen, the odds that a peak which only one climber reaches is notable: one in this many.
 _LONE_PEAKS_PER_MODE = 32
+_SUCCESSES_PER_LOW_PEAK = 5
 # A mode that this share of the scouts find lies somewhere special, as under a wider one.
 _RARE_SHARE = 0.05
 # The share of a survey's evaluations that are fresh tries at new places.
@@ -36,11 +39,15 @@ def scouts_at(points: Array, heights: Array, count: int) -> Scouts:
     )
 
 
-def _count_alone(end: Climb) -> Numeric:
+def _count_alone(end: Climb, is_free: Array, known_top: Array) -> Numeric:
+    """Far below the top, lone peaks hint at unseen mass only if they are common beside the climbs to it."""
     heights = xp.sort(xp.where(end.is_converged & xp.isfinite(end.heights), end.heights, xp.nan))
-    is_joined = xp.diff(heights) < height_tolerance(heights[1:])
-    no = xp.zeros(1, bool)
-    return xp.sum(xp.isfinite(heights) & ~xp.concatenate([is_joined, no]) & ~xp.concatenate([no, is_joined]))
+    is_joined, no = xp.diff(heights) < height_tolerance(heights[1:]), xp.zeros(1, bool)
+    is_alone = xp.isfinite(heights) & ~xp.concatenate([is_joined, no]) & ~xp.concatenate([no, is_joined])
+    top = xp.maximum(end.heights.max(), known_top)
+    num_successes = xp.sum(is_free & (end.heights > top + NOTABLE_LOG_MASS))
+    num_low = xp.sum(is_alone & (heights < top + 2 * KEPT_LOG_MASS))
+    return is_alone.sum() - xp.minimum(num_low, num_successes // _SUCCESSES_PER_LOW_PEAK)
 
 
 def send_scouts(
@@ -56,14 +63,15 @@ def send_scouts(
     with density.sparing(0.75):
         starts, num_screened = choose_starts(rng_key, plan, density, survey, homes, radius, prior)
     metric = survey.charts.choleskys[xp.argmax(survey.log_masses)]
+    metric = LowRank.diagonal(metric.scales) if isinstance(metric, LowRank) else metric
     with density.sparing(0.3):
         end, num_climbed = climb(density, starts.fallbacks, starts.points, metric, plan.max_climb_iterations)
-    units = xp.minimum(xp.linalg.norm(metric, axis=1, keepdims=True), 1)
+    units = xp.minimum(xp.sqrt(variances(metric))[:, None], 1)
     is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < _TRUSTED_DISTANCE
     survey = survey._replace(
         num_waves=survey.num_waves + 1,
         num_scouts=survey.num_scouts + plan.num_scouts,
-        num_alone=_count_alone(end),
+        num_alone=_count_alone(end, starts.origins < 0, survey.heights.max()),
         is_infinite=survey.is_infinite | xp.any(end.is_infinite & is_near),
         num_evaluations=survey.num_evaluations + num_screened + num_climbed,
     )

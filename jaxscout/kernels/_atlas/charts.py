@@ -5,6 +5,8 @@ no new compilation.
 """
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxscout._arrays import log_determinant, wrap
-from jaxscout._backend import is_host, put, xp
+from jaxscout._arrays import log_determinant, matmul, wrap
+from jaxscout._backend import (
+    by_platform,
+    chosen_form,
+    fori_loop,
+    is_accelerated,
+    is_host,
+    like,
+    on_host,
+    put,
+    xp,
+)
 from jaxscout._linalg import invert_lower
+from jaxscout._low_rank import LowRank
 from jaxscout.base import Array, Numeric
 
 _FIELDS_BY_CHART = ("weights", "means", "choleskys", "whiteners", "log_volumes")
@@ -36,10 +49,31 @@ class Atlas(NamedTuple):
     degrees_of_freedom: Numeric = 8.0
 
 
+class LowRankAtlas(Atlas):
+    """An atlas in many dimensions. Its third item, `factors`, is a diagonal and a few directions a chart."""
+
+    __slots__ = ()
+
+    @property
+    def factors(self) -> Any:
+        return self[2]
+
+    @property
+    def choleskys(self) -> Array:  # type: ignore[override]
+        """The dense factors of the same charts, computed on demand."""
+        if not isinstance(self.factors, LowRank):
+            return self.factors
+        with on_host(isinstance(self.means, np.ndarray)):
+            roots = matmul(self.factors, xp.eye(self.means.shape[-1], dtype=self.means.dtype))
+            upper = xp.linalg.qr(roots.mT, mode="r")
+            return upper.mT * xp.sign(xp.diagonal(upper, axis1=-2, axis2=-1))[..., None, :]
+
+
 class Charts(NamedTuple):
     """An atlas ready for use: the first `num_used` charts, with normalised weights and inverted factors.
 
-    Along a coordinate with a period, a chart reaches half a turn each way from its mean, and is cut there.
+    The factors are triangular arrays, or `LowRank`. Along a coordinate with a period, a chart reaches half a
+    turn each way from its mean, and is cut there.
     """
 
     weights: Numeric
@@ -55,19 +89,30 @@ class Charts(NamedTuple):
         return wrap(offsets, None if self.periods is None else self.periods[:, None])
 
     @property
+    def is_low_rank(self) -> bool:
+        return isinstance(self.choleskys, LowRank)
+
+    @property
     def atlas(self) -> Atlas:
-        return Atlas(self.weights, self.means, self.choleskys, self.degrees_of_freedom)
+        kind = LowRankAtlas if self.is_low_rank else Atlas
+        return kind(self.weights, self.means, self.choleskys, self.degrees_of_freedom)
 
 
-def blank_charts(capacity: int, dim: int, dtype: Any, periods: Numeric | None = None) -> Charts:
-    """Made with NumPy, which costs no compilation."""
-    eyes = np.tile(np.eye(dim, dtype=dtype), (capacity, 1, 1))
+def blank_charts(
+    capacity: int, dim: int, dtype: Any, periods: Numeric | None = None, rank: int | None = None
+) -> Charts:
+    """Dense, unless they have a `rank`. Made with NumPy, which costs no compilation."""
+    eyes: Any = (
+        np.tile(np.eye(dim, dtype=dtype), (capacity, 1, 1))
+        if rank is None
+        else LowRank.diagonal(np.ones((capacity, dim), dtype), rank)
+    )
     return Charts(
         weights=np.zeros(capacity, dtype),
         means=np.zeros((capacity, dim), dtype),
         choleskys=eyes,
         degrees_of_freedom=np.ones((), dtype),
-        whiteners=eyes,
+        whiteners=eyes.mT if rank is not None else eyes,
         log_volumes=np.zeros(capacity, dtype),
         num_used=np.zeros((), np.int32),
         periods=periods,
@@ -84,22 +129,42 @@ def set_chart(charts: Charts, index: Any, mean: Numeric, cholesky: Numeric) -> C
     )
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
-def prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None) -> Charts:
-    weights, means, choleskys, degrees_of_freedom = (jnp.asarray(field, dtype) for field in atlas)
-    order = jnp.argsort(weights <= 0, stable=True)
-    charts = blank_charts(len(weights), means.shape[1], dtype)._replace(
+@functools.partial(jax.jit, static_argnames=("dtype", "form"))
+def _prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None, form: Any) -> Charts:
+    weights, means, factors, degrees_of_freedom = (
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), field, is_leaf=lambda node: type(node) is list)
+        for field in atlas
+    )
+    order, rank = jnp.argsort(weights <= 0, stable=True), getattr(factors, "stretches", None)
+    count, dim = means.shape
+    blank = blank_charts(count, dim, dtype, rank=None if rank is None else rank.shape[-1])._replace(
         weights=weights[order] / weights.sum(),
         degrees_of_freedom=degrees_of_freedom,
         periods=None if periods is None else jnp.asarray(periods, dtype),
         num_used=jnp.sum(weights > 0, dtype=jnp.int32),
     )
-    return jax.lax.fori_loop(
-        0,
-        charts.num_used,
-        lambda k, charts: set_chart(charts, k, means[order[k]], jnp.tril(choleskys[order[k]])),
-        charts,
-    )
+    factors = jnp.tril(factors) if rank is None else factors
+
+    def fill() -> Charts:
+        if not is_accelerated():
+            return fori_loop(
+                blank.num_used, lambda k, now: set_chart(now, k, means[order[k]], factors[order[k]]), blank
+            )
+        # An unused chart may hold anything, so it takes the place of the first.
+        sources = jnp.where(blank.weights > 0, order, order[0])
+        return like(blank, set_chart(blank, slice(None), means[sources], factors[sources]))
+
+    return by_platform(fill)
+
+
+def prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None) -> Charts:
+    return _prepare(atlas, dtype, periods, chosen_form())
+
+
+def padded(charts: Charts, count: int) -> Charts:
+    """With room for `count` charts, in one of a few sizes: a batched product pays for all the room."""
+    size = 4 ** math.ceil(math.log(count, 4) - 1e-9)
+    return take(charts, slice(size)) if size < len(charts.weights) else charts
 
 
 def used(charts: Charts) -> Charts:
@@ -107,14 +172,17 @@ def used(charts: Charts) -> Charts:
     return take(charts, slice(int(charts.num_used))) if is_host() else charts
 
 
+def _by_chart(function: Callable, *all_charts: Charts) -> Charts:
+    fields = {name: [getattr(charts, name) for charts in all_charts] for name in _FIELDS_BY_CHART}
+    return all_charts[0]._replace(**{name: jax.tree.map(function, *trees) for name, trees in fields.items()})
+
+
 def take(charts: Charts, index: Any) -> Charts:
-    return charts._replace(**{name: xp.asarray(getattr(charts, name))[index] for name in _FIELDS_BY_CHART})
+    return _by_chart(lambda leaf: xp.asarray(leaf)[index], charts)
 
 
 def joined(first: Charts, second: Charts) -> Charts:
-    return first._replace(
-        **{name: xp.concatenate([getattr(first, name), getattr(second, name)]) for name in _FIELDS_BY_CHART}
-    )
+    return _by_chart(lambda *leaves: xp.concatenate(leaves), first, second)
 
 
 def log_heights(charts: Charts) -> Array:

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, select
+from jaxscout._backend import by_platform, static
+from jaxscout._low_rank import LowRank
 from jaxscout._problem.batching import ValueDensity, batch_density
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
-from jaxscout.kernels._atlas.charts import Atlas, Charts, prepare
+from jaxscout.kernels._atlas.charts import Atlas, Charts, padded, prepare
 from jaxscout.kernels._atlas.mixture import log_mixture
-from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
+from jaxscout.kernels._atlas.moves import Chains, Tally, Tuning, advance
 from jaxscout.kernels._metropolis import MetropolisInfo
 
 
@@ -33,7 +36,7 @@ def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
         )
-    shapes = [jnp.shape(field) for field in atlas]
+    shapes = [field.shape if isinstance(field, LowRank) else jnp.shape(field) for field in atlas]
     count, dim = shapes[1] if len(shapes[1]) == 2 else (None, None)
     if shapes != [(count,), (count, dim), (count, dim, dim), ()]:
         raise ValueError(
@@ -43,7 +46,10 @@ def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
         _checks.require("periods", periods, lambda p: (p >= 0) & np.isfinite(p), "finite, and at least 0")
         if (periods := jnp.asarray(periods)).shape != (dim,):
             raise ValueError(f"`periods` must have shape ({dim},), like a mean; got {periods.shape}.")
-    return prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
+    charts = prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(atlas.weights)):
+        return charts
+    return padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
 
 
 def _step(
@@ -63,14 +69,17 @@ def _step(
         )
     if charts.means.dtype != flat.dtype:
         charts = prepare(charts.atlas, flat.dtype, charts.periods)
-    step_size, *counts = tuning
-    tuning = Tuning(jnp.asarray(step_size, flat.dtype), *(jnp.asarray(n, jnp.int32) for n in counts))
-    chain = Chains(
-        flat[:, None], state.logdensity[None].astype(flat.dtype), log_mixture(charts, flat[:, None])
-    )
-    chain, tally = advance(rng_key, density, charts, tuning, chain, state.num_steps, jnp.zeros((), jnp.int32))
 
-    rate = (tally.jump_rate + tally.local_rate)[0] / jnp.maximum(tuning.num_moves(state.num_steps), 1)
+    def advanced() -> tuple[Chains, Tally]:
+        step_size, *counts = tuning
+        fixed = Tuning(jnp.asarray(step_size, flat.dtype), *map(static, counts))
+        point = flat[:, None]
+        chain = Chains(point, state.logdensity[None].astype(flat.dtype), log_mixture(charts, point))
+        return advance(rng_key, density, charts, fixed, chain, state.num_steps, jnp.zeros((), jnp.int32))
+
+    chain, tally = by_platform(advanced)
+    num_moves = jnp.maximum(tuning.num_moves(state.num_steps), 1).astype(flat.dtype)
+    rate = (tally.jump_rate + tally.local_rate)[0] / num_moves
     info = MetropolisInfo(rate, tally.is_accepted[0], tally.is_nan[0], tally.is_infinite[0])
     moved = unflatten(chain.points[:, 0]), chain.logdensity[0].astype(state.logdensity.dtype)
     position, logdensity = select(info.is_accepted, moved, state[:2])

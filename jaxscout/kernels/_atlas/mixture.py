@@ -1,6 +1,6 @@
 """The atlas's density and its sampler, at points (d, n).
 
-XLA's CPU code loops over the used charts only, a few at a time; NumPy is fastest with many at once.
+XLA's CPU code loops over the used charts only, a few at a time; NumPy and accelerators take many at once.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, logsumexp, matmul, wrap
-from jaxscout._backend import fori_loop, is_host, xp
+from jaxscout._backend import fori_loop, is_accelerated, is_batched, is_host, xp
+from jaxscout._low_rank import LowRank
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts, log_decay, log_heights, take, used
 from jaxscout.kernels._noise import to_normal
@@ -67,12 +68,14 @@ def squares_in_all(charts: Charts, point: Array) -> Array:
 
 
 def log_terms(charts: Charts, points: Numeric) -> Numeric:
-    """``log w_k q_k`` for each used chart, as (k, n), on the host."""
+    """``log w_k q_k`` as (k, n): for each used chart on the host, and else for all the room."""
 
     def add_part(index: Any, part: Charts, terms: list[Array]) -> list[Array]:
         return [*terms, log_heights(part)[:, None] + log_decay(part, whiten_in_each(part, points)[1])]
 
-    return np.concatenate(fold_charts(charts, points, add_part, []))
+    return (
+        np.concatenate(fold_charts(charts, points, add_part, [])) if is_host() else add_part(0, charts, [])[0]
+    )
 
 
 def _in_parts(field: Array, size: int, filler: float) -> Array:
@@ -82,11 +85,11 @@ def _in_parts(field: Array, size: int, filler: float) -> Array:
 
 def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
     """``log sum_k (w_k q_k) ** power``, without the Student-t constant that all share."""
-    if is_host():
+    if is_batched():
         terms = log_terms(charts, points)
         return logsumexp(terms if power == 1 else power * terms)
     dim, size = len(points), min(len(charts.weights), _UNROLLED_PART) if len(points) <= MAX_UNROLLED else 1
-    parts = [_in_parts(field, size, 0) for field in (charts.means, charts.whiteners)]
+    parts = jax.tree.map(lambda leaf: _in_parts(leaf, size, 0), (charts.means, charts.whiteners))
     heights = _in_parts(log_heights(charts), size, -jnp.inf)
 
     def add_part(index: Array, carry: Array) -> Array:
@@ -108,9 +111,9 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
 
 def pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
     """For each point, a chart by its share of `log_total`, which is the `log_mixture` at that power."""
-    if is_host():
-        shares = np.exp(power * log_terms(charts, points) - log_total)
-        return np.sum(shares[:-1].cumsum(axis=0) < uniform, axis=0)
+    if is_batched():
+        shares = xp.exp(power * log_terms(charts, points) - log_total)
+        return xp.minimum(xp.sum(shares.cumsum(axis=0) < uniform, axis=0), charts.num_used - 1)
     heights = log_heights(charts)
 
     def pass_chart(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -124,19 +127,38 @@ def pick_chart(charts: Charts, points: Array, power: float, log_total: Array, un
     )[1]
 
 
-def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[Array], Array]:
+def _chosen_on_host(matrices: Numeric, indices: Numeric) -> Callable[[Array], Array]:
+    """One product for each chart, with the columns that chose it."""
+    groups = [(matrices[k], np.flatnonzero(indices == k)) for k in np.unique(indices)]
+    if isinstance(matrices, LowRank):
+        groups = [(matrix.trimmed(), lanes) for matrix, lanes in groups]
+
+    def product(columns: Numeric) -> Numeric:
+        result = np.empty_like(columns)
+        for matrix, lanes in groups:
+            result[:, lanes] = matrix @ columns[:, lanes]
+        return result
+
+    return groups[0][0].__matmul__ if len(groups) == 1 else product
+
+
+def chosen_product(matrices: Numeric, indices: Array, count: Array) -> Callable[[Array], Array]:
     """A function that multiplies column i of its argument by ``matrices[indices[i]]``."""
-    dim = matrices.shape[1]
-    if is_host() and count == 1:
-        return lambda columns: matrices[0] @ columns
-    if is_host() and (dim <= MAX_GATHERED or len(indices) < 4 * count):
+    room, dim, _ = matrices.shape
+    is_dense = not isinstance(matrices, LowRank)
+    if is_host():
+        if count == 1 or not is_dense or (dim > MAX_GATHERED and len(indices) >= 4 * count):
+            return _chosen_on_host(matrices, indices)
         chosen = matrices[indices]
         return lambda columns: np.einsum("nij,jn->in", chosen, columns, order="C")
-    if dim <= MAX_GATHERED:
+    if is_dense and dim <= MAX_GATHERED:
         chosen = jnp.moveaxis(matrices[indices], 0, -1)
         return lambda columns: add_up(chosen[:, j] * columns[j] for j in range(dim))
+    if is_accelerated():
+        is_chosen = (np.arange(room)[:, None] == indices)[:, None]
+        return lambda columns: jnp.where(is_chosen, matmul(matrices, columns), 0).sum(axis=0)
 
-    # One dense product per chart beats a matrix per column, which is bound by memory.
+    # One product per chart beats a matrix per column, which is bound by memory.
     def product(columns: Array) -> Array:
         return fori_loop(
             count, lambda k, result: xp.where(indices == k, matmul(matrices[k], columns), result), columns
@@ -145,10 +167,18 @@ def chosen_product(matrices: Array, indices: Array, count: Array) -> Callable[[A
     return product
 
 
+def whiten_in_chosen(charts: Charts, indices: Array, points: Array) -> Array:
+    """Each point in the coordinates of its own chart."""
+    offsets = charts.wrap_columns(points - charts.means[indices].T)
+    return chosen_product(charts.whiteners, indices, charts.num_used)(offsets)
+
+
 def search(totals: Array, count: Array, values: Array) -> Numeric:
     """The first of `count` running totals to reach each value. In XLA a scan beats bisection."""
     if is_host():
         return np.searchsorted(totals[: max(count - 1, 0)], values)
+    if is_accelerated():
+        return jnp.minimum(jnp.sum(totals < values[..., None], axis=-1, dtype=jnp.int32), count - 1)
     parts = _in_parts(totals, _SEARCHED_PART, jnp.inf)
 
     def count_part(index: Array, passed: Array) -> Array:
@@ -158,6 +188,21 @@ def search(totals: Array, count: Array, values: Array) -> Numeric:
 
     passed = jax.lax.fori_loop(0, -(-count // _SEARCHED_PART), count_part, jnp.zeros_like(values, jnp.int32))
     return jnp.minimum(passed, count - 1)
+
+
+def choose_by_weight(charts: Charts, uniform: Array) -> Array:
+    return search(xp.cumsum(charts.weights), charts.num_used, uniform)
+
+
+def place(charts: Charts, indices: Array, whitened: Array) -> tuple[Array, Array]:
+    """The inverse of `whiten_in_chosen`; and which points lie beyond their chart's half turn."""
+    offsets = chosen_product(charts.choleskys, indices, charts.num_used)(whitened)
+    is_cut = (
+        xp.zeros(len(indices), bool)
+        if charts.periods is None
+        else xp.any(charts.wrap_columns(offsets) != offsets, axis=0)
+    )
+    return charts.wrap_columns(charts.means[indices].T + offsets), is_cut
 
 
 def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array, Array]:
@@ -175,11 +220,6 @@ def draw(charts: Charts, normals: Array, uniforms: Array) -> tuple[Array, Array,
     is_exact = xp.log(uniforms[1]) < log_accept
     gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
 
-    indices = search(xp.cumsum(charts.weights), charts.num_used, uniforms[CHOICE_ROW])
-    offsets = xp.sqrt(half / gamma) * chosen_product(charts.choleskys, indices, charts.num_used)(normals)
-    is_cut = (
-        xp.zeros_like(is_exact)
-        if charts.periods is None
-        else xp.any(charts.wrap_columns(offsets) != offsets, axis=0)
-    )
-    return charts.wrap_columns(charts.means[indices].T + offsets), is_exact, is_cut
+    indices = choose_by_weight(charts, uniforms[CHOICE_ROW])
+    points, is_cut = place(charts, indices, xp.sqrt(half / gamma) * normals)
+    return points, is_exact, is_cut

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxscout._arrays import finite_or_zero, in_any_chain, select, sum_rows
-from jaxscout._backend import cond, fori_loop, is_host, xp
+from jaxscout._backend import cond, fori_loop, is_accelerated, is_host, xp
 from jaxscout._plan import pick_power
 from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
@@ -14,6 +14,9 @@ from jaxscout.kernels._metropolis import decide
 from jaxscout.kernels._noise import fold, noise, stratified
 
 _DIVERGENT_ENERGY = 1000.0
+# In rejections. A divergence shows a stiff region, which too long a step would seldom enter or leave.
+_DIVERGENCE_PENALTY = 3
+_KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
 
 
 class Chains(NamedTuple):
@@ -45,7 +48,7 @@ class Tuning(NamedTuple):
 class Tally(NamedTuple):
     """Sums over the moves of one step, for each chain.
 
-    `energy_rate` is the local moves' acceptance by energy alone, which is what the step size controls.
+    `energy_rate` is the local moves' acceptance by energy alone, less a penalty for divergences.
     While tuning, `travel` (2, d) is their mean squared jump, and its slope in the log of their length.
     `jump_log_weight` is ``log p - log q`` at the last jump's proposal, or NaN if it drew none.
     """
@@ -63,7 +66,7 @@ class Tally(NamedTuple):
 class _Proposal(NamedTuple):
     """`correction` is the log ratio's remainder beyond the densities; `is_sane` is False for a lost move.
 
-    `reach` is a trajectory's last velocity times its length.
+    `is_drawn` marks an independent draw. `reach` is a trajectory's last velocity times its length.
     """
 
     points: Array
@@ -71,19 +74,40 @@ class _Proposal(NamedTuple):
     kinetic_gain: Array
     correction: Array
     is_sane: Array
+    is_drawn: Array
     reach: Array
 
 
-def propose_jump(density: Density, charts: Charts, normals: Array, uniforms: Array) -> _Proposal:
-    points, is_exact, is_cut = mixture.draw(charts, normals, uniforms)
+def _carried(charts: Charts, chains: Chains, uniforms: Array) -> tuple[Array, Array, Array]:
+    """As `draw`: each point's own place in its chart, in another chart that is chosen by weight.
+
+    The map keeps each chart's density, so the acceptance ratio is that of an independent draw. But where two
+    modes have one shape, whatever the charts have missed of it cancels.
+    """
+    own = mixture.pick_chart(charts, chains.points, 1, chains.log_atlas, uniforms[0])
+    other = mixture.choose_by_weight(charts, uniforms[mixture.CHOICE_ROW])
+    points, is_cut = mixture.place(charts, other, mixture.whiten_in_chosen(charts, own, chains.points))
+    return points, other != own, is_cut
+
+
+def propose_jump(
+    density: Density, charts: Charts, normals: Array, uniforms: Array, chains: Chains | None = None
+) -> _Proposal:
+    """Several low-rank charts fit too roughly for most draws, so half of any `chains` are then carried."""
+    drawn, is_drawn = mixture.draw(charts, normals, uniforms), xp.ones(normals.shape[1], bool)
+    if chains is not None and charts.is_low_rank and (not is_host() or charts.num_used > 1):
+        is_drawn = (uniforms[_KIND_ROW] < 0.5) | (charts.num_used == 1)
+        drawn = select(is_drawn, drawn, _carried(charts, chains, uniforms))
+    points, is_sane, is_cut = drawn
     zeros = xp.zeros_like(points[0])
     return _Proposal(
-        points,
-        xp.where(is_cut, -xp.inf, density.values(points)),
-        zeros,
-        xp.where(is_exact, zeros, -xp.inf),
-        is_exact,
-        xp.zeros_like(points),
+        points=points,
+        logdensity=xp.where(is_cut, -xp.inf, density.values(points)),
+        kinetic_gain=zeros,
+        correction=xp.where(is_sane, zeros, -xp.inf),
+        is_sane=is_sane,
+        is_drawn=is_drawn & is_sane,
+        reach=xp.zeros_like(points),
     )
 
 
@@ -119,7 +143,7 @@ def _propose_local(
 ) -> _Proposal:
     """A Hamiltonian move, or a random walk where there is no gradient."""
     start = chains.points
-    power = pick_power(len(start))
+    power = pick_power(len(start), charts.is_low_rank)
     log_total = chains.log_atlas if power == 1 else mixture.log_mixture(charts, start, power)
     picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
     colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
@@ -138,28 +162,23 @@ def _propose_local(
     points = charts.wrap_columns(points)
     kinetic_gain = sum_rows(final**2 - momentum**2) / 2
 
-    whiten = mixture.chosen_product(charts.whiteners, picked, charts.num_used)
-    first = whiten(charts.wrap_columns(start - charts.means[picked].T))
-    last = (
-        first + shift
-        if charts.periods is None
-        else whiten(charts.wrap_columns(points - charts.means[picked].T))
-    )
+    first = mixture.whiten_in_chosen(charts, picked, start)
+    last = first + shift if charts.periods is None else mixture.whiten_in_chosen(charts, picked, points)
     before, after = (log_decay(charts, sum_rows(z**2)) for z in (first, last))
     correction = power * (after - before) - kinetic_gain
     if power != 1:
         correction += log_total - mixture.log_mixture(charts, points, power)
     reach = tuning.num_leapfrog_steps * step_size * colour(final)
-    return _Proposal(points, logdensity, kinetic_gain, correction, kinetic_gain < _DIVERGENT_ENERGY, reach)
+    is_sane = kinetic_gain < _DIVERGENT_ENERGY
+    return _Proposal(points, logdensity, kinetic_gain, correction, is_sane, xp.zeros_like(is_sane), reach)
 
 
-def _move_noise(rng_key: Array, points: Array) -> tuple[Array, Array]:
+def move_noise(rng_key: Array, charts: Charts, points: Array) -> tuple[Array, Array]:
     """The chains share the charts out by weight (Craiu and Meng, 2005), which lessens their mean's error."""
-    normals, uniforms = noise(
-        rng_key, len(points), mixture.NUM_EXTRA_UNIFORMS + 2, points.shape[1:], points.dtype
-    )
+    count = mixture.NUM_EXTRA_UNIFORMS + charts.is_low_rank + 2
+    normals, uniforms = noise(rng_key, len(points), count, points.shape[1:], points.dtype)
     choices = stratified(uniforms[mixture.CHOICE_ROW], seeds=uniforms[-1])
-    return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[-2:-1]])
+    return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[_KIND_ROW:-1]])
 
 
 def advance(
@@ -176,27 +195,26 @@ def advance(
     num_chains = chains.points.shape[1]
     is_due = step % tuning.local_every == 0
 
-    def move(index: Array, carry: tuple[Chains, Tally]) -> tuple[Chains, Tally]:
+    def move(index: Array, carry: tuple[Chains, Tally], is_jump: Numeric) -> tuple[Chains, Tally]:
         chains, tally = carry
-        normals, uniforms = density.placement.spread(
-            _move_noise(fold(rng_key, first_move + index), chains.points)
-        )
-        is_jump = index < tuning.num_jumps
+        key = fold(rng_key, first_move + index)
+        normals, uniforms = density.placement.spread(move_noise(key, charts, chains.points))
         proposal = cond(
             is_jump,
-            lambda: propose_jump(density, charts, normals, uniforms),
+            lambda: propose_jump(density, charts, normals, uniforms, chains),
             lambda: _propose_local(density, charts, tuning, chains, normals, uniforms),
         )
         proposal = proposal._replace(logdensity=xp.where(is_jump | is_due, proposal.logdensity, -xp.inf))
         log_atlas = mixture.log_mixture(charts, proposal.points)
         gain = proposal.logdensity - chains.logdensity
         # Where the pick of a chart is untempered, its total is the atlas's own density.
-        has_atlas_ratio = is_jump | (pick_power(len(chains.points)) == 1)
+        has_atlas_ratio = is_jump | (pick_power(len(chains.points), charts.is_low_rank) == 1)
         log_ratio = gain + proposal.correction + xp.where(has_atlas_ratio, chains.log_atlas - log_atlas, 0)
         # The atlas's density underflows only where coordinates are about to overflow.
         is_in_range = log_atlas > xp.finfo(log_atlas.dtype).min
         info = decide(uniforms[-1], xp.where(is_in_range, log_ratio, -xp.inf), proposal.logdensity)
         energy_rate = decide(uniforms[-1], gain - proposal.kinetic_gain, proposal.logdensity).acceptance_rate
+        energy_rate = xp.where(proposal.is_sane, energy_rate, -_DIVERGENCE_PENALTY)
 
         log_weight = xp.where(
             xp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -xp.inf
@@ -207,7 +225,9 @@ def advance(
             both = info.acceptance_rate * offsets * xp.stack([offsets, 2 * proposal.reach])
             return tally.travel + finite_or_zero(both).mean(axis=2)
 
-        is_measured = is_tuning is not False and is_tuning & (index >= tuning.num_jumps)
+        is_measured = (
+            is_tuning is not False and is_jump is not True and is_tuning & (index >= tuning.num_jumps)
+        )
         moved = Chains(proposal.points, proposal.logdensity, log_atlas)
         return select(info.is_accepted, moved, chains), Tally(
             jump_rate=tally.jump_rate + xp.where(is_jump, info.acceptance_rate, 0),
@@ -215,7 +235,7 @@ def advance(
             energy_rate=tally.energy_rate + xp.where(is_jump, 0, energy_rate),
             travel=cond(is_measured, travel, lambda: tally.travel),
             jump_log_weight=xp.where(
-                is_jump, xp.where(proposal.is_sane, log_weight, xp.nan), tally.jump_log_weight
+                is_jump, xp.where(proposal.is_drawn, log_weight, xp.nan), tally.jump_log_weight
             ),
             is_accepted=tally.is_accepted | info.is_accepted,
             is_nan=tally.is_nan | info.is_nan,
@@ -234,7 +254,16 @@ def advance(
         is_infinite=no,
     )
     # Under `vmap` all lanes make as many moves, or each would pay for both kinds at every turn.
-    num_moves = tuning.num_jumps + xp.where(
-        is_due if is_host() else in_any_chain(is_due), tuning.num_local_moves, 0
+    is_any_due = is_due if is_host() else in_any_chain(is_due)
+    if is_host() or not is_accelerated():
+        # With one loop, what the two moves share is compiled once.
+        num_moves = tuning.num_jumps + xp.where(is_any_due, tuning.num_local_moves, 0)
+        return fori_loop(num_moves, lambda i, carry: move(i, carry, i < tuning.num_jumps), (chains, tally))
+    jumped = fori_loop(tuning.num_jumps, lambda i, carry: move(i, carry, True), (chains, tally))
+    return cond(
+        True if isinstance(tuning.local_every, int) and tuning.local_every == 1 else is_any_due,
+        lambda: fori_loop(
+            tuning.num_local_moves, lambda i, now: move(tuning.num_jumps + i, now, False), jumped
+        ),
+        lambda: jumped,
     )
-    return fori_loop(num_moves, move, (chains, tally))

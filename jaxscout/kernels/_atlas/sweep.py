@@ -63,9 +63,12 @@ def sweep(
     is_tuning: Numeric,
 ) -> Sweep:
     """Take ``num_draws * thin`` steps. While `is_tuning`, the step size follows the pooled acceptance."""
+    given = tuning
 
     def step(index: Array, current: Sweep) -> Sweep:
-        chains, tuning, trace, totals = current
+        # The counts stay out of the loop's carry, where static ones would become traced.
+        chains, (step_size, *_), trace, totals = current
+        tuning = given._replace(step_size=step_size)
         first_move = totals.num_jumps + totals.num_local_moves
         chains, tally = advance(
             rng_key, density, charts, tuning, chains, first_step + index, first_move, is_tuning
@@ -78,7 +81,8 @@ def sweep(
             excess = tally.energy_rate.mean() / num_local - wanted
             return xp.clip(tuning.step_size * xp.exp(gain * excess), *_STEP_SIZE_RANGE)
 
-        step_size = cond(is_tuning & (num_local > 0), tuned_step_size, lambda: tuning.step_size)
+        is_tuned = is_tuning is not False and is_tuning & (num_local > 0)
+        step_size = cond(is_tuned, tuned_step_size, lambda: tuning.step_size)
         row = Trace(*chains, tally.jump_log_weight, tally.is_accepted, tally.is_nan)
         added = Totals(
             num_jumps=tuning.num_jumps,

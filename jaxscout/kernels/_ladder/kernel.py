@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxscout import _checks
 from jaxscout._arrays import as_position, evaluate, flatten
+from jaxscout._backend import by_platform, static
 from jaxscout._problem.batching import batch_density
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._atlas.charts import Atlas, Charts, prepare
@@ -82,18 +83,16 @@ def _step(
         jnp.append(state.logdensity, state.replica_logdensity)[:, None],
         Reference(ladder.centre, ladder.scale, density.periods).logdensity(points),
     )
-    rungs, steps = Rungs(walkers, jnp.append(False, state.is_fresh)[:, None]), []
-    fixed = (
-        density,
-        ladder,
-        jnp.asarray(num_leapfrog_steps, jnp.int32),
-        charts,
-        jnp.zeros(len(points) + 1, flat.dtype),
-    )
-    for is_odd, key in enumerate(jax.random.split(rng_key)):
-        rungs, row, tally = step(key, *fixed, rungs, bool(is_odd))
-        steps.append(LadderInfo(*row.info, row.is_swapped, tally.round_trips > 0))
-    info = jax.tree.map(lambda leaf: leaf[0], merged(*steps))
+
+    def both_steps() -> tuple[Rungs, LadderInfo]:
+        rungs, steps = Rungs(walkers, jnp.append(False, state.is_fresh)[:, None]), []
+        fixed = density, ladder, static(num_leapfrog_steps), charts, jnp.zeros(len(points) + 1, flat.dtype)
+        for is_odd, key in enumerate(jax.random.split(rng_key)):
+            rungs, row, tally = step(key, *fixed, rungs, bool(is_odd))
+            steps.append(LadderInfo(*row.info, row.is_swapped, tally.round_trips > 0))
+        return rungs, jax.tree.map(lambda leaf: leaf[0], merged(*steps))
+
+    rungs, info = by_platform(both_steps)
     points, logdensity = rungs.walkers.points[..., 0], rungs.walkers.logdensity[:, 0]
     return LadderState(
         unflatten(points[0]), logdensity[0], points[1:], logdensity[1:], rungs.is_fresh[1:, 0]

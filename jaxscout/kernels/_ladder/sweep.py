@@ -118,7 +118,7 @@ def _jump(
         proposed,
         walkers,
     )
-    return moved, info, here, xp.where(proposal.is_sane, there, xp.nan)
+    return moved, info, here, xp.where(proposal.is_drawn, there, xp.nan)
 
 
 def step(
@@ -204,10 +204,14 @@ def sweep(
     guesses: Numeric,
     rungs: Rungs,
     first_step: Numeric,
-    num_draws: int,
+    num_draws: Numeric,
     thin: Numeric,
+    room: int | None = None,
 ) -> tuple[Rungs, Row, Tally]:
-    """Take ``num_draws * thin`` steps. A kept row's flags tell of any of its steps."""
+    """Take ``num_draws * thin`` steps. A kept row's flags tell of any of its steps.
+
+    A traced number of draws needs the `room` for them.
+    """
     num_rungs, _, count = rungs.walkers.points.shape
     zeros, no = xp.zeros_like(rungs.walkers.logdensity[0]), xp.zeros(count, bool)
     blank = Row(rungs.walkers.points[0], zeros, MetropolisInfo(zeros, no, no, no), no)
@@ -221,5 +225,5 @@ def sweep(
         row = jax.tree.map(lambda new, old: new | old[index // thin] if new.dtype == bool else new, row, rows)
         return rungs, put_rows(rows, index // thin, row), jax.tree.map(xp.add, totals, tally)
 
-    rows = jax.tree.map(lambda leaf: xp.zeros((num_draws, *leaf.shape), leaf.dtype), blank)
+    rows = jax.tree.map(lambda leaf: xp.zeros((room or num_draws, *leaf.shape), leaf.dtype), blank)
     return fori_loop(num_draws * thin, one_step, (rungs, rows, blank_tally(num_rungs, count, zeros.dtype)))

@@ -1,0 +1,67 @@
+"""Fitting a diagonal and a few directions to draws and their scores.
+
+Where a chart fits a Gaussian, a whitened draw and its score cancel exactly. So their sum points along the
+directions that the diagonal gets wrong, and is almost free of the noise that swamps the draws' covariance.
+"""
+
+import numpy as np
+
+from jaxscout import _linalg
+from jaxscout._arrays import matmul
+from jaxscout._backend import fori_loop, xp
+from jaxscout._low_rank import LowRank
+from jaxscout.base import Array, Numeric
+
+# The present chart counts as this many draws.
+_INERTIA = 8.0
+# Between the diagonal and the directions; and of the power method, with this many directions to spare.
+_ALTERNATIONS, _POWERS, _SPARE = 3, 2, 8
+# In log stretch. A direction that changes less is not worth its product.
+_NEGLIGIBLE = 0.1
+# A longer stretch would magnify float32's rounding of the directions.
+_MAX_STRETCH = 1e3
+
+
+def balanced(spread: Array, steepness: Array) -> Array:
+    """The S that solves ``S @ steepness @ S == spread``."""
+    root = _linalg.cholesky(spread)
+    values, axes = _linalg.eigh(matmul(root.T, matmul(steepness, root)))
+    half = matmul(root, axes) * values**-0.25
+    return matmul(half, half.T)
+
+
+def _leading(columns: Array, rank: int) -> Array:
+    """The first left singular vectors, as rows, by a randomised power method."""
+    mixing = np.random.default_rng(0).standard_normal((columns.shape[1], rank + _SPARE), np.float32)
+    basis = xp.linalg.qr(matmul(columns, mixing))[0]
+    for _ in range(_POWERS):
+        basis = xp.linalg.qr(matmul(columns, matmul(columns.T, basis)))[0]
+    within = matmul(basis.T, columns)
+    return matmul(_linalg.eigh(matmul(within, within.T))[1][:, -rank:].T, basis.T)
+
+
+def fit_low_rank(old: LowRank, offsets: Array, scores: Array, count: Array) -> LowRank:
+    """From centred columns whose squares sum to variances, and are worth `count` draws."""
+    inertia, rank = _INERTIA / count, len(old.stretches)
+    remembered = matmul(old, old.directions.T), matmul(old.inverse().T, old.directions.T)
+
+    def alternate(turn: Numeric, factor: LowRank) -> LowRank:
+        whitened, pulls = matmul(factor.inverse(), offsets), matmul(factor.T, scores)
+        ratios = (xp.sum(whitened**2, axis=1) + inertia) / (xp.sum(pulls**2, axis=1) + inertia)
+        scales = (factor.scales * ratios**0.25)[:, None]
+
+        kept = inertia**0.5 * (remembered[0] / scales - remembered[1] * scales)
+        directions = _leading(xp.concatenate([offsets / scales + scores * scales, kept], axis=1), rank)
+
+        def covariance(rows: Array, columns: Array, root: LowRank) -> Array:
+            seen, assumed = matmul(rows, columns), matmul(root.T, rows.T)
+            return matmul(seen, seen.T) + inertia * matmul(assumed.T, assumed)
+
+        spread = covariance(directions / scales.T, offsets, old)
+        steepness = covariance(directions * scales.T, scores, old.inverse().T)
+        values, axes = _linalg.eigh(balanced(spread, steepness))
+        stretches = xp.clip(xp.sqrt(values), 1 / _MAX_STRETCH, _MAX_STRETCH)
+        stretches = xp.where(xp.abs(xp.log(stretches)) < _NEGLIGIBLE, 1, stretches)
+        return LowRank(scales[:, 0], matmul(axes.T, directions), stretches)
+
+    return fori_loop(_ALTERNATIONS, alternate, old)

@@ -1,0 +1,114 @@
+"""`sample` as it runs on an accelerator, forced on the CPU."""
+
+import types
+
+import jax
+import numpy as np
+import pytest
+
+import jaxscout
+from benchmarks import accuracy
+from benchmarks.suite import PAPER, SUITE
+from jaxscout._backend import accelerator_form
+from jaxscout._problem import compilation, memory
+from jaxscout._problem.problem import make_problem
+from jaxscout.sampling import _atlas_method, _memory, _run
+from tests.helpers import SEED, assert_mean, key, slow
+from tests.kernels.test_accelerators import export, normal, waits
+from tests.storage.runs import assert_same, interrupt, run
+
+
+@pytest.fixture(autouse=True)
+def forced():
+    with accelerator_form():
+        yield
+
+
+@pytest.fixture
+def sampling_programs(monkeypatch):
+    """The CUDA export of each program that draws a block, and whether its chains came from the device."""
+    call, exports, is_resident = compilation.compiled.__call__, {}, []
+
+    def watched(stage, *arguments, **static):
+        function = stage._recipe[0]
+        if static.get("length", static.get("size")):
+            if function not in exports:
+                exports[function] = export(lambda *traced: function(*traced, **static), *arguments)
+            leaves = [leaf for leaf in jax.tree.leaves(arguments) if np.size(leaf) > 8]
+            is_resident.append(all(isinstance(leaf, jax.Array) for leaf in leaves))
+        return call(stage, *arguments, **static)
+
+    monkeypatch.setattr(compilation.compiled, "__call__", watched)
+    return exports, is_resident
+
+
+def assert_never_waits(exports, is_resident):
+    assert exports and all(is_resident[-3:])
+    for module in exports.values():
+        num_loops, num_branches = waits(module)
+        assert num_loops == 0 and num_branches <= 2
+
+
+@pytest.mark.parametrize("name", [PAPER[0], *slow(*PAPER[1:])])
+def test_the_papers_targets(name, sampling_programs):
+    outcome = accuracy.judge(SEED, SUITE[name](SEED), 2**19, num_draws=512)
+    assert accuracy.is_right(outcome) and not outcome["warned"], outcome
+    assert_never_waits(*sampling_programs)
+
+
+@pytest.mark.slow
+def test_the_ladder(sampling_programs):
+    def comb(x):
+        return 8 * jax.numpy.cos(2 * np.pi * x) - x**2 / 20_000
+
+    result = jaxscout.sample(key(), comb, 0.0, num_chains=64, num_draws=320, options={"effort": 0.25})
+    assert result.search.num_rungs
+    assert_mean(result.draws**2, 10_000, max_error=300)
+    assert_never_waits(*sampling_programs)
+
+
+@pytest.mark.slow
+def test_the_papers_sampler(sampling_programs):
+    result = jaxscout.sample(key(), normal, [0, 0], method="scout_finite", num_warmup=2000, num_draws=5000)
+    assert_mean(result.draws**2, 1.0, max_error=0.05)
+    assert_never_waits(*sampling_programs)
+
+
+@pytest.mark.slow
+def test_a_budget_with_low_rank_charts():
+    result = jaxscout.sample(key(), normal, np.zeros(300), target_ess=1000, max_evaluations=60_000)
+    assert_mean(np.mean(result.draws**2, axis=2), 1.0, max_error=0.01)
+    assert result.num_evaluations <= 60_000
+
+
+def test_a_block_starts_before_the_last_is_copied_and_a_break_loses_neither(tmp_path, monkeypatch):
+    calls, store, started = (
+        interrupt(monkeypatch, _atlas_method.AtlasMethod, "draw", after=3),
+        _run.Run._store,
+        [],
+    )
+    monkeypatch.setattr(
+        _run.Run, "_store", lambda *arguments: (started.append(len(calls)), store(*arguments))
+    )
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "run", num_draws=192)
+    assert started == [2, 3, 4]
+    assert_same(run(tmp_path / "run", num_draws=192), run(num_draws=192))
+
+
+def test_the_density_is_traced_at_full_precision():
+    problem = make_problem(normal, np.zeros(3))
+    assert "dot_general" in export(problem.density.fn, np.zeros(3, np.float32))
+
+
+def test_memory_is_sized_by_the_meshs_devices(monkeypatch):
+    def mesh(*limits):
+        devices = [types.SimpleNamespace(memory_stats=lambda n=n: {"bytes_limit": n}) for n in limits]
+        return types.SimpleNamespace(local_devices=devices, size=len(devices))
+
+    assert memory.device_bytes(mesh(4e9, 1e9)) == 1e9
+    method = types.SimpleNamespace(working_bytes=lambda: (1e8, 3e9), num_chains=1, size_options="")
+    problem = make_problem(normal, np.zeros(3))
+    assert _memory.draws_that_fit(method, problem._replace(mesh=mesh(*[1e9] * 4)), 1, 0) > 1
+    with pytest.raises(ValueError, match=r"needs 1\.6 GB.*there are 1\.0 GB"):
+        _memory.draws_that_fit(method, problem._replace(mesh=mesh(1e9, 1e9)), 1, 0)
