@@ -112,12 +112,18 @@ def solve_lower(factor: Array, vector: Array) -> Array:
     return jnp.stack(solved)
 
 
+def diagonal(matrices: Numeric) -> Numeric:
+    """Unlike JAX's own, this leaves no branch in an exported program."""
+    dim = matrices.shape[-1]
+    return matrices.reshape(*matrices.shape[:-2], dim * dim)[..., :: dim + 1]
+
+
 def log_determinant(factor: Numeric) -> Array:
     """``log |det factor|`` for a triangular factor, or a stack of them."""
     if isinstance(factor, LowRank):
         return factor.log_determinant()
     if is_host() or factor.ndim > 2 or len(factor) > MAX_UNROLLED:
-        return xp.log(xp.abs(xp.diagonal(factor, axis1=-2, axis2=-1))).sum(axis=-1)
+        return xp.log(xp.abs(diagonal(factor))).sum(axis=-1)
     return add_up(jnp.log(jnp.abs(factor[i, i])) for i in range(len(factor)))
 
 

@@ -49,8 +49,7 @@ _TUNING = _same("step_size num_leapfrog_steps num_jumps num_local_moves local_ev
 _CHAINS = _same("points logdensity log_atlas")
 _SURVEY = _same(
     "peaks heights log_masses slacks is_summit num_finders found_in_wave widths num_waves num_scouts"
-    " last_discovery"
-    " num_alone is_infinite num_evaluations",
+    " last_discovery num_alone is_infinite num_evaluations",
     charts=_CHARTS,
 )
 _CHARTING = _same(

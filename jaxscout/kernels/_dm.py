@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxscout import _checks
-from jaxscout._arrays import as_position, evaluate, flatten, matmul, select
+from jaxscout._arrays import as_position, diagonal, evaluate, flatten, matmul, select
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._metropolis import MetropolisInfo, decide
 from jaxscout.kernels._noise import normals_and_uniform
@@ -123,7 +123,7 @@ def build_kernel(
         cholesky = jnp.tril(state.cholesky + state.update_scale * jnp.asarray(update, flat.dtype))
         cholesky = jnp.where(jnp.isfinite(cholesky), cholesky, state.cholesky)
         # Negating a column leaves the covariance as it is, and keeps log L_ii defined.
-        cholesky = jnp.where(jnp.diagonal(cholesky) < 0, -cholesky, cholesky)
+        cholesky = jnp.where(diagonal(cholesky) < 0, -cholesky, cholesky)
 
         shrunk = jnp.maximum(
             state.update_scale * jnp.asarray(shrink_on_rejection, flat.dtype), _MIN_UPDATE_SCALE

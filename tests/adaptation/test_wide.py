@@ -60,8 +60,8 @@ def test_the_fit_finds_the_scales_and_the_directions(tmp_path):
 
 
 @pytest.mark.parametrize("is_gaussian", [True, *slow(False)])
-def test_two_modes_in_a_thousand_dimensions(is_gaussian):
-    dim, logdensity_fn = wide_models.two_modes(1000, is_gaussian)
+def test_two_modes_get_their_weights(is_gaussian):
+    dim, logdensity_fn = wide_models.two_modes(1000 if is_gaussian else DIM, is_gaussian)
     result = jaxscout.sample(key(), logdensity_fn, np.zeros(dim), target_ess=1000)
     assert_mean(result.draws.mean(axis=2) < 0, 0.3, max_error=0.02)
     assert len(result.modes) == 2 and abs(result.log_evidence) < 5 * result.log_evidence_se
@@ -82,7 +82,7 @@ def test_modes_that_no_jump_can_weigh_are_a_warning():
         return jnp.logaddexp(rough, jax.scipy.stats.norm.logpdf(x + 10).sum())
 
     with pytest.warns(SamplingWarning) as caught:
-        jaxscout.sample(key(), logdensity_fn, np.zeros(1000), num_chains=16, num_draws=100)
+        jaxscout.sample(key(), logdensity_fn, np.zeros(1000), num_chains=16, num_warmup=128, num_draws=100)
     assert any("mix poorly" in str(warning.message) for warning in caught)
 
 

@@ -33,7 +33,7 @@ def waits(module):
     """The loops whose test is more than a counter against a constant, and the branches on a traced index."""
     tests = re.findall(r"^\s*cond \{\n(.*?)\n\s*\} do \{", module, re.DOTALL | re.MULTILINE)
     assert len(tests) == module.count("stablehlo.while")
-    counted = r"\s*(%\w+) = stablehlo.constant .*\n.*compare +LT, %iterArg\w*, \1,.*\n.*return.*"
+    counted = r"\s*%\w+ = stablehlo.compare +LT, %iterArg\w*, %c\w*,.*\n.*return.*"
     indices = re.findall(r'"stablehlo.(?:case|if)"\((%[\w#]+)\)', module)
     return (
         sum(not re.fullmatch(counted, test) for test in tests),

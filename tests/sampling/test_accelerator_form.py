@@ -9,10 +9,11 @@ import pytest
 import jaxscout
 from benchmarks import accuracy
 from benchmarks.suite import PAPER, SUITE
-from jaxscout._backend import accelerator_form
+from jaxscout._backend import accelerator_form, on_host
 from jaxscout._problem import compilation, memory
 from jaxscout._problem.problem import make_problem
 from jaxscout.sampling import _atlas_method, _memory, _run
+from tests.adaptation.test_search import run_lattice
 from tests.helpers import SEED, assert_mean, key, slow
 from tests.kernels.test_accelerators import export, normal, waits
 from tests.storage.runs import assert_same, interrupt, run
@@ -33,7 +34,8 @@ def sampling_programs(monkeypatch):
         function = stage._recipe[0]
         if static.get("length", static.get("size")):
             if function not in exports:
-                exports[function] = export(lambda *traced: function(*traced, **static), *arguments)
+                with on_host(False):
+                    exports[function] = export(lambda *traced: function(*traced, **static), *arguments)
             leaves = [leaf for leaf in jax.tree.leaves(arguments) if np.size(leaf) > 8]
             is_resident.append(all(isinstance(leaf, jax.Array) for leaf in leaves))
         return call(stage, *arguments, **static)
@@ -58,12 +60,9 @@ def test_the_papers_targets(name, sampling_programs):
 
 @pytest.mark.slow
 def test_the_ladder(sampling_programs):
-    def comb(x):
-        return 8 * jax.numpy.cos(2 * np.pi * x) - x**2 / 20_000
-
-    result = jaxscout.sample(key(), comb, 0.0, num_chains=64, num_draws=320, options={"effort": 0.25})
+    result = run_lattice()
     assert result.search.num_rungs
-    assert_mean(result.draws**2, 10_000, max_error=300)
+    assert_mean(result.draws**2, 25.0, max_error=1.0)
     assert_never_waits(*sampling_programs)
 
 

@@ -21,7 +21,9 @@ _MAX_ERRORS, _NEGLIGIBLE_DIFFERENCE = 5, 0.05
 def check_survey(plan: SurveyPlan, survey: Survey, groups: list[Group]) -> list[str]:
     """With no ladder. By Good and Turing, the modes found once weigh about as much as those not found."""
     found = [group for group in groups if len(group.peaks) and survey.found_in_wave[group.peaks].min() > 0]
-    unseen = sum(group.weight for group in found if survey.num_finders[group.peaks].sum() <= 1)
+    # Scouts that stall on the slopes of one mode end apart, so only a summit can count its finders.
+    summits = [group for group in found if survey.is_summit[group.peaks].any()]
+    unseen = sum(group.weight for group in summits if survey.num_finders[group.peaks].sum() <= 1)
     if unseen > _MAX_UNSEEN:
         return [Doubt.UNSEEN_MODES(share=unseen)]
     is_mode = np.isin(

@@ -43,6 +43,8 @@ def _leading(columns: Array, rank: int) -> Array:
 def fit_low_rank(old: LowRank, offsets: Array, scores: Array, count: Array) -> LowRank:
     """From centred columns whose squares sum to variances, and are worth `count` draws."""
     inertia, rank = _INERTIA / count, len(old.stretches)
+    # One half of the draws picks the directions and the other measures them, so noise is no stretch.
+    half = offsets.shape[1] // 2
     remembered = matmul(old, old.directions.T), matmul(old.inverse().T, old.directions.T)
 
     def alternate(turn: Numeric, factor: LowRank) -> LowRank:
@@ -51,10 +53,11 @@ def fit_low_rank(old: LowRank, offsets: Array, scores: Array, count: Array) -> L
         scales = (factor.scales * ratios**0.25)[:, None]
 
         kept = inertia**0.5 * (remembered[0] / scales - remembered[1] * scales)
-        directions = _leading(xp.concatenate([offsets / scales + scores * scales, kept], axis=1), rank)
+        misfits = 2**0.5 * (offsets[:, :half] / scales + scores[:, :half] * scales)
+        directions = _leading(xp.concatenate([misfits, kept], axis=1), rank)
 
         def covariance(rows: Array, columns: Array, root: LowRank) -> Array:
-            seen, assumed = matmul(rows, columns), matmul(root.T, rows.T)
+            seen, assumed = 2**0.5 * matmul(rows, columns[:, half:]), matmul(root.T, rows.T)
             return matmul(seen, seen.T) + inertia * matmul(assumed.T, assumed)
 
         spread = covariance(directions / scales.T, offsets, old)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxscout._arrays import log_determinant, matmul, wrap
+from jaxscout._arrays import diagonal, log_determinant, matmul, wrap
 from jaxscout._backend import (
     by_platform,
     chosen_form,
@@ -66,7 +66,7 @@ class LowRankAtlas(Atlas):
         with on_host(isinstance(self.means, np.ndarray)):
             roots = matmul(self.factors, xp.eye(self.means.shape[-1], dtype=self.means.dtype))
             upper = xp.linalg.qr(roots.mT, mode="r")
-            return upper.mT * xp.sign(xp.diagonal(upper, axis1=-2, axis2=-1))[..., None, :]
+            return upper.mT * xp.sign(diagonal(upper))[..., None, :]
 
 
 class Charts(NamedTuple):

@@ -26,11 +26,15 @@ _PART_ENTRIES = 2**16
 _UNROLLED_PART, _SEARCHED_PART = 8, 32
 
 
+def _is_unrolled(charts: Charts) -> bool:
+    return charts.means.shape[1] <= MAX_UNROLLED and charts.periods is None and not charts.is_low_rank
+
+
 def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
     """Points in one chart's coordinates, and their squared lengths."""
     whitener, mean = charts.whiteners[index], charts.means[index]
     dim = len(points)
-    if is_host() or dim > MAX_UNROLLED or charts.periods is not None:
+    if is_host() or not _is_unrolled(charts):
         whitened = apply(whitener, charts.wrap_columns(points - mean[:, None]))
         return whitened, xp.sum(whitened**2, axis=0)
     offsets = [points[j] - mean[j] for j in range(dim)]
@@ -41,9 +45,8 @@ def whiten(charts: Charts, index: Array, points: Array) -> tuple[Array, Array]:
 def whiten_in_each(charts: Charts, points: Array) -> tuple[Array, Array]:
     """As `whiten`, with a leading axis over all of `charts`."""
     whitened = matmul(charts.whiteners, charts.wrap_columns(points - charts.means[..., None]))
-    return whitened, np.einsum("kdn,kdn->kn", whitened, whitened) if is_host() else jnp.sum(
-        whitened**2, axis=1
-    )
+    squares = np.einsum("kdn,kdn->kn", whitened, whitened) if is_host() else jnp.sum(whitened**2, axis=1)
+    return whitened, squares
 
 
 def fold_charts(charts: Charts, points: Array, body: Callable[[Any, Charts, Any], Any], carry: Any) -> Any:
@@ -94,7 +97,7 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
 
     def add_part(index: Array, carry: Array) -> Array:
         means, whiteners = (field[index] for field in parts)
-        if dim > MAX_UNROLLED or charts.periods is not None:
+        if not _is_unrolled(charts):
             squares = whiten_in_each(charts._replace(means=means, whiteners=whiteners), points)[1]
         else:
             offsets = [points[j] - means[:, j, None] for j in range(dim)]

@@ -15,7 +15,7 @@ from jaxscout.kernels._noise import fold, noise, stratified
 
 _DIVERGENT_ENERGY = 1000.0
 # In rejections. A divergence shows a stiff region, which too long a step would seldom enter or leave.
-_DIVERGENCE_PENALTY = 3
+_DIVERGENCE_PENALTY = 8
 _KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
 
 

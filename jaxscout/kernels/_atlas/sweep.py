@@ -15,6 +15,8 @@ _TARGET_ENERGY_RATE, _TARGET_WALK_RATE = 0.8, 0.3
 _STEP_SIZE_RANGE = (1e-4, 4.0)
 # This many chains measure the acceptance well enough for a gain this bold.
 _ENOUGH_CHAINS, _STEP_SIZE_GAIN = 64, 1.5
+# The gain falls after this many moves, or the last one's luck would set the step for good.
+_BOLD_MOVES = 8
 
 
 class Trace(NamedTuple):
@@ -78,6 +80,7 @@ def sweep(
         def tuned_step_size() -> Array:
             wanted = _TARGET_ENERGY_RATE if density.has_scores else _TARGET_WALK_RATE
             gain = _STEP_SIZE_GAIN * min(len(tally.energy_rate) / _ENOUGH_CHAINS, 1) ** 0.5
+            gain = gain / (1 + totals.num_local_moves.astype(tuning.step_size.dtype) / _BOLD_MOVES)
             excess = tally.energy_rate.mean() / num_local - wanted
             return xp.clip(tuning.step_size * xp.exp(gain * excess), *_STEP_SIZE_RANGE)
 
