@@ -93,14 +93,13 @@ def regression(num_rows: int, keywords: dict[str, Any], dim: int = 20) -> dict[s
     }
 
 
-def wide_answer(name: str, size: int, has_bar: bool | None) -> dict[str, Any]:
-    """Ours if `has_bar` is None."""
+def wide_answer(name: str, size: int, is_ours: bool) -> dict[str, Any]:
     dim, logdensity_fn = getattr(wide_models, name)(size)
-    if has_bar is None:
+    if is_ours:
         seconds, result = ours(0, logdensity_fn, dim, target_ess=1000)
         draws, own = result.draws, {"evaluations": result.num_evaluations, "warnings": len(result.warnings)}
     else:
-        (seconds, draws), own = nuts(0, logdensity_fn, dim, has_bar), {}
+        (seconds, draws), own = nuts(0, logdensity_fn, dim, True), {}
     own |= {"seconds": seconds, "peak": common.peak_bytes(), "ESS": diagnostics.ess_bulk(draws).min()}
     means = draws.mean(axis=(0, 1))
     moments = np.concatenate([draws, (draws - means) ** 2], axis=2)
@@ -109,10 +108,8 @@ def wide_answer(name: str, size: int, has_bar: bool | None) -> dict[str, Any]:
 
 
 def wide_row(name: str, size: int) -> dict[str, Any]:
-    own = _child(wide_answer, name, size, None)
-    theirs = min(
-        (_child(wide_answer, name, size, bar) for bar in (True, False)), key=lambda run: run["seconds"]
-    )
+    own = _child(wide_answer, name, size, True)
+    theirs = _child(wide_answer, name, size, False)
     gaps = np.subtract(own["moments"], theirs["moments"]) / np.hypot(own["errors"], theirs["errors"])
     row = {
         "model": name,

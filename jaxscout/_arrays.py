@@ -96,7 +96,7 @@ def sum_rows(array: Array) -> Array:
 
 def apply(matrix: Array, operand: Array) -> Array:
     """``matrix @ operand``, for a vector or for columns."""
-    if is_host() or len(operand) > MAX_UNROLLED:
+    if is_host() or len(operand) > MAX_UNROLLED or isinstance(matrix, LowRank):
         return matmul(matrix, operand)
     columns = matrix if operand.ndim == 1 else matrix[..., None]
     return add_up(columns[:, j] * operand[j] for j in range(len(operand)))

@@ -8,7 +8,7 @@ from jaxscout._backend import is_accelerated
 from jaxscout._keys import derive_generator, derive_words
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import to_host
-from jaxscout.base import Array, Numeric
+from jaxscout.base import Array, Numeric, standard_rules
 from jaxscout.kernels._atlas.charts import Charts, padded
 from jaxscout.kernels._atlas.moves import Chains, Tuning
 from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, sweep
@@ -60,7 +60,8 @@ class HostEngine:
             return launch_frozen(*arguments[:-1])
         if isinstance(chains.points, jax.Array) and density.evaluator.traced.placement.mesh is not None:
             arguments = *arguments[:4], to_host(chains), *arguments[5:]
-        return compiled(sweep, is_hot=True).bound(*arguments)(*arguments)
+        with standard_rules():
+            return compiled(sweep, is_hot=True).bound(*arguments)(*arguments)
 
     def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
         return to_host(self.launch(stream, index, density, self.ready(arguments[0]), *arguments[1:]))

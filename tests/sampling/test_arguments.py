@@ -179,7 +179,7 @@ def test_the_atlas_in_200_dimensions():
         ({"checkpoint": "."}, "is a directory"),
         ({"progress": "yes"}, "`progress` must be"),
         ({"num_draws": 10**10}, r"need [\d,.]+ GB.*Lower `num_draws`"),
-        ({"start": np.zeros(100_000)}, r"needs [\d,.]+ GB.*charts.*Lower"),
+        ({"start": np.zeros(100_000), "options": {"effort": 100}}, r"needs [\d,.]+ GB.*charts.*Lower"),
     ],
 )
 def test_bad_arguments_are_named(keywords, words):
