@@ -12,6 +12,18 @@ def gamma(x, data, rate):
     return data.sum() * jnp.log(x) - rate * x
 
 
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def opaque_normal(x):
+    return -np.sum(x**2) / 2
+
+
+def lattice(x):
+    return 8 * jnp.sum(jnp.cos(2 * np.pi * x)) - x @ x / 50
+
+
 def numpyro_rate(data):
     import numpyro
     import numpyro.distributions as dist

@@ -1,6 +1,7 @@
 """Files of every released version open, and the stored names do not follow the code's."""
 
 import functools
+import gzip
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 import jaxscout
 from jaxscout._storage import migrations, records, schema
 from jaxscout.sampling import _atlas_method
-from tests.helpers import assert_mean
+from tests.helpers import assert_mean, slow
 from tests.storage import released_models as released
 from tests.storage.runs import FIXTURES, assert_same, interrupt, run
 
@@ -72,6 +73,46 @@ def test_version_1_checkpoints_of_numpyro_models_resume(tmp_path):
     assert_mean(
         np.cos(assert_resumes("numpyro_angle", tmp_path, sample).draws["angle"] - 1), 0.8635, max_error=0.01
     )
+
+
+def _call(logdensity_fn, dim, **keywords):
+    return functools.partial(jaxscout.sample, 1, logdensity_fn, np.zeros(dim), **keywords)
+
+
+# The calls behind the files of format version 2, and the mean square of their targets.
+VERSION_2 = {
+    "budget": (_call(released.normal, 2, target_ess=2000, max_evaluations=10**5), 1.0),
+    "black_box": (_call(jaxscout.black_box(released.opaque_normal), 2, target_ess=1000), 1.0),
+    "ladder": (_call(released.lattice, 2, num_chains=64, num_draws=300, options={"effort": 0.1}), 25.0),
+    "low_rank": (_call(released.normal, 201, target_ess=400, num_chains=4), 1.0),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("budget_warmup", "budget_drawing", "black_box_warmup", "low_rank_drawing"),
+        *slow("ladder_warmup", "ladder_drawing"),
+    ],
+)
+def test_version_2_checkpoints_resume(name, tmp_path):
+    path = tmp_path / "run"
+    path.write_bytes(gzip.decompress((FIXTURES / f"{name}.v2.checkpoint.gz").read_bytes()))
+    stored = [record["draws/points"] for record in records.read(path) if "draws/points" in record]
+    sample, mean_square = VERSION_2[name.rsplit("_", 1)[0]]
+    result = sample(checkpoint=path)
+    assert len(stored) == name.endswith("drawing")
+    for points in stored:
+        np.testing.assert_array_equal(result.draws[:, : points.shape[1]], points)
+    assert_mean(np.mean(result.draws**2, axis=2), mean_square, max_error=0.06 * mean_square)
+
+
+@pytest.mark.quick
+def test_a_version_2_result_loads():
+    result = jaxscout.Result.load(FIXTURES / "low_rank.v2.result")
+    assert result.draws.shape[::2] == (4, 201) and result.search.num_peaks == 1
+    assert result.log_evidence == pytest.approx(201 / 2 * np.log(2 * np.pi), abs=0.2)
+    np.testing.assert_allclose(result.parameters["atlas"].choleskys[0], np.eye(201), atol=0.05)
 
 
 def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_grows(tmp_path, monkeypatch):
