@@ -15,7 +15,7 @@ from benchmarks.field.peers import Estimate
 from benchmarks.field.problem import Problem
 
 NAMES = ("eggbox", "shells_2", "loggamma_10", "mixture_4")
-ESS = 2000
+ESS, MOST_CALLS = 2000, 10**6
 
 
 def _opaque(fn: Callable) -> Callable[[np.ndarray], float]:
@@ -56,7 +56,7 @@ def dynesty(problem: Problem, seed: int) -> Estimate:
 
     likelihood, rng = _opaque(problem.log_likelihood), np.random.default_rng(seed)
     sampler = DynamicNestedSampler(likelihood, _from_unit(problem), problem.dim, rstate=rng)
-    sampler.run_nested(n_effective=ESS, print_progress=False)
+    sampler.run_nested(n_effective=ESS, maxcall=MOST_CALLS, print_progress=False)
     results = sampler.results
     return results.samples, results.importance_weights(), results.logz[-1], sampler.ncall
 
