@@ -112,11 +112,18 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
     return jax.lax.fori_loop(0, -(-charts.num_used // size), add_part, lowest)[0]
 
 
+def _running_totals(rows: Array) -> Array:
+    """For CUDA, newer versions of JAX export `cumsum` as a loop."""
+    if is_host() or not is_accelerated():
+        return xp.cumsum(rows, axis=0)
+    return jax.lax.associative_scan(jnp.add, jnp.asarray(rows))
+
+
 def pick_chart(charts: Charts, points: Array, power: float, log_total: Array, uniform: Array) -> Array:
     """For each point, a chart by its share of `log_total`, which is the `log_mixture` at that power."""
     if is_batched():
         shares = xp.exp(power * log_terms(charts, points) - log_total)
-        return xp.minimum(xp.sum(shares.cumsum(axis=0) < uniform, axis=0), charts.num_used - 1)
+        return xp.minimum(xp.sum(_running_totals(shares) < uniform, axis=0), charts.num_used - 1)
     heights = log_heights(charts)
 
     def pass_chart(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -194,7 +201,7 @@ def search(totals: Array, count: Array, values: Array) -> Numeric:
 
 
 def choose_by_weight(charts: Charts, uniform: Array) -> Array:
-    return search(xp.cumsum(charts.weights), charts.num_used, uniform)
+    return search(_running_totals(charts.weights), charts.num_used, uniform)
 
 
 def place(charts: Charts, indices: Array, whitened: Array) -> tuple[Array, Array]:
