@@ -83,6 +83,15 @@ def wrap(offsets: Numeric, periods: Numeric | None) -> Numeric:
     return offsets - periods * (offsets / (periods + (periods == 0))).round()
 
 
+def quotient(count: Numeric, divisor: Numeric) -> Numeric:
+    """Of counts. JAX's `//` and `%` allow for signs, with several more operations to compile."""
+    return count // divisor if is_host() else jax.lax.div(*jax.tree.map(jnp.int32, (count, divisor)))
+
+
+def remainder(count: Numeric, divisor: Numeric) -> Numeric:
+    return count % divisor if is_host() else jax.lax.rem(*jax.tree.map(jnp.int32, (count, divisor)))
+
+
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

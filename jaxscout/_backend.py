@@ -78,6 +78,13 @@ class _Arrays:
     def __getattr__(self, name: str) -> Any:
         return getattr(np if is_host() else jnp, name)
 
+    def where(self, condition: Numeric, if_true: Numeric, if_false: Numeric) -> Any:
+        """JAX's own is a call, across which XLA does not fuse: it would compile a kernel for each."""
+        if is_host():
+            return np.where(condition, if_true, if_false)
+        with jax.disable_jit():
+            return jnp.where(condition, if_true, if_false)
+
 
 xp: Any = _Arrays()
 

@@ -51,6 +51,11 @@ class Budget(NamedTuple):
 NO_BUDGET = Budget()
 
 
+def is_slight(operations: float) -> bool:
+    """Whether the host's own work for a point outweighs the density's, so that slower code costs nothing."""
+    return operations < 2 * _CHAIN_OVERHEAD
+
+
 def is_cheap(operations: float) -> bool:
     return operations < _CHEAP
 

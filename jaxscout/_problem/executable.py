@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._backend import is_accelerated
+from jaxscout._backend import is_accelerated, put_rows
+from jaxscout._budget import is_slight
 from jaxscout._problem.batching import BatchDensity, ValueDensity
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.cost import Cost
@@ -27,29 +28,27 @@ _MEMORY_SHARE, _MOST_CPU_BYTES = 1 / 8, 2**28
 
 
 def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: bool, has_loops: bool) -> Any:
-    """The first ``limits[0]`` of `batches` (b, d, n) give a row of values, and then any rows of scores.
+    """The first ``limits[0]`` of `batches` (b, d, n) give values (b, 1, n), and any scores (b, d, n).
 
     With loops there is one batch, and this also returns what they left of ``limits[1]`` turns.
     """
 
-    def rows(points: Array) -> Array:
-        if not has_scores:
-            return density.values(points)[None]
-        values, scores = density.values_and_scores(points)
-        return jnp.concatenate([values[None], scores])
+    # Joined in one array, XLA can compute the whole density again for each row.
+    def parts(points: Array) -> tuple[Array, ...]:
+        values, *scores = density.values_and_scores(points) if has_scores else [density.values(points)]
+        return values[None], *scores
 
-    size, dim, width = batches.shape
-    if has_loops:
-        left, results = within_turns(rows, batches[0], limits[1])
-        return density.placement.gather((results[None], left))
+    def add_batch(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+        return put_rows(results, index, parts(batches[index]))
+
+    (size, dim, width), left = batches.shape, None
     if size == 1:
-        return density.placement.gather(rows(batches[0])[None])
-    blank = jnp.zeros((size, 1 + dim * has_scores, width), batches.dtype)
-    return density.placement.gather(
-        jax.lax.fori_loop(
-            0, limits[0], lambda index, results: results.at[index].set(rows(batches[index])), blank
-        )
-    )
+        left, results = within_turns(parts, batches[0], limits[1]) if has_loops else (None, parts(batches[0]))
+        results = tuple(part[None] for part in results)
+    else:
+        blank = tuple(jnp.zeros((size, rows, width), batches.dtype) for rows in (1, dim)[: 1 + has_scores])
+        results = jax.lax.fori_loop(0, limits[0], add_batch, blank)
+    return density.placement.gather((results, left))
 
 
 class Executable:
@@ -92,7 +91,9 @@ class Executable:
 
     def _call(self, has_scores: bool) -> Callable:
         if (key := (self.width, has_scores)) not in self._calls:
-            stage = compiled(_evaluate, is_hot=True, static_argnames=("has_scores", "has_loops"))
+            stage = compiled(
+                _evaluate, not is_slight(self.cost.operations), static_argnames=("has_scores", "has_loops")
+            )
             arguments = self._density, np.zeros(self._shape, self._start.dtype), np.zeros(2, np.int32)
             self._calls[key] = stage.bound(*arguments, has_scores=has_scores, has_loops=self.cost.has_loops)
         return self._calls[key]
@@ -112,15 +113,15 @@ class Executable:
             # Padding repeats a real point, which the density is known to be asked for anyway.
             batches[whole] = points[:, -1:]
             batches[whole, :, :rest] = points[:, -rest:]
-        results = self._call(len(rows) > 1)(
+        results, left = self._call(len(rows) > 1)(
             self._density, batches, np.array([count, meter.max_turns], np.int32)
         )
         if self.cost.has_loops:
-            results, left = results
             self.last_turns = meter.max_turns - int(np.asarray(left))
             if self.last_turns >= meter.max_turns:
                 raise Stall(f"its loops took over {meter.max_turns:,} turns")
-        rows[:] = np.asarray(results)[:count].swapaxes(0, 1).reshape(len(rows), -1)[:, :total]
+        for into, part in zip((rows[:1], rows[1:]), results, strict=False):
+            into[:] = np.asarray(part)[:count].swapaxes(0, 1).reshape(len(into), -1)[:, :total]
 
     def __call__(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
         """Fill in `rows`: one of values, and any of scores."""

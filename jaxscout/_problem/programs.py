@@ -177,7 +177,11 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+        if not isinstance(other, Program) or self._key != other._key:
+            return False
+        # Every call of compiled code compares its programs. With one key between them, that is instant.
+        self._key = other._key
+        return True
 
     def __call__(self, constants: Constants, *inputs: Numeric) -> list[Array]:
         scalars = [

@@ -231,8 +231,8 @@ class AtlasMethod:
             [(trace.logdensity[weighed] - trace.log_atlas[weighed]).T, trace.jump_log_weight[weighed].T]
         )
         counts = Counts(
-            nan_proposals=int(totals.num_nan.sum()),
-            infinite_proposals=int(totals.is_infinite.sum()),
+            nan_proposals=int(totals.num_nan_steps.sum()),
+            infinite_proposals=int(totals.sums.num_infinite.sum(dtype=int)),
         )
         return States(swept.chains), Block(trace.points.transpose(2, 0, 1), stats, log_weights, counts)
 

@@ -89,7 +89,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
     """Update the atlas and the tuning from one sweep."""
     trace, totals, charts = swept.trace, swept.totals, charting.charts
     _, dim, num_chains = trace.points.shape
-    jump_rate = totals.jump_rate.mean() / xp.maximum(totals.num_jumps, 1)
+    jump_rate = totals.jump_rate
 
     # Chain by chain, so that the pool's halves are independent.
     rows = np.arange(BLOCK - 1, _SKIPPED_DRAWS - 1, -plan.pool_stride)
@@ -112,16 +112,15 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
 
     def fit_to_scores() -> Fit:
         kept = without_twins(charts, points, logdensity) if charts.is_low_rank else charts
-        fitted = refit_to_scores(
-            kept, points, density.values_and_scores(points)[1], log_mixture(kept, points)
-        )
+        log_kept = log_mixture(kept, points) if charts.is_low_rank else log_atlas
+        fitted = refit_to_scores(kept, points, density.values_and_scores(points)[1], log_kept)
         # Such charts gain while effective draws get cheaper, or trajectories have yet to find their length.
         lengths = xp.log(tuning.num_leapfrog_steps / swept.tuning.num_leapfrog_steps)
         is_gaining = (cost < _WORTHWHILE_SAVING * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
         return Fit(fitted, log_mixture(fitted, points), xp.where(is_gaining, xp.inf, 0).astype(points.dtype))
 
-    uses_scores = density.has_scores and not plan.grows_freely and (jump_rate < _FEW_JUMPS) & (num_new == 0)
-    uses_scores = charts.is_low_rank or uses_scores
+    are_jumps_rare = (jump_rate < _FEW_JUMPS) & (num_new == 0)
+    uses_scores = charts.is_low_rank or (density.has_scores and not plan.grows_freely and are_jumps_rare)
     fit = cond(uses_scores, fit_to_scores, fit_to_draws)
 
     # Even a perfect atlas gains this much by fitting the pool's noise.
@@ -153,7 +152,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
         num_calm=xp.where(is_calm, charting.num_calm + 1, 0),
         has_grown=num_new > 0,
         num_futile=num_futile + ((num_new > 0) & (fit.gain < noise_gain / 2)),
-        is_infinite=charting.is_infinite | totals.is_infinite.any(),
+        is_infinite=charting.is_infinite | totals.sums.num_infinite.any(),
         cost=xp.where(is_drifting, xp.inf, cost),
         evaluations_per_chain=charting.evaluations_per_chain
         + swept.evaluations_per_chain

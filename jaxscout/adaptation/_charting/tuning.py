@@ -78,9 +78,7 @@ def _trajectory_steps(plan: ChartingPlan, swept: Sweep, time: Array) -> Array:
 
 def retune(plan: ChartingPlan, swept: Sweep, has_scores: bool, stickiness: Array, time: Array) -> Tuning:
     """`time` is the sweep's `correlation_time`."""
-    totals, dim = swept.totals, len(swept.chains.points)
-    jump_rate = totals.jump_rate.mean() / xp.maximum(totals.num_jumps, 1)
-    local_rate = totals.local_rate.mean() / xp.maximum(totals.num_local_moves, 1)
+    jump_rate, local_rate, dim = swept.totals.jump_rate, swept.totals.local_rate, len(swept.chains.points)
     if has_scores:
         affordable = xp.floor(_JUMPS_PER_TRAJECTORY / (jump_rate + 1e-9))
         num_leapfrog_steps = xp.minimum(_trajectory_steps(plan, swept, time), affordable)

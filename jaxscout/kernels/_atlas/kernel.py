@@ -14,7 +14,7 @@ from jaxscout._problem.batching import ValueDensity, batch_density
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 from jaxscout.kernels._atlas.charts import Atlas, Charts, padded, prepare
 from jaxscout.kernels._atlas.mixture import log_mixture
-from jaxscout.kernels._atlas.moves import Chains, Tally, Tuning, advance
+from jaxscout.kernels._atlas.moves import Chains, Sums, Tally, Tuning, advance
 from jaxscout.kernels._metropolis import MetropolisInfo
 
 
@@ -79,8 +79,9 @@ def _step(
 
     chain, tally = by_platform(advanced)
     num_moves = jnp.maximum(tuning.num_moves(state.num_steps), 1).astype(flat.dtype)
-    rate = (tally.jump_rate + tally.local_rate)[0] / num_moves
-    info = MetropolisInfo(rate, tally.is_accepted[0], tally.is_nan[0], tally.is_infinite[0])
+    sums = Sums(*tally.sums[:, 0])
+    rate = (sums.jump_rate + sums.local_rate) / num_moves
+    info = MetropolisInfo(rate, sums.num_accepted > 0, sums.num_nan > 0, sums.num_infinite > 0)
     moved = unflatten(chain.points[:, 0]), chain.logdensity[0].astype(state.logdensity.dtype)
     position, logdensity = select(info.is_accepted, moved, state[:2])
     return AtlasState(position, logdensity, state.num_steps + 1), info

@@ -3,6 +3,7 @@
 XLA's CPU code loops over the used charts only, a few at a time; NumPy and accelerators take many at once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, logsumexp, matmul, wrap
+from jaxscout._arrays import MAX_GATHERED, MAX_UNROLLED, add_up, apply, logsumexp, matmul, quotient, wrap
 from jaxscout._backend import fori_loop, is_accelerated, is_batched, is_host, xp
 from jaxscout._low_rank import LowRank
 from jaxscout.base import Array, Numeric
@@ -95,7 +96,7 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
     parts = jax.tree.map(lambda leaf: _in_parts(leaf, size, 0), (charts.means, charts.whiteners))
     heights = _in_parts(log_heights(charts), size, -jnp.inf)
 
-    def add_part(index: Array, carry: Array) -> Array:
+    def add_part(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         means, whiteners = (field[index] for field in parts)
         if not _is_unrolled(charts):
             squares = whiten_in_each(charts._replace(means=means, whiteners=whiteners), points)[1]
@@ -104,12 +105,14 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
             rows = (add_up(whiteners[:, i, j, None] * offsets[j] for j in range(i + 1)) for i in range(dim))
             squares = add_up(row**2 for row in rows)
         terms = power * (heights[index][:, None] + log_decay(charts, squares))
-        top = jnp.maximum(carry, terms.max(axis=0))
-        return top + jnp.log(jnp.exp(carry - top) + jnp.exp(terms - top).sum(axis=0))
+        # Row by row: XLA hands a reduction to a library, whose call costs more than these few terms.
+        top = functools.reduce(jnp.maximum, jnp.split(terms, size), carry[0])
+        return top, add_up([carry[1] * jnp.exp(carry[0] - top), *jnp.split(jnp.exp(terms - top), size)])
 
-    # The extra axis stops XLA from updating in place, which its older emitters cannot vectorise.
     lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
-    return jax.lax.fori_loop(0, -(-charts.num_used // size), add_part, lowest)[0]
+    num_parts = quotient(charts.num_used + size - 1, size)
+    top, total = jax.lax.fori_loop(0, num_parts, add_part, (lowest, jnp.ones_like(lowest)))
+    return (top + jnp.log(total))[0]
 
 
 def _running_totals(rows: Array) -> Array:
@@ -196,7 +199,8 @@ def search(totals: Array, count: Array, values: Array) -> Numeric:
             values.shape
         )
 
-    passed = jax.lax.fori_loop(0, -(-count // _SEARCHED_PART), count_part, jnp.zeros_like(values, jnp.int32))
+    num_parts = quotient(count + _SEARCHED_PART - 1, _SEARCHED_PART)
+    passed = jax.lax.fori_loop(0, num_parts, count_part, jnp.zeros_like(values, jnp.int32))
     return jnp.minimum(passed, count - 1)
 
 

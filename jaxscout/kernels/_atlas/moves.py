@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxscout._arrays import finite_or_zero, in_any_chain, select, sum_rows
+from jaxscout._arrays import finite_or_zero, in_any_chain, remainder, select, sum_rows
 from jaxscout._backend import cond, fori_loop, is_accelerated, is_host, xp
 from jaxscout._plan import pick_power
 from jaxscout._problem.host import Density
@@ -36,8 +36,11 @@ class Tuning(NamedTuple):
     num_local_moves: Numeric
     local_every: Numeric
 
+    def is_local_due(self, step: Numeric) -> Array:
+        return remainder(step, self.local_every) == 0
+
     def num_moves(self, step: Array) -> Array:
-        return self.num_jumps + xp.where(step % self.local_every == 0, self.num_local_moves, 0)
+        return self.num_jumps + xp.where(self.is_local_due(step), self.num_local_moves, 0)
 
     def evaluations(self, first_step: Numeric, num_steps: Numeric) -> Numeric:
         """For each chain. A random walk has no leapfrog step."""
@@ -45,22 +48,27 @@ class Tuning(NamedTuple):
         return num_steps * self.num_jumps + num_due * self.num_local_moves * (self.num_leapfrog_steps + 1)
 
 
-class Tally(NamedTuple):
-    """Sums over the moves of one step, for each chain.
-
-    `energy_rate` is the local moves' acceptance by energy alone, less a penalty for divergences.
-    While tuning, `travel` (2, d) is their mean squared jump, and its slope in the log of their length.
-    `jump_log_weight` is ``log p - log q`` at the last jump's proposal, or NaN if it drew none.
-    """
+class Sums(NamedTuple):
+    """Over moves, for each chain. `energy_rate` is the local moves' acceptance by energy alone."""
 
     jump_rate: Array
     local_rate: Array
     energy_rate: Array
+    num_accepted: Array
+    num_nan: Array
+    num_infinite: Array
+
+
+class Tally(NamedTuple):
+    """Of the moves of one step. `sums` stacks the `Sums`, since each array in a loop is costly to compile.
+
+    While tuning, `travel` (2, d) is the local moves' mean squared jump, and its slope in their log length.
+    `jump_log_weight` is ``log p - log q`` at the last jump's proposal, or NaN if it drew none.
+    """
+
+    sums: Array
     travel: Array
     jump_log_weight: Array
-    is_accepted: Array
-    is_nan: Array
-    is_infinite: Array
 
 
 class _Proposal(NamedTuple):
@@ -181,6 +189,13 @@ def move_noise(rng_key: Array, charts: Charts, points: Array) -> tuple[Array, Ar
     return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[_KIND_ROW:-1]])
 
 
+def blank_tally(chains: Chains) -> Tally:
+    (dim, count), dtype = chains.points.shape, chains.logdensity.dtype
+    return Tally(
+        xp.zeros((len(Sums._fields), count), dtype), xp.zeros((2, dim), dtype), xp.full(count, xp.nan, dtype)
+    )
+
+
 def advance(
     rng_key: Array,
     density: Density,
@@ -192,8 +207,7 @@ def advance(
     is_tuning: Numeric = False,
 ) -> tuple[Chains, Tally]:
     """One step of every chain: its jumps, then the local moves due. Moves are numbered for their keys."""
-    num_chains = chains.points.shape[1]
-    is_due = step % tuning.local_every == 0
+    is_due = tuning.is_local_due(step)
 
     def move(index: Array, carry: tuple[Chains, Tally], is_jump: Numeric) -> tuple[Chains, Tally]:
         chains, tally = carry
@@ -228,31 +242,24 @@ def advance(
         is_measured = (
             is_tuning is not False and is_jump is not True and is_tuning & (index >= tuning.num_jumps)
         )
+        added = Sums(
+            jump_rate=xp.where(is_jump, info.acceptance_rate, 0),
+            local_rate=xp.where(is_jump, 0, info.acceptance_rate),
+            energy_rate=xp.where(is_jump, 0, energy_rate),
+            num_accepted=info.is_accepted,
+            num_nan=info.is_nan,
+            num_infinite=info.is_infinite & proposal.is_sane,
+        )
         moved = Chains(proposal.points, proposal.logdensity, log_atlas)
         return select(info.is_accepted, moved, chains), Tally(
-            jump_rate=tally.jump_rate + xp.where(is_jump, info.acceptance_rate, 0),
-            local_rate=tally.local_rate + xp.where(is_jump, 0, info.acceptance_rate),
-            energy_rate=tally.energy_rate + xp.where(is_jump, 0, energy_rate),
+            sums=tally.sums + xp.stack(added),
             travel=cond(is_measured, travel, lambda: tally.travel),
             jump_log_weight=xp.where(
                 is_jump, xp.where(proposal.is_drawn, log_weight, xp.nan), tally.jump_log_weight
             ),
-            is_accepted=tally.is_accepted | info.is_accepted,
-            is_nan=tally.is_nan | info.is_nan,
-            is_infinite=tally.is_infinite | (info.is_infinite & proposal.is_sane),
         )
 
-    zeros, no = xp.zeros_like(chains.logdensity), xp.zeros(num_chains, bool)
-    tally = Tally(
-        jump_rate=zeros,
-        local_rate=zeros,
-        energy_rate=zeros,
-        travel=xp.zeros((2, len(chains.points)), zeros.dtype),
-        jump_log_weight=zeros + xp.nan,
-        is_accepted=no,
-        is_nan=no,
-        is_infinite=no,
-    )
+    tally = blank_tally(chains)
     # Under `vmap` all lanes make as many moves, or each would pay for both kinds at every turn.
     is_any_due = is_due if is_host() else in_any_chain(is_due)
     if is_host() or not is_accelerated():

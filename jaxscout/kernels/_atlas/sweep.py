@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 
+from jaxscout._arrays import quotient
 from jaxscout._backend import cond, fori_loop, put_rows, xp
 from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas.charts import Charts
-from jaxscout.kernels._atlas.moves import Chains, Tuning, advance
+from jaxscout.kernels._atlas.moves import Chains, Sums, Tuning, advance, blank_tally
 
 BLOCK = 32
 _TARGET_ENERGY_RATE, _TARGET_WALK_RATE = 0.8, 0.3
@@ -31,15 +32,25 @@ class Trace(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Counts over a sweep, and sums for each chain."""
+    """Counts over a sweep, and the sums of its tallies."""
 
     num_jumps: Array
     num_local_moves: Array
-    jump_rate: Array
-    local_rate: Array
+    num_nan_steps: Array
+    stacked_sums: Array
     travel: Array
-    num_nan: Array
-    is_infinite: Array
+
+    @property
+    def sums(self) -> Sums:
+        return Sums(*self.stacked_sums)
+
+    @property
+    def jump_rate(self) -> Array:
+        return self.sums.jump_rate.mean() / xp.maximum(self.num_jumps, 1)
+
+    @property
+    def local_rate(self) -> Array:
+        return self.sums.local_rate.mean() / xp.maximum(self.num_local_moves, 1)
 
 
 class Sweep(NamedTuple):
@@ -76,30 +87,23 @@ def sweep(
             rng_key, density, charts, tuning, chains, first_step + index, first_move, is_tuning
         )
         num_local = tuning.num_moves(first_step + index) - tuning.num_jumps
+        sums = Sums(*tally.sums)
 
         def tuned_step_size() -> Array:
             wanted = _TARGET_ENERGY_RATE if density.has_scores else _TARGET_WALK_RATE
-            gain = _STEP_SIZE_GAIN * min(len(tally.energy_rate) / _ENOUGH_CHAINS, 1) ** 0.5
+            gain = _STEP_SIZE_GAIN * min(len(sums.energy_rate) / _ENOUGH_CHAINS, 1) ** 0.5
             gain = gain / (1 + totals.num_local_moves.astype(tuning.step_size.dtype) / _BOLD_MOVES)
-            excess = tally.energy_rate.mean() / num_local - wanted
+            excess = sums.energy_rate.mean() / num_local - wanted
             return xp.clip(tuning.step_size * xp.exp(gain * excess), *_STEP_SIZE_RANGE)
 
         is_tuned = is_tuning is not False and is_tuning & (num_local > 0)
         step_size = cond(is_tuned, tuned_step_size, lambda: tuning.step_size)
-        row = Trace(*chains, tally.jump_log_weight, tally.is_accepted, tally.is_nan)
-        added = Totals(
-            num_jumps=tuning.num_jumps,
-            num_local_moves=num_local,
-            jump_rate=tally.jump_rate,
-            local_rate=tally.local_rate,
-            travel=tally.travel,
-            num_nan=tally.is_nan,
-            is_infinite=tally.is_infinite,
-        )
+        row = Trace(*chains, tally.jump_log_weight, sums.num_accepted > 0, sums.num_nan > 0)
+        added = Totals(tuning.num_jumps, num_local, row.is_nan, tally.sums, tally.travel)
         return Sweep(
             chains,
             tuning._replace(step_size=step_size),
-            put_rows(trace, index // thin, row),
+            put_rows(trace, quotient(index, thin), row),
             jax.tree.map(xp.add, totals, added),
         )
 
@@ -108,14 +112,6 @@ def sweep(
     trace = jax.tree.map(
         lambda leaf: xp.zeros((BLOCK, *leaf.shape), leaf.dtype), Trace(*chains, zeros, no, no)
     )
-    totals = Totals(
-        num_jumps=none,
-        num_local_moves=none,
-        jump_rate=zeros,
-        local_rate=zeros,
-        travel=xp.zeros((2, len(chains.points)), zeros.dtype),
-        num_nan=zeros.astype(xp.int32),
-        is_infinite=no,
-    )
+    totals = Totals(none, none, zeros.astype(xp.int32), *blank_tally(chains)[:2])
     start = Sweep(density.placement.spread(chains), tuning, density.placement.spread(trace), totals)
     return density.placement.gather(fori_loop(num_draws * thin, step, start))
