@@ -74,6 +74,11 @@ def static(count: Numeric) -> Numeric:
     return int(count) if is_known else jnp.asarray(count, jnp.int32)
 
 
+def static_if_full(count: Numeric, full: int) -> int | None:
+    """On an accelerator a full block has a static length. The rest share one program with a traced one."""
+    return full if is_accelerated() and count == full else None
+
+
 class _Arrays:
     def __getattr__(self, name: str) -> Any:
         return getattr(np if is_host() else jnp, name)

@@ -15,11 +15,12 @@ _CALLBACK = 2**18
 
 
 class Cost(NamedTuple):
-    """`operations` take about a nanosecond each. Only `while` counts as a loop."""
+    """`operations` take about a nanosecond each. Only `while` counts as a loop, and `scan` for turns."""
 
     operations: float = 0.0
     has_loops: bool = False
     has_callbacks: bool = False
+    num_turns: int = 0
 
     @property
     def is_fragile(self) -> bool:
@@ -49,7 +50,7 @@ def _operations(equation: Any) -> float:
 
 
 def estimate(jaxpr: Any) -> Cost:
-    operations, has_loops, has_callbacks = 0.0, False, False
+    operations, has_loops, has_callbacks, num_turns = 0.0, False, False, 0
     for equation in opened(jaxpr)[0].eqns:
         name, inner = equation.primitive.name, [estimate(body) for body in bodies(equation)]
         turns = _USUAL_TURNS if name == "while" else equation.params["length"] if name == "scan" else 1
@@ -58,4 +59,5 @@ def estimate(jaxpr: Any) -> Cost:
         operations += turns * sum(cost.operations for cost in taken) if inner else _operations(equation)
         has_loops |= name == "while" or any(cost.has_loops for cost in inner)
         has_callbacks |= name.endswith("callback") or any(cost.has_callbacks for cost in inner)
-    return Cost(operations, has_loops, has_callbacks)
+        num_turns += turns * ((name == "scan") + sum(cost.num_turns for cost in inner))
+    return Cost(operations, has_loops, has_callbacks, num_turns)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxscout._backend import is_accelerated
 from jaxscout.base import Array, PyTree
 
 
@@ -69,6 +70,11 @@ def to_devices(tree: PyTree, mesh: Mesh | None) -> PyTree:
 def to_host(tree: PyTree) -> PyTree:
     """Every process gets the whole of each array, which stages leave within its reach."""
     return jax.tree.map(np.asarray, tree)
+
+
+def for_next_block(states: PyTree, mesh: Mesh | None) -> PyTree:
+    """On a mesh of CPUs they go back to the host, or their new layout would compile the block again."""
+    return states if mesh is None or is_accelerated() else to_host(states)
 
 
 def start_copying(tree: PyTree) -> None:

@@ -25,6 +25,8 @@ NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 _ENTRIES_PER_CALL = 2**14
 # A batch gets this share of a device's memory. On a CPU, more than a few hundred MB gains nothing.
 _MEMORY_SHARE, _MOST_CPU_BYTES = 1 / 8, 2**28
+# With this many turns of a scan for each point of a batch, their overhead outweighs compiling again.
+_LONG_SCAN, _NARROW_WIDTHS = 32, (4, 1)
 
 
 def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: bool, has_loops: bool) -> Any:
@@ -81,6 +83,9 @@ class Executable:
         if most < self.width:
             self.width = most
             self.working_bytes = self._temporary_bytes()
+        is_alone = mesh is None and not (cost.is_fragile or is_accelerated())
+        if is_alone and cost.num_turns > _LONG_SCAN * self.width:
+            self._narrow_to_fuse_scans()
         kind = BatchDensity if self.has_scores else ValueDensity
         self.traced = kind(density.fn, dataclasses.replace(density.placement, width=most), density.periods)
 
@@ -101,6 +106,20 @@ class Executable:
     def _temporary_bytes(self) -> int:
         executable: Any = self._call(self.has_scores)
         return getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+
+    def _has_unfused_scans(self) -> bool:
+        executable: Any = self._call(self.has_scores)
+        text = executable.as_text() or ""
+        return text.count(" while(") > text.count("xla_cpu_small_call") + (self._shape[0] > 1)
+
+    def _narrow_to_fuse_scans(self) -> None:
+        """XLA runs a scan as one kernel, many times faster, only if a turn touches few enough bytes."""
+        wide = self.width
+        for width in (wide, *_NARROW_WIDTHS):
+            self.width = min(width, wide)
+            if not self._has_unfused_scans():
+                return
+        self.width = wide
 
     def _fill(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
         (_, dim, width), total = self._shape, points.shape[1]

@@ -4,14 +4,14 @@ from typing import Any, Protocol
 
 import jax
 
-from jaxscout._backend import is_accelerated
+from jaxscout._backend import is_accelerated, static_if_full
 from jaxscout._keys import derive_generator, derive_words
 from jaxscout._problem.compilation import compiled
-from jaxscout._problem.devices import to_host
+from jaxscout._problem.devices import for_next_block, to_host
 from jaxscout.base import Array, Numeric, standard_rules
 from jaxscout.kernels._atlas.charts import Charts, padded
 from jaxscout.kernels._atlas.moves import Chains, Tuning
-from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, sweep
+from jaxscout.kernels._atlas.sweep import Sweep, draws_per_block, sweep
 
 
 class Engine(Protocol):
@@ -48,18 +48,23 @@ class HostEngine:
 
     def launch(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
         """As `sweep`, for charts that are ready for the device. It may return before the work is done."""
-        _, tuning, chains, first_step, num_draws, thin, _ = arguments
+        charts, tuning, chains, first_step, num_draws, thin, is_tuning = arguments
         counts = jax.tree.map(int, tuning)
         cost = len(chains.logdensity) * counts.evaluations(int(first_step), int(num_draws) * int(thin))
         # Only the host can stop part of the way through.
         if not self.compiles or cost > density.meter.room:
             return sweep(self.key(stream, index), density, *to_host(arguments))
         density.meter.num_evaluations += cost
-        arguments = derive_words(self.seed, stream, index), density.evaluator.traced, *arguments
-        if is_accelerated() and not arguments[-1]:
-            return launch_frozen(*arguments[:-1])
-        if isinstance(chains.points, jax.Array) and density.evaluator.traced.placement.mesh is not None:
-            arguments = *arguments[:4], to_host(chains), *arguments[5:]
+        key, traced = derive_words(self.seed, stream, index), density.evaluator.traced
+        if is_accelerated() and not is_tuning:
+            return compiled(frozen_sweep, is_hot=True, static_argnames=("counts", "thin", "size"))(
+                *(key, traced, charts, tuning.step_size, chains, first_step, num_draws),
+                counts=counts[1:],
+                thin=int(thin),
+                size=static_if_full(num_draws, draws_per_block(int(thin))),
+            )
+        chains = for_next_block(chains, traced.placement.mesh)
+        arguments = key, traced, charts, tuning, chains, first_step, num_draws, thin, is_tuning
         with standard_rules():
             return compiled(sweep, is_hot=True).bound(*arguments)(*arguments)
 
@@ -85,13 +90,3 @@ def frozen_sweep(
     """With every count static; even that of the draws, where they fill a block of this `size`."""
     tuning = Tuning(step_size, *counts)
     return sweep(rng_key, density, charts, tuning, chains, first_step, size or num_draws, thin, False)
-
-
-def launch_frozen(*arguments: Any) -> Sweep:
-    rng_key, density, charts, (step_size, *counts), chains, first_step, num_draws, thin = arguments
-    return compiled(frozen_sweep, is_hot=True, static_argnames=("counts", "thin", "size"))(
-        *(rng_key, density, charts, step_size, chains, first_step, num_draws),
-        counts=tuple(map(int, counts)),
-        thin=int(thin),
-        size=int(num_draws) if num_draws == max(BLOCK // thin, 1) else None,
-    )

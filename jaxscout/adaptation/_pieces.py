@@ -39,7 +39,8 @@ def fit_atlas(atlas: Atlas, points: Array, logdensity: Array) -> Atlas:
     """Improve an atlas by a few steps of expectation-maximisation. Pure; call it again to go further.
 
     `points` (n, d) are flattened draws from the target, chain after chain, and `logdensity` (n,) is the
-    target's at each. The number of charts stays as it is.
+    target's at each. The number of charts stays as it is. The result is dense even for a `LowRankAtlas`,
+    since it takes scores to fit one.
     """
     points, logdensity = jnp.asarray(points), jnp.asarray(logdensity)
     dim = jnp.shape(atlas.means)[-1]

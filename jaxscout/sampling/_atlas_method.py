@@ -31,7 +31,7 @@ from jaxscout.adaptation._survey.starts import SEARCH_RADIUS
 from jaxscout.adaptation._warmup import Setting, Warmup, round_evaluations
 from jaxscout.kernels._atlas.mixture import log_mixture
 from jaxscout.kernels._atlas.moves import Chains
-from jaxscout.kernels._atlas.sweep import BLOCK, Sweep
+from jaxscout.kernels._atlas.sweep import BLOCK, Sweep, draws_per_block
 from jaxscout.kernels._ladder.moves import Walkers
 from jaxscout.kernels._ladder.sweep import Ladder, Rungs, Tally
 from jaxscout.sampling._method import Drawing, Outlook, Settings
@@ -79,7 +79,7 @@ class AtlasMethod:
         self.num_chains, self.num_draws = run_shape(
             budget, (settings.num_chains, settings.num_draws), (plan.num_chains, plan.num_draws)
         )
-        self.block_size = max(BLOCK // settings.thin, 1)
+        self.block_size = draws_per_block(settings.thin)
 
     def working_bytes(self) -> tuple[int, int]:
         dim, plan, itemsize = (

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._backend import is_accelerated
+from jaxscout._backend import static_if_full
 from jaxscout._budget import run_shape
 from jaxscout._keys import derive_key
 from jaxscout._plan import plan_kernel
 from jaxscout._problem.batching import BatchDensity, in_batches
 from jaxscout._problem.compilation import compiled
-from jaxscout._problem.devices import start_copying, to_devices, to_host
+from jaxscout._problem.devices import for_next_block, start_copying, to_devices, to_host
 from jaxscout._problem.problem import Problem, require_gradient
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._report.warnings.texts import Doubt
@@ -274,7 +274,7 @@ class KernelMethod:
         steps = np.array(
             [min(warmup.num_steps + self._size, self._num_warmup), self._num_warmup, self._spacing], np.int32
         )
-        length = self._size if is_accelerated() and steps[0] - warmup.num_steps == self._size else None
+        length = static_if_full(steps[0] - warmup.num_steps, self._size)
         arguments = derive_key(self._seed, _WARMUP), self._density, self._recipe, warmup, *steps
         return to_host(compiled(_warm_up, is_hot=True, static_argnames="length")(*arguments, length=length))
 
@@ -290,16 +290,13 @@ class KernelMethod:
         key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
         if self._resident_bank is None:
             self._resident_bank = to_devices(bank, self._problem.mesh)
-        if not is_accelerated() and self._problem.mesh is not None:
-            # Or their new layout would compile it again.
-            states = to_host(states)
-        length = count * self._thin if is_accelerated() and count == self.block_size else None
+        length = static_if_full(count * self._thin, self.block_size * self._thin)
         drawn = compiled(_draw, is_hot=True, static_argnames=("size", "length"))(
             key,
             self._density,
             self._recipe,
             self._resident_bank,
-            states,
+            for_next_block(states, self._problem.mesh),
             *steps,
             size=self._size,
             length=length,

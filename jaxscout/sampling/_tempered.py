@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._backend import is_accelerated
+from jaxscout._backend import is_accelerated, static_if_full
 from jaxscout._keys import Stream, derive_words
 from jaxscout._problem.compilation import compiled
 from jaxscout._problem.devices import start_copying, to_host
@@ -16,7 +16,7 @@ from jaxscout.adaptation._annealing.opinion import Opinion
 from jaxscout.adaptation._frozen import Frozen, FrozenLadder, States
 from jaxscout.adaptation._rungs import Laddering
 from jaxscout.adaptation._warmup import Setting
-from jaxscout.kernels._atlas.sweep import BLOCK
+from jaxscout.kernels._atlas.sweep import BLOCK, draws_per_block
 from jaxscout.kernels._ladder.sweep import Row, Rungs, Tally, blank_tally, evaluations_per_pair, sweep
 
 # Fewer ladders would leave the evidence without an error, and save little.
@@ -93,7 +93,7 @@ def _advance(
         *np.array([first * steps % 2, count], np.int32),
         num_leapfrog_steps=int(num_leapfrog_steps),
         steps=steps,
-        size=count if count == max(BLOCK // thin, 1) else None,
+        size=static_if_full(count, draws_per_block(thin)),
     )
 
 

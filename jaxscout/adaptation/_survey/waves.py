@@ -21,6 +21,8 @@ from jaxscout.base import Array, Numeric
 _TRUSTED_DISTANCE = 30.0
 # Before any are seen, the odds that a peak which only one climber reaches is notable: one in this many.
 _LONE_PEAKS_PER_MODE = 32
+# Climbers also stop on a model's far plateaus, each at a height of its own. Where the top is reached this
+# many times as often as that, the landscape is one funnel, and such stops are no sign of a rugged one.
 _SUCCESSES_PER_LOW_PEAK = 5
 # A mode that this share of the scouts find lies somewhere special, as under a wider one.
 _RARE_SHARE = 0.05

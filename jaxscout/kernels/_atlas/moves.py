@@ -15,6 +15,7 @@ from jaxscout.kernels._noise import fold, noise, stratified
 
 _DIVERGENT_ENERGY = 1000.0
 # In rejections. A divergence shows a stiff region, which too long a step would seldom enter or leave.
+# With a target acceptance of 0.8, this holds divergences under 0.2 / (1 + 8), about one move in fifty.
 _DIVERGENCE_PENALTY = 8
 _KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
 

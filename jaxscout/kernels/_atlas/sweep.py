@@ -16,7 +16,7 @@ _TARGET_ENERGY_RATE, _TARGET_WALK_RATE = 0.8, 0.3
 _STEP_SIZE_RANGE = (1e-4, 4.0)
 # This many chains measure the acceptance well enough for a gain this bold.
 _ENOUGH_CHAINS, _STEP_SIZE_GAIN = 64, 1.5
-# The gain falls after this many moves, or the last one's luck would set the step for good.
+# After this many moves the gain falls as 1 / n (Robbins and Monro), so that the step averages them all.
 _BOLD_MOVES = 8
 
 
@@ -62,6 +62,10 @@ class Sweep(NamedTuple):
     @property
     def evaluations_per_chain(self) -> Array:
         return self.totals.num_jumps + self.totals.num_local_moves * (self.tuning.num_leapfrog_steps + 1)
+
+
+def draws_per_block(thin: int) -> int:
+    return max(BLOCK // thin, 1)
 
 
 def sweep(
