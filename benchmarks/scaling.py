@@ -64,15 +64,17 @@ def evaluation_row(size: int) -> dict[str, Any]:
 
 
 def device_seconds(num_devices: int, num_cores: int) -> float:
-    """A sum of sinusoids over 2,000 observations, so that the density is nearly all of the cost."""
+    """A logistic regression on 2,000 rows, so that the density is nearly all of the cost."""
     common.use_cores(num_cores)
-    times = np.linspace(0, 1, 2000, dtype=np.float32)
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((2000, 10), np.float32)
+    signs = np.sign(design @ rng.normal(0, 0.3, 10) + rng.logistic(size=2000))
 
-    def logdensity_fn(x: jax.Array) -> jax.Array:
-        return -x @ x / 2 - jnp.mean((jnp.sin(x[0] * times + x[1]) - times) ** 2)
+    def logdensity_fn(beta: jax.Array) -> jax.Array:
+        return jax.nn.log_sigmoid(signs * (design @ beta)).sum() - beta @ beta / 2
 
     mesh = jax.make_mesh((num_devices,), ("chains",)) if num_devices > 1 else None
-    return common.best_time(samplers.default_sample(logdensity_fn, 2, mesh=mesh, num_draws=300), 0)
+    return common.best_time(samplers.default_sample(logdensity_fn, 10, mesh=mesh), 0)
 
 
 def device_rows(cores: set[int]) -> list[dict[str, Any]]:

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._backend import xp
+from jaxscout._backend import is_host, xp
 from jaxscout.base import Numeric
+
+# On the host, long columns go this many rows at a time, which stay in cache.
+_PART_ROWS = 768
 
 
 @jax.tree_util.register_dataclass
@@ -47,8 +50,20 @@ class LowRank:
         """The product with the bracket alone."""
         if self.stretches.shape[-1] == 0:
             return columns
+        if is_host() and columns.shape[-2] > 2 * _PART_ROWS:
+            return self._stretch_in_parts(columns)
         along = (self.stretches - 1)[..., None] * (self.directions @ columns)
         return columns + self.directions.mT @ along
+
+    def _stretch_in_parts(self, columns: Numeric) -> Numeric:
+        parts = [slice(first, first + _PART_ROWS) for first in range(0, columns.shape[-2], _PART_ROWS)]
+        along = sum(self.directions[..., part] @ columns[..., part, :] for part in parts)
+        along = (self.stretches - 1)[..., None] * along
+        result = np.empty((*along.shape[:-2], *columns.shape[-2:]), along.dtype)
+        for part in parts:
+            np.matmul(self.directions[..., part].mT, along, out=result[..., part, :])
+            result[..., part, :] += columns[..., part, :]
+        return result
 
     def __matmul__(self, columns: Numeric) -> Numeric:
         if self.is_transposed:

@@ -1,5 +1,6 @@
 """Hundreds and thousands of parameters, where charts are a diagonal and a few directions."""
 
+import re
 import tracemalloc
 
 import jax
@@ -10,6 +11,8 @@ import pytest
 import jaxscout
 from benchmarks import wide_models
 from jaxscout import SamplingWarning, _plan
+from jaxscout._backend import on_host
+from jaxscout._low_rank import LowRank
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import assert_mean, key, slow
 from tests.storage.runs import assert_same, interrupt
@@ -139,3 +142,33 @@ def test_the_pure_adaptation():
     draws = jaxscout.run_chains(key(1), jaxscout.atlas(logdensity_fn, **parameters), states, 100)[1]
     assert info.num_charts == 2 and info.is_survey_finished
     assert_mean(draws.mean(axis=2) < 0, 0.3, max_error=0.02)
+
+
+def test_long_columns_meet_the_same_factor_on_the_host():
+    rng = np.random.default_rng(0)
+    directions = np.linalg.qr(rng.normal(size=(2, 2000, 3)))[0].mT
+    factors = LowRank(rng.uniform(1, 2, (2, 2000)), directions, rng.uniform(0.1, 9, (2, 3)))
+    columns = rng.normal(size=(2000, 5))
+    for factor in (factors, factors.inverse(), jax.tree.map(lambda leaf: leaf[0], factors)):
+        with on_host():
+            product = factor @ columns
+        np.testing.assert_allclose(product, factor @ jnp.asarray(columns), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rest", "doubt"),
+    [
+        (lambda x: -(x[0] ** 2) / 2, "improper"),
+        (lambda x: -(x[0] ** 2) / 2 - jax.nn.softplus(x[1]), "improper"),
+        (lambda x: -((x[0] + x[1]) ** 2) / 2, "improper|not converged"),
+    ],
+    ids=["flat", "plateau", "ridge"],
+)
+def test_an_improper_density_is_a_warning(rest, doubt):
+    def logdensity_fn(x):
+        return rest(x[-2:]) - jnp.sum((x[:-2] / SCALES[2:]) ** 2) / 2
+
+    with pytest.warns(SamplingWarning) as caught:
+        jaxscout.sample(key(), logdensity_fn, np.zeros(DIM), target_ess=400, max_evaluations=300_000)
+    assert any(re.search(doubt, str(warning.message)) for warning in caught)

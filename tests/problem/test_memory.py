@@ -56,6 +56,20 @@ def test_a_big_model_is_planned_in_bounded_memory(name):
     assert wide.compile().memory_analysis().temp_size_in_bytes < GIB
 
 
+@pytest.mark.quick
+def test_a_long_scan_is_batched_so_that_it_fuses():
+    def host_density(length):
+        def logdensity_fn(x):
+            return -jnp.sum(jax.lax.scan(lambda last, _: (last / 2 + x[0],) * 2, x[1], length=length)[1] ** 2)
+
+        return make_problem(logdensity_fn, np.zeros(2)).host
+
+    long = host_density(10_000)
+    assert not long.evaluator._has_unfused_scans() and host_density(100).evaluator.width == 128
+    points = np.linspace(1, 2, 37, dtype=np.float32) * np.float32([[1], [2]])
+    np.testing.assert_allclose(long.values(points), -40_000 * points[0] ** 2, rtol=1e-3)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
 @pytest.mark.parametrize("name", BIG)

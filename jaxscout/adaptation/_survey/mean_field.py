@@ -16,7 +16,7 @@ from jaxscout._low_rank import LowRank
 from jaxscout._plan import SurveyPlan
 from jaxscout._problem.host import Density
 from jaxscout.adaptation._survey.climb import climb
-from jaxscout.adaptation._survey.projection import WIDEST_TURN, Projection
+from jaxscout.adaptation._survey.projection import MAX_LOG2_WIDTH, WIDEST_TURN, Projection
 from jaxscout.base import Array, Numeric
 
 # What each probe may multiply a width by, as a power of 2.
@@ -53,6 +53,11 @@ def _probe_widths(density: Density, design: np.ndarray, point: Array) -> Array:
     return fori_loop(len(_PROBE_STRIDES), refine, _FIRST_WIDTH * xp.maximum(xp.abs(point) / 100, 1))
 
 
+def _held(log_widths: Array) -> Array:
+    """Along a flat axis, a width would grow until it overflowed."""
+    return xp.minimum(log_widths, MAX_LOG2_WIDTH * math.log(2))
+
+
 class _Bound(NamedTuple):
     """The bound, less a constant, as a density over one column of means and then log widths."""
 
@@ -60,10 +65,12 @@ class _Bound(NamedTuple):
     design: np.ndarray
 
     def values_and_scores(self, column: Array, wanted: Array | None = None) -> tuple[Array, Array]:
-        mean, log_widths = xp.split(column, 2)
+        mean, wanted_log_widths = xp.split(column, 2)
+        log_widths = _held(wanted_log_widths)
         offsets = xp.exp(log_widths) * self.design
         values, scores = self.density.values_and_scores(mean + offsets)
-        slopes = xp.concatenate([finite_or_zero(scores), 1 + finite_or_zero(scores * offsets)])
+        widening = (1 + finite_or_zero(scores * offsets)) * (log_widths == wanted_log_widths)
+        slopes = xp.concatenate([finite_or_zero(scores), widening])
         bound = values.mean() + log_widths.sum()
         if (periods := self.density.periods) is not None:
             # Or a flat circle would be fitted as endless.
@@ -79,7 +86,8 @@ def project_diagonal(plan: SurveyPlan, density: Density, point: Array, inflation
     def climb_on(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         column, bound, _, turn, count = carry
         # A unit step in each is then about a Newton step.
-        metric = LowRank.diagonal(xp.concatenate([xp.exp(column[dim:, 0]), xp.full_like(point, 0.5**0.5)]))
+        units = xp.exp(_held(column[dim:, 0]))
+        metric = LowRank.diagonal(xp.concatenate([units, xp.full_like(point, 0.5**0.5)]))
         end, spent = climb(_Bound(density, design), column, column, metric, _ITERATIONS_PER_CLIMB)
         is_done = end.is_converged[0] | ~(end.heights[0] - bound > _NEGLIGIBLE)
         return end.points, end.heights[0], is_done, turn + 1, count + spent
@@ -93,7 +101,7 @@ def project_diagonal(plan: SurveyPlan, density: Density, point: Array, inflation
         zero,
     )
     column, _, is_done, _, count = while_loop(lambda now: ~now[2] & (now[3] < _MAX_CLIMBS), climb_on, start)
-    mean, scales = column[:dim, 0], xp.exp(column[dim:, 0])
+    mean, scales = column[:dim, 0], xp.exp(_held(column[dim:, 0]))
 
     # The fit has adapted to its own points, so fresh ones measure it.
     normals = np.random.default_rng(0).standard_normal((dim, _NUM_FRESH), np.float32)
