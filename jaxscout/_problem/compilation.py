@@ -24,11 +24,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 2,
 }
-_LIGHT_CPU_OPTIONS: dict[str, Any] = {
-    # XLA's older emitters, where they still exist, compile in about half the time.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-}
+# XLA's older emitters, where they still exist, compile in about half the time, to code a little slower.
+_OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_LIGHT_CPU_OPTIONS = _OLD_EMITTERS | {"xla_backend_optimization_level": 1}
 
 
 @functools.cache
@@ -40,24 +38,27 @@ def _has_option(name: str, value: Any) -> bool:
     return True
 
 
-def _options(is_light: bool) -> dict[str, Any] | None:
+def _options(is_hot: bool, is_slight: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    wanted = _CPU_OPTIONS | (_LIGHT_CPU_OPTIONS if is_light else {})
+    wanted = _CPU_OPTIONS | (_OLD_EMITTERS if is_slight else {}) | ({} if is_hot else _LIGHT_CPU_OPTIONS)
     # The user's own flags may shorten the wait further, where speed hardly matters.
-    flags = os.environ.get("XLA_FLAGS", "") if is_light else ""
+    flags = "" if is_hot else os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in wanted.items() if name not in flags and _has_option(name, value)}
 
 
 def jit(
-    function: Callable, is_hot: bool = False, static_argnames: str | tuple[str, ...] | None = None
+    function: Callable,
+    is_hot: bool = False,
+    static_argnames: str | tuple[str, ...] | None = None,
+    is_slight: bool = False,
 ) -> Callable:
-    """For speed if the function `is_hot`, and otherwise for a short wait.
+    """For speed if the function `is_hot`, or for a short wait; in between if each call `is_slight`.
 
     JAX frees the code when the returned function goes, since it knows it by a wrapper that only that holds.
     """
     wrapper = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-    return jax.jit(wrapper, static_argnames=static_argnames, compiler_options=_options(is_light=not is_hot))
+    return jax.jit(wrapper, static_argnames=static_argnames, compiler_options=_options(is_hot, is_slight))
 
 
 @functools.lru_cache(maxsize=_MAX_MODELS)
@@ -86,8 +87,9 @@ class compiled:
         is_hot: bool = False,
         static_argnames: str | tuple[str, ...] | None = None,
         owner: Hashable = None,
+        is_slight: bool = False,
     ) -> None:
-        self._recipe, self._owner = (function, is_hot, static_argnames), owner
+        self._recipe, self._owner = (function, is_hot, static_argnames, is_slight), owner
 
     def _jitted(self, args: tuple, static: dict[str, Any]) -> Any:
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Partial))

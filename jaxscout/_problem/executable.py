@@ -97,7 +97,10 @@ class Executable:
     def _call(self, has_scores: bool) -> Callable:
         if (key := (self.width, has_scores)) not in self._calls:
             stage = compiled(
-                _evaluate, not is_slight(self.cost.operations), static_argnames=("has_scores", "has_loops")
+                _evaluate,
+                is_hot=True,
+                is_slight=is_slight(self.cost.operations),
+                static_argnames=("has_scores", "has_loops"),
             )
             arguments = self._density, np.zeros(self._shape, self._start.dtype), np.zeros(2, np.int32)
             self._calls[key] = stage.bound(*arguments, has_scores=has_scores, has_loops=self.cost.has_loops)
