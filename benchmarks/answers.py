@@ -68,13 +68,7 @@ def posterior_row(name: str) -> dict[str, Any]:
 
 def regression(num_rows: int, keywords: dict[str, Any], dim: int = 20) -> dict[str, Any]:
     """A logistic one. With this many rows, its posterior is the Gaussian at its peak."""
-    rng = np.random.default_rng(0)
-    design = rng.standard_normal((num_rows, dim))
-    signs = np.sign(design @ rng.normal(0, 0.3, dim) + rng.logistic(size=num_rows))
-
-    def logdensity_fn(beta: jax.Array) -> jax.Array:
-        return jax.nn.log_sigmoid(signs * (design @ beta)).sum() - beta @ beta / 2
-
+    design, signs, logdensity_fn = wide_models.logistic_regression(num_rows, dim)
     seconds, result = ours(0, logdensity_fn, dim, **keywords)
     peak_bytes, peak = common.peak_bytes(), np.zeros(dim)
     for _ in range(10):

@@ -66,13 +66,7 @@ def evaluation_row(size: int) -> dict[str, Any]:
 def device_seconds(num_devices: int, num_cores: int) -> float:
     """A logistic regression on 2,000 rows, so that the density is nearly all of the cost."""
     common.use_cores(num_cores)
-    rng = np.random.default_rng(0)
-    design = rng.standard_normal((2000, 10), np.float32)
-    signs = np.sign(design @ rng.normal(0, 0.3, 10) + rng.logistic(size=2000))
-
-    def logdensity_fn(beta: jax.Array) -> jax.Array:
-        return jax.nn.log_sigmoid(signs * (design @ beta)).sum() - beta @ beta / 2
-
+    logdensity_fn = wide_models.logistic_regression(2000, 10)[-1]
     mesh = jax.make_mesh((num_devices,), ("chains",)) if num_devices > 1 else None
     return common.best_time(samplers.default_sample(logdensity_fn, 10, mesh=mesh), 0)
 

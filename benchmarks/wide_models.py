@@ -1,4 +1,4 @@
-"""Models with thousands of parameters, on simulated data. Each maker takes the dimension, roughly."""
+"""Models with thousands of parameters or of rows, on simulated data."""
 
 from collections.abc import Callable
 
@@ -59,3 +59,15 @@ def two_modes(dim: int, is_gaussian: bool = True) -> Model:
         return jax.nn.logsumexp(jnp.sum(terms - np.log(scales), axis=1) + np.log([0.3, 0.7]))
 
     return dim, logdensity_fn
+
+
+def logistic_regression(num_rows: int, dim: int) -> tuple[np.ndarray, np.ndarray, Callable[[Array], Array]]:
+    """The design, the outcomes as signs, and the log density under a standard normal prior."""
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((num_rows, dim))
+    signs = np.sign(design @ rng.normal(0, 0.3, dim) + rng.logistic(size=num_rows))
+
+    def logdensity_fn(beta: Array) -> Array:
+        return jax.nn.log_sigmoid(signs * (design @ beta)).sum() - beta @ beta / 2
+
+    return design, signs, logdensity_fn

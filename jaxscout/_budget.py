@@ -52,7 +52,7 @@ NO_BUDGET = Budget()
 
 
 def is_slight(operations: float) -> bool:
-    """Whether the host's own work for a point outweighs the density's, so that slower code costs nothing."""
+    """Whether the host's own work for a point outweighs the density's, so that slower code costs little."""
     return operations < 2 * _CHAIN_OVERHEAD
 
 

@@ -1,5 +1,6 @@
 """How the stages of a run are compiled and kept. The wait for that is most of a first call."""
 
+import enum
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -24,9 +25,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_backend_optimization_level": 2,
 }
-# XLA's older emitters, where they still exist, compile in about half the time, to code a little slower.
+# XLA's older emitters, where they still exist, compile in half the time, to code up to 1.6 times slower.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_LIGHT_CPU_OPTIONS = _OLD_EMITTERS | {"xla_backend_optimization_level": 1}
+
+
+class Heat(enum.Enum):
+    """How much of a run some code takes, and so how long its compilation may take."""
+
+    HOT = _CPU_OPTIONS
+    WARM = _CPU_OPTIONS | _OLD_EMITTERS
+    COLD = _CPU_OPTIONS | _OLD_EMITTERS | {"xla_backend_optimization_level": 1}
 
 
 @functools.cache
@@ -38,27 +46,21 @@ def _has_option(name: str, value: Any) -> bool:
     return True
 
 
-def _options(is_hot: bool, is_slight: bool) -> dict[str, Any] | None:
+def _options(heat: Heat) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    wanted = _CPU_OPTIONS | (_OLD_EMITTERS if is_slight else {}) | ({} if is_hot else _LIGHT_CPU_OPTIONS)
     # The user's own flags may shorten the wait further, where speed hardly matters.
-    flags = "" if is_hot else os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in wanted.items() if name not in flags and _has_option(name, value)}
+    flags = os.environ.get("XLA_FLAGS", "") if heat is Heat.COLD else ""
+    wanted = heat.value.items()
+    return {name: value for name, value in wanted if name not in flags and _has_option(name, value)}
 
 
 def jit(
-    function: Callable,
-    is_hot: bool = False,
-    static_argnames: str | tuple[str, ...] | None = None,
-    is_slight: bool = False,
+    function: Callable, heat: Heat = Heat.COLD, static_argnames: str | tuple[str, ...] | None = None
 ) -> Callable:
-    """For speed if the function `is_hot`, or for a short wait; in between if each call `is_slight`.
-
-    JAX frees the code when the returned function goes, since it knows it by a wrapper that only that holds.
-    """
+    """JAX frees the code with the returned function, since it knows it by a wrapper that only that holds."""
     wrapper = functools.wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
-    return jax.jit(wrapper, static_argnames=static_argnames, compiler_options=_options(is_hot, is_slight))
+    return jax.jit(wrapper, static_argnames=static_argnames, compiler_options=_options(heat))
 
 
 @functools.lru_cache(maxsize=_MAX_MODELS)
@@ -84,12 +86,11 @@ class compiled:
     def __init__(
         self,
         function: Callable,
-        is_hot: bool = False,
+        heat: Heat = Heat.COLD,
         static_argnames: str | tuple[str, ...] | None = None,
         owner: Hashable = None,
-        is_slight: bool = False,
     ) -> None:
-        self._recipe, self._owner = (function, is_hot, static_argnames, is_slight), owner
+        self._recipe, self._owner = (function, heat, static_argnames), owner
 
     def _jitted(self, args: tuple, static: dict[str, Any]) -> Any:
         nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Partial))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxscout._backend import is_accelerated, put_rows
 from jaxscout._budget import is_slight
 from jaxscout._problem.batching import BatchDensity, ValueDensity
-from jaxscout._problem.compilation import compiled
+from jaxscout._problem.compilation import Heat, compiled
 from jaxscout._problem.cost import Cost
 from jaxscout._problem.memory import device_bytes
 from jaxscout._problem.meter import Meter, Stall, isolating
@@ -44,8 +44,9 @@ def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: 
         return put_rows(results, index, parts(batches[index]))
 
     (size, dim, width), left = batches.shape, None
-    if size == 1:
-        left, results = within_turns(parts, batches[0], limits[1]) if has_loops else (None, parts(batches[0]))
+    if has_loops or size == 1:
+        (batch,) = batches
+        left, results = within_turns(parts, batch, limits[1]) if has_loops else (None, parts(batch))
         results = tuple(part[None] for part in results)
     else:
         blank = tuple(jnp.zeros((size, rows, width), batches.dtype) for rows in (1, dim)[: 1 + has_scores])
@@ -98,8 +99,7 @@ class Executable:
         if (key := (self.width, has_scores)) not in self._calls:
             stage = compiled(
                 _evaluate,
-                is_hot=True,
-                is_slight=is_slight(self.cost.operations),
+                Heat.WARM if is_slight(self.cost.operations) else Heat.HOT,
                 static_argnames=("has_scores", "has_loops"),
             )
             arguments = self._density, np.zeros(self._shape, self._start.dtype), np.zeros(2, np.int32)

@@ -6,7 +6,7 @@ import jax
 
 from jaxscout._backend import is_accelerated, static_if_full
 from jaxscout._keys import derive_generator, derive_words
-from jaxscout._problem.compilation import compiled
+from jaxscout._problem.compilation import Heat, compiled
 from jaxscout._problem.devices import for_next_block, to_host
 from jaxscout.base import Array, Numeric, standard_rules
 from jaxscout.kernels._atlas.charts import Charts, padded
@@ -44,7 +44,7 @@ class HostEngine:
     def expect_sweep(self, density: Any, *arguments: Any) -> None:
         """Compile it beside the stages that come first. On an accelerator, its shapes depend on them."""
         if self.compiles and not is_accelerated():
-            compiled(sweep, is_hot=True).begin(derive_words([]), density.evaluator.traced, *arguments)
+            compiled(sweep, Heat.HOT).begin(derive_words([]), density.evaluator.traced, *arguments)
 
     def launch(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
         """As `sweep`, for charts that are ready for the device. It may return before the work is done."""
@@ -57,7 +57,7 @@ class HostEngine:
         density.meter.num_evaluations += cost
         key, traced = derive_words(self.seed, stream, index), density.evaluator.traced
         if is_accelerated() and not is_tuning:
-            return compiled(frozen_sweep, is_hot=True, static_argnames=("counts", "thin", "size"))(
+            return compiled(frozen_sweep, Heat.HOT, static_argnames=("counts", "thin", "size"))(
                 *(key, traced, charts, tuning.step_size, chains, first_step, num_draws),
                 counts=counts[1:],
                 thin=int(thin),
@@ -66,7 +66,7 @@ class HostEngine:
         chains = for_next_block(chains, traced.placement.mesh)
         arguments = key, traced, charts, tuning, chains, first_step, num_draws, thin, is_tuning
         with standard_rules():
-            return compiled(sweep, is_hot=True).bound(*arguments)(*arguments)
+            return compiled(sweep, Heat.HOT).bound(*arguments)(*arguments)
 
     def sweep(self, stream: int, index: Numeric, density: Any, *arguments: Any) -> Sweep:
         return to_host(self.launch(stream, index, density, self.ready(arguments[0]), *arguments[1:]))

@@ -14,7 +14,7 @@ from jaxscout._budget import run_shape
 from jaxscout._keys import derive_key
 from jaxscout._plan import plan_kernel
 from jaxscout._problem.batching import BatchDensity, in_batches
-from jaxscout._problem.compilation import compiled
+from jaxscout._problem.compilation import Heat, compiled
 from jaxscout._problem.devices import for_next_block, start_copying, to_devices, to_host
 from jaxscout._problem.problem import Problem, require_gradient
 from jaxscout._report.findings import Block, Counts, Findings
@@ -276,7 +276,7 @@ class KernelMethod:
         )
         length = static_if_full(steps[0] - warmup.num_steps, self._size)
         arguments = derive_key(self._seed, _WARMUP), self._density, self._recipe, warmup, *steps
-        return to_host(compiled(_warm_up, is_hot=True, static_argnames="length")(*arguments, length=length))
+        return to_host(compiled(_warm_up, Heat.HOT, static_argnames="length")(*arguments, length=length))
 
     def freeze(self, warmup: _Warmup) -> tuple[Bank | None, Any, Counts]:
         evaluations = self.num_chains + self._evaluations(0, self._num_warmup, is_frozen=False)
@@ -284,14 +284,14 @@ class KernelMethod:
         if warmup.banks is None:
             return None, warmup.states, counts
         bank = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), warmup.banks)
-        return bank, to_host(compiled(_freeze, is_hot=True)(warmup.states, bank)), counts
+        return bank, to_host(compiled(_freeze, Heat.HOT)(warmup.states, bank)), counts
 
     def draw(self, bank: Bank | None, states: Any, first: int, count: int) -> Drawing:
         key, steps = derive_key(self._seed, _DRAW, first), np.array([count, self._thin], np.int32)
         if self._resident_bank is None:
             self._resident_bank = to_devices(bank, self._problem.mesh)
         length = static_if_full(count * self._thin, self.block_size * self._thin)
-        drawn = compiled(_draw, is_hot=True, static_argnames=("size", "length"))(
+        drawn = compiled(_draw, Heat.HOT, static_argnames=("size", "length"))(
             key,
             self._density,
             self._recipe,

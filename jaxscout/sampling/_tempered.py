@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscout._backend import is_accelerated, static_if_full
 from jaxscout._keys import Stream, derive_words
-from jaxscout._problem.compilation import compiled
+from jaxscout._problem.compilation import Heat, compiled
 from jaxscout._problem.devices import start_copying, to_host
 from jaxscout._report.findings import Block, Counts
 from jaxscout._report.warnings.search import MIN_ROUND_TRIPS
@@ -88,7 +88,7 @@ def _advance(
     density.meter.num_evaluations += tempered_evaluations(
         frozen.tempering, rungs.is_fresh.shape[1], count * thin
     )
-    return compiled(frozen_sweep, is_hot=True, static_argnames=("num_leapfrog_steps", "steps", "size"))(
+    return compiled(frozen_sweep, Heat.HOT, static_argnames=("num_leapfrog_steps", "steps", "size"))(
         *(derive_words(engine.seed, stream, first), density.evaluator.traced, ladder, charts, guesses, rungs),
         *np.array([first * steps % 2, count], np.int32),
         num_leapfrog_steps=int(num_leapfrog_steps),
