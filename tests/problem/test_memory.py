@@ -10,9 +10,14 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxscout
+from jaxscout._keys import derive_words
 from jaxscout._problem import memory
+from jaxscout._problem.batching import batch_density
 from jaxscout._problem.problem import make_problem
 from jaxscout._problem.rows import RowMap
+from jaxscout.kernels._atlas.charts import blank_charts
+from jaxscout.kernels._atlas.moves import Chains, Tuning
+from jaxscout.kernels._atlas.sweep import sweep
 from jaxscout.sampling import _memory
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import assert_mean, key
@@ -175,3 +180,14 @@ def test_a_later_error_loses_no_draw(owner, name, monkeypatch):
     with pytest.warns(jaxscout.SamplingWarning, match="draws are whole.*MemoryError"):
         result = jaxscout.sample_numpyro(key(), with_a_wide_deterministic, target_ess=1000)
     assert_mean(result.draws["level"], 0.0, max_error=0.05)
+
+
+@pytest.mark.slow
+def test_a_compiled_sweep_does_not_copy_the_room_for_charts():
+    dim = 40
+    density, charts = batch_density(normal, np.zeros(dim))[0], blank_charts(256, dim, np.float32)
+    zeros, one = np.zeros(4, np.float32), np.int32(1)
+    chains = Chains(np.zeros((dim, 4), np.float32), zeros, zeros)
+    arguments = density, charts, Tuning(zeros[0], one, one, one, one), chains, one, one, one, np.False_
+    needed = jax.jit(sweep).lower(derive_words([]), *arguments).compile().memory_analysis()
+    assert needed.temp_size_in_bytes < max(leaf.nbytes for leaf in jax.tree.leaves(charts)) / 4

@@ -93,11 +93,13 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
         terms = log_terms(charts, points)
         return logsumexp(terms if power == 1 else power * terms)
     dim, size = len(points), min(len(charts.weights), _UNROLLED_PART) if len(points) <= MAX_UNROLLED else 1
-    parts = jax.tree.map(lambda leaf: _in_parts(leaf, size, 0), (charts.means, charts.whiteners))
     heights = _in_parts(log_heights(charts), size, -jnp.inf)
+    # XLA copies all that it reshapes, spare room included, so large charts are read where they are.
+    parts = charts.means, charts.whiteners
+    parts = jax.tree.map(lambda leaf: _in_parts(leaf, size, 0), parts) if size > 1 else parts
 
     def add_part(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        means, whiteners = (field[index] for field in parts)
+        means, whiteners = (field[index] if size > 1 else field[index][None] for field in parts)
         if not _is_unrolled(charts):
             squares = whiten_in_each(charts._replace(means=means, whiteners=whiteners), points)[1]
         else:
@@ -109,6 +111,7 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
         top = functools.reduce(jnp.maximum, jnp.split(terms, size), carry[0])
         return top, add_up([carry[1] * jnp.exp(carry[0] - top), *jnp.split(jnp.exp(terms - top), size)])
 
+    # The carry is a row, (1, n), as each of the terms is.
     lowest = jnp.full_like(points[:1], jnp.finfo(points.dtype).min)
     num_parts = quotient(charts.num_used + size - 1, size)
     top, total = jax.lax.fori_loop(0, num_parts, add_part, (lowest, jnp.ones_like(lowest)))
@@ -155,26 +158,35 @@ def _chosen_on_host(matrices: Numeric, indices: Numeric) -> Callable[[Array], Ar
     return groups[0][0].__matmul__ if len(groups) == 1 else product
 
 
-def chosen_product(matrices: Numeric, indices: Array, count: Array) -> Callable[[Array], Array]:
-    """A function that multiplies column i of its argument by ``matrices[indices[i]]``."""
+def chosen_product(
+    matrices: Numeric, indices: Array, count: Array, is_transposed: bool = False
+) -> Callable[[Array], Array]:
+    """A function that multiplies column i of its argument by ``matrices[indices[i]]``, or its transpose."""
+
+    # Only once chosen: XLA would copy a whole transposed stack, spare room included.
+    def turned(chosen: Numeric) -> Numeric:
+        return chosen.mT if is_transposed else chosen
+
     room, dim, _ = matrices.shape
     is_dense = not isinstance(matrices, LowRank)
     if is_host():
         if count == 1 or not is_dense or (dim > MAX_GATHERED and len(indices) >= 4 * count):
-            return _chosen_on_host(matrices, indices)
-        chosen = matrices[indices]
+            return _chosen_on_host(turned(matrices), indices)
+        chosen = turned(matrices)[indices]
         return lambda columns: np.einsum("nij,jn->in", chosen, columns, order="C")
     if is_dense and dim <= MAX_GATHERED:
-        chosen = jnp.moveaxis(matrices[indices], 0, -1)
+        chosen = jnp.moveaxis(turned(matrices[indices]), 0, -1)
         return lambda columns: add_up(chosen[:, j] * columns[j] for j in range(dim))
     if is_accelerated():
         is_chosen = (np.arange(room)[:, None] == indices)[:, None]
-        return lambda columns: jnp.where(is_chosen, matmul(matrices, columns), 0).sum(axis=0)
+        return lambda columns: jnp.where(is_chosen, matmul(turned(matrices), columns), 0).sum(axis=0)
 
     # One product per chart beats a matrix per column, which is bound by memory.
     def product(columns: Array) -> Array:
         return fori_loop(
-            count, lambda k, result: xp.where(indices == k, matmul(matrices[k], columns), result), columns
+            count,
+            lambda k, result: xp.where(indices == k, matmul(turned(matrices[k]), columns), result),
+            columns,
         )
 
     return product

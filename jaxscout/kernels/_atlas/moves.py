@@ -156,7 +156,7 @@ def _propose_local(
     log_total = chains.log_atlas if power == 1 else mixture.log_mixture(charts, start, power)
     picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
     colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
-    pull_back = mixture.chosen_product(charts.choleskys.mT, picked, charts.num_used)
+    pull_back = mixture.chosen_product(charts.choleskys, picked, charts.num_used, is_transposed=True)
     # Every chain takes as many steps, so lanes stay full; short steps let a chain leave a narrow neck.
     step_size = tuning.step_size * xp.sqrt(uniforms[1])
 
