@@ -6,7 +6,7 @@ from jaxscout._backend import xp
 from jaxscout._plan import ChartingPlan
 from jaxscout.base import Array
 from jaxscout.kernels._atlas.moves import Tuning
-from jaxscout.kernels._atlas.sweep import BLOCK, Sweep
+from jaxscout.kernels._atlas.sweep import Sweep
 
 # A good atlas has a stickiness of about this.
 _USUAL_STICKINESS = 1.2
@@ -52,7 +52,7 @@ def correlation_time(points: Array) -> Array:
     return xp.stack(times).max()
 
 
-def _trajectory_steps(plan: ChartingPlan, swept: Sweep, time: Array) -> Array:
+def _trajectory_steps(plan: ChartingPlan, swept: Sweep) -> Array:
     """Lengthen the trajectory while the slowest coordinates' effective draws rise faster than its cost.
 
     As in ChEES (Hoffman, Radul and Sountsov, 2021), the last velocity tells how a jump grows with length.
@@ -68,9 +68,7 @@ def _trajectory_steps(plan: ChartingPlan, swept: Sweep, time: Array) -> Array:
     gain = _LENGTH_GAIN * xp.minimum(count / _ENOUGH_TRAJECTORIES, 1) ** 0.5
     # A jump grows no faster than its trajectory, and gains little once the draws are uncorrelated.
     longest = xp.clip(moved.min() ** -0.5, 1.25, _LENGTH_CHANGES[1])
-    # Memory that one move's jump does not explain is a slower drift, which gains from length unseen.
-    explained = xp.minimum(times.max() * BLOCK / swept.totals.num_local_moves / time, 1)
-    change = xp.exp(gain * (elasticity - explained * steps / (steps + 1)))
+    change = xp.exp(gain * (elasticity - steps / (steps + 1)))
     change = xp.clip(change, _LENGTH_CHANGES[0], longest)
     return xp.clip(xp.round(steps * xp.where(xp.isfinite(change), change, 1)), 2, plan.max_leapfrog_steps)
 
@@ -80,7 +78,7 @@ def retune(plan: ChartingPlan, swept: Sweep, has_scores: bool, stickiness: Array
     jump_rate, local_rate, dim = swept.totals.jump_rate, swept.totals.local_rate, len(swept.chains.points)
     if has_scores:
         affordable = xp.floor(_JUMPS_PER_TRAJECTORY / (jump_rate + 1e-9))
-        num_leapfrog_steps = xp.minimum(_trajectory_steps(plan, swept, time), affordable)
+        num_leapfrog_steps = xp.minimum(_trajectory_steps(plan, swept), affordable)
         local_yield = local_rate / (_LOCAL_MOVES_PER_JUMP * (num_leapfrog_steps + 1))
         num_local_moves = xp.where(
             (time > _LONG_MEMORY) & (2 * num_leapfrog_steps <= plan.max_leapfrog_steps), 2, 1

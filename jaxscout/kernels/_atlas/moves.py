@@ -13,10 +13,11 @@ from jaxscout.kernels._atlas.charts import Charts, log_decay
 from jaxscout.kernels._metropolis import decide
 from jaxscout.kernels._noise import fold, noise, stratified
 
-_DIVERGENT_ENERGY = 1000.0
-# In rejections. A divergence shows a stiff region, which too long a step would seldom enter or leave.
-# With a target acceptance of 0.8, this holds divergences under 0.2 / (1 + 8), about one move in fifty.
-_DIVERGENCE_PENALTY = 8
+# Gains in energy: one that only unstable steps give, and one after which the point is lost.
+_UNSTABLE_ENERGY, _DIVERGENT_ENERGY = 10.0, 1000.0
+# In rejections. Instability shows a stiff region, which too long a step would seldom enter or leave.
+# With a target acceptance of 0.8, this holds it under 0.2 / (1 + 8), about one move in fifty.
+_INSTABILITY_PENALTY = 8
 _KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
 
 
@@ -229,7 +230,9 @@ def advance(
         is_in_range = log_atlas > xp.finfo(log_atlas.dtype).min
         info = decide(uniforms[-1], xp.where(is_in_range, log_ratio, -xp.inf), proposal.logdensity)
         energy_rate = decide(uniforms[-1], gain - proposal.kinetic_gain, proposal.logdensity).acceptance_rate
-        energy_rate = xp.where(proposal.is_sane, energy_rate, -_DIVERGENCE_PENALTY)
+        # A wall or a cliff is no fault of the step, and leaves the momentum as it was.
+        is_unstable = xp.minimum(proposal.kinetic_gain, proposal.kinetic_gain - gain) > _UNSTABLE_ENERGY
+        energy_rate = xp.where(proposal.is_sane & ~is_unstable, energy_rate, -_INSTABILITY_PENALTY)
 
         log_weight = xp.where(
             xp.isfinite(proposal.logdensity) & is_in_range, proposal.logdensity - log_atlas, -xp.inf
