@@ -28,7 +28,7 @@ _LEAST_PER_SCOUT, _LEAST_PER_PARTICLE, _LEAST_PER_LADDER = 20, 100, 200_000
 _MORE_TURNS, _MOST_TURNS = 100, 2**31 - 1
 _CHAINS_PER_CHART = 4
 # In evaluations of each chain. On the host, this many take about twice as long as compiling does.
-_LONG_RUN = 2**15
+LONG_RUN = 2**15
 
 
 class Driver:
@@ -77,7 +77,7 @@ class Driver:
     def _is_long(self, setting: Setting, charting: Charting) -> bool:
         plan = setting.plan.charting
         to_come = min(plan.expected_ess * charting.cost, self._budget.cap) if charting.cost < math.inf else 0
-        return bool(charting.evaluations_per_chain + to_come / plan.num_sampling > _LONG_RUN)
+        return bool(charting.evaluations_per_chain + to_come / plan.num_sampling > LONG_RUN)
 
     def blank(self) -> Warmup:
         everywhere = np.repeat([[-np.inf], [np.inf]], len(self._setting.homes), axis=1)

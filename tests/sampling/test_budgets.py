@@ -10,7 +10,9 @@ from scipy import stats
 
 import jaxscout
 from jaxscout import SamplingWarning, targets
+from jaxscout.adaptation._engines import HostEngine
 from jaxscout.diagnostics import ess_bulk
+from jaxscout.sampling import _atlas_method
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import SEED, assert_distribution, assert_mean, key, slow
 from tests.storage.runs import assert_same, interrupt, run
@@ -131,3 +133,19 @@ def test_a_budget_resumes_bit_for_bit(keywords, stage, after, tmp_path, monkeypa
         assert_same(run(tmp_path / "run", num_draws=None, **keywords), expected)
     with pytest.raises(ValueError, match="from another"):
         run(tmp_path / "run", num_draws=None, **keywords | {"target_ess": 1001})
+
+
+@pytest.mark.slow
+def test_a_run_that_proves_long_compiles_its_sweep_and_still_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(_atlas_method, "LONG_RUN", 100)
+    forms, launch = [], HostEngine.launch
+    monkeypatch.setattr(
+        HostEngine, "launch", lambda engine, *args: forms.append(engine.compiles) or launch(engine, *args)
+    )
+    keywords = {"target_ess": 500, "num_chains": 2, "num_draws": None}
+    expected = run(**keywords)
+    assert forms == sorted(forms) and not forms[0] and forms[-1]
+    interrupt(monkeypatch, AtlasMethod, "draw", 6)
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "run", **keywords)
+    assert_same(run(tmp_path / "run", **keywords), expected)
