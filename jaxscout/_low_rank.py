@@ -81,7 +81,8 @@ class LowRank:
 
     def trimmed(self) -> "LowRank":
         """One matrix on the host, without the directions that do nothing."""
-        is_used = self.stretches != 1
+        if (is_used := self.stretches != 1).all():
+            return self
         return dataclasses.replace(
             self, directions=self.directions[is_used], stretches=self.stretches[is_used]
         )

@@ -57,6 +57,8 @@ _LEAST_COST = 2
 _POOR_GAIN = 0.3
 # While an atlas needs more charts, chains stick in rare places, and a short round understates the cost.
 _UNDERSTATEMENT = 3
+# A calm round may hide this share of the cost in its noise, but no more is left to gain.
+_SAVING_AFTER_CALM = 0.3
 
 
 class Setting(NamedTuple):
@@ -128,6 +130,8 @@ def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
     count = len(charting.chains.logdensity)
     moves = int(charting.evaluations_per_chain) + round_evaluations(setting, warmup) / count
     saving = plan.expected_ess * (charting.cost - _LEAST_COST) * (1 + plan.free_chains / plan.num_sampling)
+    if charting.num_calm > 0:
+        saving *= _SAVING_AFTER_CALM
     return is_open & (
         moves * (count + plan.free_chains) < saving * (_UNDERSTATEMENT if charting.has_grown else 1)
     )

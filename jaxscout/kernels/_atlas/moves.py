@@ -1,6 +1,5 @@
 """The atlas's two moves, on a batch of chains: a jump anywhere, and a Hamiltonian move in one chart."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxscout._arrays import finite_or_zero, in_any_chain, remainder, select, sum_rows
@@ -10,6 +9,7 @@ from jaxscout._problem.host import Density
 from jaxscout.base import Array, Numeric
 from jaxscout.kernels._atlas import mixture
 from jaxscout.kernels._atlas.charts import Charts, log_decay
+from jaxscout.kernels._atlas.trajectory import trajectory
 from jaxscout.kernels._metropolis import decide
 from jaxscout.kernels._noise import fold, noise, stratified
 
@@ -121,28 +121,6 @@ def propose_jump(
     )
 
 
-def _trajectory(
-    density: Density,
-    metric: tuple[Callable, Callable],
-    start: Array,
-    momentum: Array,
-    step_size: Array,
-    num_steps: Numeric,
-) -> tuple[Array, Array, Array, Array]:
-    """Where it ends and the density there; and in the metric's coordinates, its shift and last momentum."""
-    colour, pull_back = metric
-
-    def leapfrog(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, shift, momentum = carry
-        shift = shift + (index > 0) * step_size * momentum
-        points = start + colour(shift)
-        logdensity, scores = density.values_and_scores(points)
-        kick = xp.where((index == 0) | (index == num_steps), step_size / 2, step_size)
-        return points, logdensity, shift, momentum + kick * pull_back(finite_or_zero(scores))
-
-    return fori_loop(num_steps + 1, leapfrog, (start, step_size, xp.zeros_like(start), momentum))
-
-
 def _propose_local(
     density: Density,
     charts: Charts,
@@ -157,13 +135,12 @@ def _propose_local(
     log_total = chains.log_atlas if power == 1 else mixture.log_mixture(charts, start, power)
     picked = mixture.pick_chart(charts, start, power, log_total, uniforms[0])
     colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
-    pull_back = mixture.chosen_product(charts.choleskys, picked, charts.num_used, is_transposed=True)
     # Every chain takes as many steps, so lanes stay full; short steps let a chain leave a narrow neck.
     step_size = tuning.step_size * xp.sqrt(uniforms[1])
 
     if density.has_scores:
-        points, logdensity, shift, final = _trajectory(
-            density, (colour, pull_back), start, momentum, step_size, tuning.num_leapfrog_steps
+        points, logdensity, shift, final = trajectory(
+            density, charts, picked, colour, start, momentum, step_size, tuning.num_leapfrog_steps
         )
     else:
         shift, final = step_size * momentum, momentum
