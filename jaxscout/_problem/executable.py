@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._backend import is_accelerated, put_rows
+from jaxscout._backend import is_accelerated
 from jaxscout._budget import is_slight
 from jaxscout._problem.batching import BatchDensity, ValueDensity
 from jaxscout._problem.compilation import Heat, compiled
@@ -29,8 +29,10 @@ _MEMORY_SHARE, _MOST_CPU_BYTES = 1 / 8, 2**28
 _LONG_SCAN, _NARROW_WIDTHS = 32, (4, 1)
 
 
-def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: bool, has_loops: bool) -> Any:
-    """The first ``limits[0]`` of `batches` (b, d, n) give values (b, 1, n), and any scores (b, d, n).
+def _evaluate(
+    density: BatchDensity, points: Array, limits: Array, width: int, has_scores: bool, has_loops: bool
+) -> Any:
+    """The first ``limits[0]`` batches of `points` (d, n) give values (1, n), and any scores (d, n).
 
     With loops there is one batch, and this also returns what they left of ``limits[1]`` turns.
     """
@@ -41,16 +43,17 @@ def _evaluate(density: BatchDensity, batches: Array, limits: Array, has_scores: 
         return values[None], *scores
 
     def add_batch(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        return put_rows(results, index, parts(batches[index]))
+        where: dict[str, Any] = {"start_index": index * width, "axis": 1, "allow_negative_indices": False}
+        added = parts(jax.lax.dynamic_slice_in_dim(points, slice_size=width, **where))
+        return jax.tree.map(functools.partial(jax.lax.dynamic_update_slice_in_dim, **where), results, added)
 
-    (size, dim, width), left = batches.shape, None
-    if has_loops or size == 1:
-        (batch,) = batches
-        left, results = within_turns(parts, batch, limits[1]) if has_loops else (None, parts(batch))
-        results = tuple(part[None] for part in results)
+    if has_loops:
+        left, results = within_turns(parts, points, limits[1])
+    elif points.shape[1] == width:
+        left, results = None, parts(points)
     else:
-        blank = tuple(jnp.zeros((size, rows, width), batches.dtype) for rows in (1, dim)[: 1 + has_scores])
-        results = jax.lax.fori_loop(0, limits[0], add_batch, blank)
+        blank = (jnp.zeros_like(points[:1]), jnp.zeros_like(points))[: 1 + has_scores]
+        left, results = None, jax.lax.fori_loop(0, limits[0], add_batch, blank)
     return density.placement.gather((results, left))
 
 
@@ -69,6 +72,7 @@ class Executable:
         self.cost, self._density, self._start = cost, density, start
         self.width, self.has_scores, self.last_turns = min(lanes, batch_size or lanes), wants_scores, 0
         self._calls: dict[tuple[int, bool], Any] = {}
+        self._least_per_call = 1
         try:
             self.working_bytes = self._temporary_bytes()
         except NO_GRADIENT:
@@ -91,19 +95,19 @@ class Executable:
         self.traced = kind(density.fn, dataclasses.replace(density.placement, width=most), density.periods)
 
     @property
-    def _shape(self) -> tuple[int, int, int]:
-        size = max(_ENTRIES_PER_CALL // (len(self._start) * self.width), 1)
-        return 1 if self.cost.is_fragile or is_accelerated() else size, len(self._start), self.width
+    def _points_per_call(self) -> int:
+        if self.cost.is_fragile or is_accelerated():
+            return self.width
+        wanted = max(_ENTRIES_PER_CALL // len(self._start), self._least_per_call)
+        return max(wanted // self.width, 1) * self.width
 
     def _call(self, has_scores: bool) -> Callable:
         if (key := (self.width, has_scores)) not in self._calls:
-            stage = compiled(
-                _evaluate,
-                Heat.WARM if is_slight(self.cost.operations) else Heat.HOT,
-                static_argnames=("has_scores", "has_loops"),
-            )
-            arguments = self._density, np.zeros(self._shape, self._start.dtype), np.zeros(2, np.int32)
-            self._calls[key] = stage.bound(*arguments, has_scores=has_scores, has_loops=self.cost.has_loops)
+            heat = Heat.WARM if is_slight(self.cost.operations) else Heat.HOT
+            static = {"width": self.width, "has_scores": has_scores, "has_loops": self.cost.has_loops}
+            points = np.zeros((len(self._start), self._points_per_call), self._start.dtype)
+            stage = compiled(_evaluate, heat, tuple(static))
+            self._calls[key] = stage.bound(self._density, points, np.zeros(2, np.int32), **static)
         return self._calls[key]
 
     def _temporary_bytes(self) -> int:
@@ -113,11 +117,12 @@ class Executable:
     def _has_unfused_scans(self) -> bool:
         executable: Any = self._call(self.has_scores)
         text = executable.as_text() or ""
-        return text.count(" while(") > text.count("xla_cpu_small_call") + (self._shape[0] > 1)
+        return text.count(" while(") > text.count("xla_cpu_small_call") + (self._points_per_call > self.width)
 
     def _narrow_to_fuse_scans(self) -> None:
         """XLA runs a scan as one kernel, many times faster, only if a turn touches few enough bytes."""
-        wide = self.width
+        # XLA splits a batch into narrow ones faster than NumPy does.
+        wide = self._least_per_call = self.width
         for width in (wide, *_NARROW_WIDTHS):
             self.width = min(width, wide)
             if not self._has_unfused_scans():
@@ -125,31 +130,28 @@ class Executable:
         self.width = wide
 
     def _fill(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
-        (_, dim, width), total = self._shape, points.shape[1]
-        (whole, rest), count = divmod(total, width), -(-total // width)
-        if not meter.charge(count * width):
+        (dim, total), room = points.shape, self._points_per_call
+        count = -(-total // self.width)
+        if not meter.charge(count * self.width):
             return
-        batches = np.empty(self._shape, self._start.dtype)
-        batches[:whole] = points[:, : whole * width].reshape(dim, whole, width).swapaxes(0, 1)
-        if rest:
-            # Padding repeats a real point, which the density is known to be asked for anyway.
-            batches[whole] = points[:, -1:]
-            batches[whole, :, :rest] = points[:, -rest:]
+        padded = np.empty((dim, room), self._start.dtype)
+        # Padding repeats a real point, which the density is known to be asked for anyway.
+        padded[:, :total], padded[:, total : count * self.width] = points, points[:, -1:]
         results, left = self._call(len(rows) > 1)(
-            self._density, batches, np.array([count, meter.max_turns], np.int32)
+            self._density, padded, np.array([count, meter.max_turns], np.int32)
         )
         if self.cost.has_loops:
             self.last_turns = meter.max_turns - int(np.asarray(left))
             if self.last_turns >= meter.max_turns:
                 raise Stall(f"its loops took over {meter.max_turns:,} turns")
         for into, part in zip((rows[:1], rows[1:]), results, strict=False):
-            into[:] = np.asarray(part)[:count].swapaxes(0, 1).reshape(len(into), -1)[:, :total]
+            into[:] = np.asarray(part)[:, :total]
 
     def __call__(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
         """Fill in `rows`: one of values, and any of scores."""
         # A failure to compile must not pass for a failure at these points.
         self._call(has_scores=len(rows) > 1)
-        step = self._shape[0] * self.width
+        step = self._points_per_call
         for start in range(0, points.shape[1], step):
             part = points[:, start : start + step], rows[:, start : start + step]
             if self.cost.is_fragile:
