@@ -57,12 +57,30 @@ def _scores_by_half_rank(count: int) -> np.ndarray:
     return special.ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4))
 
 
+def _sorted(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row of float64 in order, and where its entries were in the flattened array.
+
+    Sorting is several times as fast as `argsort`, so each number carries its index in its last bits.
+    """
+    count, bits = rows.shape[1], rows.view(np.int64)
+    mask = 2 ** count.bit_length() - 1
+    # Read as integers, negative floats run backwards.
+    keys = (bits ^ (bits >> 63 & 2**63 - 1)) & ~mask | np.arange(count)
+    keys.sort(axis=1)
+    order = (keys & mask) + count * np.arange(len(rows))[:, None]
+    ordered = rows.ravel()[order]
+    if (ordered[:, 1:] < ordered[:, :-1]).any():
+        # Some differ in those bits alone. A stable sort is quick on what is nearly in order.
+        order = np.take_along_axis(order, ordered.argsort(axis=1, kind="stable"), axis=1)
+        ordered = rows.ravel()[order]
+    return ordered.ravel(), order.ravel()
+
+
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
     """Ties share their mean rank."""
     rows = chains.reshape(len(chains), -1)
     count = rows.shape[1]
-    order = (rows.argsort(axis=1) + count * np.arange(len(rows))[:, None]).ravel()
-    ordered = rows.ravel()[order]
+    ordered, order = _sorted(rows)
     is_first = np.append(True, ordered[1:] != ordered[:-1])
     is_first[::count] = True
     firsts = np.flatnonzero(is_first)

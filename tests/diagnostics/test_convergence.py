@@ -22,3 +22,10 @@ def test_diagnostics_agree_with_arviz(shape, memory, view):
         assert diagnostics.ess_tail(draws) == pytest.approx(
             float(az.ess(draws, method="tail", prob=(0.05, 0.95))), rel=1e-6
         )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("offset", [1.0, -1.0])
+def test_draws_that_differ_in_their_last_bits_keep_their_ranks(offset):
+    steps = np.random.default_rng(0).integers(-3, 4, (4, 500, 3)).cumsum(axis=1)
+    np.testing.assert_allclose(diagnostics.ess_bulk(offset + steps * 2.0**-52), diagnostics.ess_bulk(steps))
