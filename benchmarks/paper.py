@@ -13,7 +13,7 @@ import jaxscout
 from benchmarks import common
 from benchmarks.accuracy import sample_from_zero
 from jaxscout import diagnostics, targets
-from jaxscout._problem.compilation import jit
+from jaxscout._problem.compilation import Heat, jit
 from jaxscout.targets._horseshoe import TRUE_COEFFICIENTS
 
 
@@ -110,7 +110,7 @@ def run_row(
         positions, accepted = jax.lax.scan(step, state, jax.random.split(key, length))[1]
         return positions[dropped:], accepted[dropped:]
 
-    return jax.device_get(jit(jax.vmap(run), is_hot=True)(jax.random.split(jax.random.key(seed), num_runs)))
+    return jax.device_get(jit(jax.vmap(run), Heat.HOT)(jax.random.split(jax.random.key(seed), num_runs)))
 
 
 def _measures(target: targets.Target, draws: np.ndarray, accepted: np.ndarray) -> list[float]:
