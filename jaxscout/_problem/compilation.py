@@ -49,8 +49,10 @@ def _has_option(name: str, value: Any) -> bool:
 def _options(heat: Heat) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    # The user's own flags may shorten the wait further, where speed hardly matters.
-    flags = os.environ.get("XLA_FLAGS", "") if heat is Heat.COLD else ""
+    # The user's own flags come first, except that code which runs often stays optimised.
+    flags = os.environ.get("XLA_FLAGS", "")
+    if heat is not Heat.COLD:
+        flags = flags.replace("xla_backend_optimization_level", "")
     wanted = heat.value.items()
     return {name: value for name, value in wanted if name not in flags and _has_option(name, value)}
 
