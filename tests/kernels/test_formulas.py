@@ -11,12 +11,14 @@ import pytest
 from scipy import stats
 
 import jaxscout
+from jaxscout._backend import on_host
 from jaxscout.kernels import cholesky_gradient
 from jaxscout.kernels._atlas import charts as _charts
 from jaxscout.kernels._atlas import mixture
+from jaxscout.kernels._atlas.trajectory import trajectory
 from jaxscout.kernels._noise import normals_and_uniform, open_uniform
 from tests.helpers import FALSE_ALARM, SEED, key
-from tests.kernels.table import uneven_bank
+from tests.kernels.table import poor_low_rank_atlas, uneven_bank
 
 pytestmark = pytest.mark.quick
 
@@ -157,3 +159,26 @@ def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
         stats.kstest(np.asarray(points)[0, is_exact], stats.t(degrees_of_freedom, 1, 2).cdf).pvalue
         > FALSE_ALARM
     )
+
+
+class Quartic:
+    def values_and_scores(self, points):
+        return -np.sum(points**4, axis=0) / 4, -(points**3)
+
+
+def test_a_low_rank_trajectory_on_the_host_is_plain_leapfrog(float64):
+    charts = jax.device_get(_charts.prepare(poor_low_rank_atlas(6), np.float64))
+    start, momentum = np.random.default_rng(SEED).normal(0, 0.5, (2, 6, 4))
+    picked, sizes = np.array([0, 2, 2, 3]), np.array([0.02, 0.05, 0.08, 0.1])
+    with on_host():
+        colour = mixture.chosen_product(charts.choleskys, picked, charts.num_used)
+        ends, _, shifts, finals = trajectory(Quartic(), charts, picked, colour, start, momentum, sizes, 7)
+        factors = charts.choleskys[picked] @ np.eye(6)
+    for lane, (factor, size) in enumerate(zip(factors, sizes, strict=True)):
+        x, p = start[:, lane], momentum[:, lane]
+        for _ in range(7):
+            p = p - size / 2 * factor.T @ x**3
+            x = x + size * factor @ p
+            p = p - size / 2 * factor.T @ x**3
+        expected = x, np.linalg.solve(factor, x - start[:, lane]), p
+        np.testing.assert_allclose([ends[:, lane], shifts[:, lane], finals[:, lane]], expected, atol=1e-10)
