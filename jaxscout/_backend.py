@@ -9,6 +9,7 @@ host, so there the same formulas have static shapes and counts.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -137,9 +138,8 @@ def put(array: Numeric, index: Any, value: Numeric) -> Numeric:
 def put_rows(buffers: PyTree, index: Numeric, rows: PyTree) -> PyTree:
     """Fill one row of each of a loop's own buffers: on the host, in place."""
     if not is_host():
-        return jax.tree.map(
-            lambda buffer, row: jax.lax.dynamic_update_index_in_dim(buffer, row, index, 0), buffers, rows
-        )
+        fill = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+        return jax.tree.map(lambda buffer, row: fill(buffer, row, index, 0), buffers, rows)
     for buffer, row in zip(jax.tree.leaves(buffers), jax.tree.leaves(rows), strict=True):
         buffer[index] = row
     return buffers

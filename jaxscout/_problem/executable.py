@@ -71,7 +71,7 @@ class Executable:
     ) -> None:
         self.cost, self._density, self._start = cost, density, start
         self.width, self.has_scores, self.last_turns = min(lanes, batch_size or lanes), wants_scores, 0
-        self._calls: dict[tuple[int, bool], Any] = {}
+        self._calls: dict[tuple[int, int, bool], Any] = {}
         self._least_per_call = 1
         try:
             self.working_bytes = self._temporary_bytes()
@@ -102,7 +102,7 @@ class Executable:
         return max(wanted // self.width, 1) * self.width
 
     def _call(self, has_scores: bool) -> Callable:
-        if (key := (self.width, has_scores)) not in self._calls:
+        if (key := (self.width, self._points_per_call, has_scores)) not in self._calls:
             heat = Heat.WARM if is_slight(self.cost.operations) else Heat.HOT
             static = {"width": self.width, "has_scores": has_scores, "has_loops": self.cost.has_loops}
             points = np.zeros((len(self._start), self._points_per_call), self._start.dtype)

@@ -17,7 +17,7 @@ from jaxscout.adaptation._charting.rounds import sweep_arguments
 from jaxscout.adaptation._charting.state import Charting
 from jaxscout.adaptation._engines import HostEngine
 from jaxscout.adaptation._failures import failure_near_mass, probe_reach
-from jaxscout.adaptation._frozen import Ledger
+from jaxscout.adaptation._frozen import Frozen, Ledger
 from jaxscout.adaptation._survey.waves import is_smooth
 from jaxscout.adaptation._warmup import COOLING, LADDER, OPINION, ROUNDS, SURVEY, Setting, Stage, Warmup
 from jaxscout.base import Numeric
@@ -28,7 +28,7 @@ _LEAST_PER_SCOUT, _LEAST_PER_PARTICLE, _LEAST_PER_LADDER = 20, 100, 200_000
 _MORE_TURNS, _MOST_TURNS = 100, 2**31 - 1
 _CHAINS_PER_CHART = 4
 # In evaluations of each chain. On the host, this many take about twice as long as compiling does.
-LONG_RUN = 2**15
+_LONG_RUN = 2**15
 
 
 class Driver:
@@ -69,7 +69,7 @@ class Driver:
             and not warmup.opinion.is_doubtful
         )
 
-    def compiles(self, is_long: Numeric) -> bool:
+    def _compiles(self, is_long: Numeric) -> bool:
         """A CPU gains from it only where the sampler's own work is most of a run. And it catches no error."""
         gains = is_long and (is_cheap(self._cost.operations) or self._problem.mesh is not None)
         return bool(gains or is_accelerated()) and not self._cost.is_fragile
@@ -77,7 +77,12 @@ class Driver:
     def _is_long(self, setting: Setting, charting: Charting) -> bool:
         plan = setting.plan.charting
         to_come = min(plan.expected_ess * charting.cost, self._budget.cap) if charting.cost < math.inf else 0
-        return bool(charting.evaluations_per_chain + to_come / plan.num_sampling > LONG_RUN)
+        return bool(charting.evaluations_per_chain + to_come / plan.num_sampling > _LONG_RUN)
+
+    def compiles_draws(self, frozen: Frozen, num_steps: int) -> bool:
+        """After so many steps of sampling, a run may have proved longer than its warm-up foretold."""
+        spent = jax.tree.map(int, frozen.tuning).evaluations(0, num_steps)
+        return self._compiles(frozen.is_long or (frozen.tempering is None and spent > _LONG_RUN))
 
     def blank(self) -> Warmup:
         everywhere = np.repeat([[-np.inf], [np.inf]], len(self._setting.homes), axis=1)
@@ -89,7 +94,7 @@ class Driver:
 
     def start(self) -> Warmup:
         warmup = self.blank()
-        self._engine.compiles = self.compiles(self._ledger(warmup).is_long)
+        self._engine.compiles = self._compiles(self._ledger(warmup).is_long)
         self._engine.expect_sweep(self._host, *sweep_arguments(self._setting.plan.charting, warmup.charting))
         # A black box fails point by point, at no cost to the others, and no scout goes far.
         if not self._cost.is_fragile or self._host.evaluator.traced is None:
@@ -100,7 +105,7 @@ class Driver:
 
     def open_meter(self, warmup: Warmup, share: float, is_confined: bool) -> None:
         meter, ledger = self._meter, self._ledger(warmup)
-        self._engine.compiles = self.compiles(ledger.is_long)
+        self._engine.compiles = self._compiles(ledger.is_long)
         meter.num_evaluations, meter.max_turns = int(ledger.num_evaluations), int(ledger.max_turns)
         meter.ceiling, meter.is_exhausted, meter.num_failures = share * self._budget.cap, False, 0
         meter.reach = ledger.reach if is_confined and np.isfinite(ledger.reach).any() else None

@@ -23,7 +23,7 @@ from jaxscout.adaptation._annealing.opinion import (
     open_reference,
     out_of_reach,
 )
-from jaxscout.adaptation._charting.rounds import learn, placed, sweep_arguments
+from jaxscout.adaptation._charting.rounds import VISIBLE_SAVING, learn, placed, sweep_arguments
 from jaxscout.adaptation._charting.state import Charting, open_charting, with_peaks
 from jaxscout.adaptation._cooling.cool import Cooling, cool, open_cooling
 from jaxscout.adaptation._cooling.handover import hand_over
@@ -57,8 +57,6 @@ _LEAST_COST = 2
 _POOR_GAIN = 0.3
 # While an atlas needs more charts, chains stick in rare places, and a short round understates the cost.
 _UNDERSTATEMENT = 3
-# A calm round may hide this share of the cost in its noise, but no more is left to gain.
-_SAVING_AFTER_CALM = 0.3
 
 
 class Setting(NamedTuple):
@@ -131,7 +129,8 @@ def _needs_round(setting: Setting, warmup: Warmup) -> Numeric:
     moves = int(charting.evaluations_per_chain) + round_evaluations(setting, warmup) / count
     saving = plan.expected_ess * (charting.cost - _LEAST_COST) * (1 + plan.free_chains / plan.num_sampling)
     if charting.num_calm > 0:
-        saving *= _SAVING_AFTER_CALM
+        # A calm round showed no gain, so what is left is within its noise.
+        saving *= VISIBLE_SAVING
     return is_open & (
         moves * (count + plan.free_chains) < saving * (_UNDERSTATEMENT if charting.has_grown else 1)
     )

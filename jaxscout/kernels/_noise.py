@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._arrays import remainder
 from jaxscout._backend import is_host
 from jaxscout.base import Array, Numeric
 
@@ -74,8 +75,8 @@ def stratified(row: Numeric, seeds: Numeric) -> Numeric:
         return row
     prime = next(n for n in itertools.count(count) if all(n % k for k in range(2, math.isqrt(n) + 1)))
     slope, offset = (
-        (seeds[0] * (prime - 1)).astype(np.int32) % (prime - 1) + 1,
+        remainder((seeds[0] * (prime - 1)).astype(np.int32), prime - 1) + 1,
         (seeds[1] * prime).astype(np.int32),
     )
-    strata = (slope * np.arange(count, dtype=np.int32) + offset) % prime
+    strata = remainder(slope * np.arange(count, dtype=np.int32) + offset, prime)
     return (strata.astype(row.dtype) + row) * (1 / prime)

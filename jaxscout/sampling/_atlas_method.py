@@ -23,7 +23,7 @@ from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._storage import schema
 from jaxscout.adaptation._cooling.cool import Cooling
 from jaxscout.adaptation._cooling.pool import Pool
-from jaxscout.adaptation._driver import LONG_RUN, Driver
+from jaxscout.adaptation._driver import Driver
 from jaxscout.adaptation._engines import HostEngine
 from jaxscout.adaptation._frozen import Frozen, FrozenLadder, States
 from jaxscout.adaptation._rungs import Laddering
@@ -190,14 +190,9 @@ class AtlasMethod:
     def _ladder_setting(self) -> Setting:
         return self._setting._replace(density=self._problem.host.for_many_values())
 
-    def _compiles(self, frozen: Frozen, first: int) -> bool:
-        """Also once a run proves longer than its warm-up foretold."""
-        spent = jax.tree.map(int, frozen.tuning).evaluations(0, first * self._settings.thin)
-        return self._driver.compiles(frozen.is_long or (frozen.tempering is None and spent > LONG_RUN))
-
     def evaluations(self, frozen: Frozen, first: int, count: int) -> int:
         thin = self._settings.thin
-        width = 1 if self._compiles(frozen, first) else self._problem.host.evaluator.width
+        width = 1 if self._driver.compiles_draws(frozen, first * thin) else self._problem.host.evaluator.width
         if frozen.tempering is not None:
             return tempered_evaluations(frozen.tempering, self.num_chains, count * thin)
         tuning = jax.tree.map(int, frozen.tuning)
@@ -212,7 +207,7 @@ class AtlasMethod:
     def draw(self, frozen: Frozen, states: States, first: int, count: int) -> Drawing:
         meter, thin, before = self._meter, self._settings.thin, self._meter.num_evaluations
         meter.max_turns, meter.reach = int(frozen.max_turns), None
-        self._engine.compiles = self._compiles(frozen, first)
+        self._engine.compiles = self._driver.compiles_draws(frozen, first * thin)
         if states.chains is None:
             sizes = first, count, thin, self.num_chains
             states, finish = draw_tempered(self._ladder_setting, self._on_devices(frozen), states, *sizes)

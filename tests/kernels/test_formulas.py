@@ -12,9 +12,10 @@ from scipy import stats
 
 import jaxscout
 from jaxscout._backend import on_host
+from jaxscout._problem.devices import Placement
 from jaxscout.kernels import cholesky_gradient
 from jaxscout.kernels._atlas import charts as _charts
-from jaxscout.kernels._atlas import mixture
+from jaxscout.kernels._atlas import mixture, moves
 from jaxscout.kernels._atlas.trajectory import trajectory
 from jaxscout.kernels._noise import normals_and_uniform, open_uniform
 from tests.helpers import FALSE_ALARM, SEED, key
@@ -182,3 +183,28 @@ def test_a_low_rank_trajectory_on_the_host_is_plain_leapfrog(float64):
             p = p - size / 2 * factor.T @ x**3
         expected = x, np.linalg.solve(factor, x - start[:, lane]), p
         np.testing.assert_allclose([ends[:, lane], shifts[:, lane], finals[:, lane]], expected, atol=1e-10)
+
+
+class Bowl:
+    """A Gaussian of this `curvature`, which drops by `cliff` away from the origin."""
+
+    has_scores, placement = True, Placement()
+
+    def __init__(self, curvature, cliff):
+        self.curvature, self.cliff = curvature, cliff
+
+    def values_and_scores(self, points):
+        values = -self.curvature * points[0] ** 2 / 2 - self.cliff * (points[0] != 0)
+        return values, -self.curvature * points
+
+
+@pytest.mark.parametrize(("curvature", "cliff", "is_blamed"), [(5, 0, True), (1, 50, False), (1, 0, False)])
+def test_the_step_is_blamed_for_instability_and_not_for_a_cliff(curvature, cliff, is_blamed, float64):
+    """Two steps of 1 at a curvature of 5 multiply the energy by 44, too little to count as a divergence."""
+    atlas = jaxscout.Atlas(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
+    charts, points = jax.device_get(_charts.prepare(atlas, np.float64)), np.zeros((1, 500))
+    with on_host():
+        chains = moves.Chains(points, points[0], mixture.log_mixture(charts, points))
+        arguments = Bowl(curvature, cliff), charts, moves.Tuning(np.float64(1), 2, 0, 1, 1), chains, 0, 0
+        sums = moves.Sums(*moves.advance(np.random.default_rng(SEED), *arguments)[1].sums)
+    assert (sums.energy_rate < 0).any() == is_blamed

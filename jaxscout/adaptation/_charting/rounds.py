@@ -33,8 +33,10 @@ _NEGLIGIBLE_GAIN = 0.02
 _STEADY_ROUNDS, _STEADY_RATE_CHANGE = 6, 0.03
 # Below this acceptance, jumps matter less than local moves do.
 _FEW_JUMPS = 0.05
-# Of an effective draw's cost, from round to round; and in the log of a trajectory's length.
-_WORTHWHILE_SAVING, _STEADY_LENGTH = 0.7, 0.5
+# The share of an effective draw's cost that a round must save, to show above the noise of its measurement.
+VISIBLE_SAVING = 0.3
+# In the log of a trajectory's length.
+_STEADY_LENGTH = 0.5
 _MAX_LOCAL_EVERY = 4
 _CONFINED_ROUNDS = 2
 # In log p / q above its median: where a chain would stick for a hundred jumps, or for a poor atlas, this
@@ -116,7 +118,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
         fitted = refit_to_scores(kept, points, density.values_and_scores(points)[1], log_kept)
         # Such charts gain while effective draws get cheaper, or trajectories have yet to find their length.
         lengths = xp.log(tuning.num_leapfrog_steps / swept.tuning.num_leapfrog_steps)
-        is_gaining = (cost < _WORTHWHILE_SAVING * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
+        is_gaining = (cost < (1 - VISIBLE_SAVING) * charting.cost) | (xp.abs(lengths) > _STEADY_LENGTH)
         return Fit(fitted, log_mixture(fitted, points), xp.where(is_gaining, xp.inf, 0).astype(points.dtype))
 
     are_jumps_rare = (jump_rate < _FEW_JUMPS) & (num_new == 0)

@@ -82,9 +82,15 @@ def log_terms(charts: Charts, points: Numeric) -> Numeric:
     )
 
 
-def _in_parts(field: Array, size: int, filler: float) -> Array:
-    padding = [(0, -len(field) % size)] + [(0, 0)] * (field.ndim - 1)
-    return jnp.pad(field, padding, constant_values=filler).reshape(-1, size, *field.shape[1:])
+def _in_parts(field: Numeric, size: int, filler: float) -> Callable[[Array], Numeric]:
+    """A function from a part's number to its `size` rows. XLA would copy all of an array to reshape it."""
+    if spare := -field.shape[0] % size:
+        field = jax.tree.map(
+            lambda leaf: jnp.pad(leaf, [(0, spare)] + [(0, 0)] * (leaf.ndim - 1), constant_values=filler),
+            field,
+        )
+    rows = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=size, allow_negative_indices=False)
+    return lambda index: jax.tree.map(lambda leaf: rows(leaf, index * size), field)
 
 
 def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
@@ -94,19 +100,17 @@ def log_mixture(charts: Charts, points: Array, power: Numeric = 1) -> Array:
         return logsumexp(terms if power == 1 else power * terms)
     dim, size = len(points), min(len(charts.weights), _UNROLLED_PART) if len(points) <= MAX_UNROLLED else 1
     heights = _in_parts(log_heights(charts), size, -jnp.inf)
-    # XLA copies all that it reshapes, spare room included, so large charts are read where they are.
-    parts = charts.means, charts.whiteners
-    parts = jax.tree.map(lambda leaf: _in_parts(leaf, size, 0), parts) if size > 1 else parts
+    parts = [_in_parts(field, size, 0) for field in (charts.means, charts.whiteners)]
 
     def add_part(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        means, whiteners = (field[index] if size > 1 else field[index][None] for field in parts)
+        means, whiteners = (part(index) for part in parts)
         if not _is_unrolled(charts):
             squares = whiten_in_each(charts._replace(means=means, whiteners=whiteners), points)[1]
         else:
             offsets = [points[j] - means[:, j, None] for j in range(dim)]
             rows = (add_up(whiteners[:, i, j, None] * offsets[j] for j in range(i + 1)) for i in range(dim))
             squares = add_up(row**2 for row in rows)
-        terms = power * (heights[index][:, None] + log_decay(charts, squares))
+        terms = power * (heights(index)[:, None] + log_decay(charts, squares))
         # Row by row: XLA hands a reduction to a library, whose call costs more than these few terms.
         top = functools.reduce(jnp.maximum, jnp.split(terms, size), carry[0])
         return top, add_up([carry[1] * jnp.exp(carry[0] - top), *jnp.split(jnp.exp(terms - top), size)])
@@ -207,7 +211,7 @@ def search(totals: Array, count: Array, values: Array) -> Numeric:
     parts = _in_parts(totals, _SEARCHED_PART, jnp.inf)
 
     def count_part(index: Array, passed: Array) -> Array:
-        return passed + jnp.sum(parts[index][:, None] < values.ravel(), axis=0, dtype=jnp.int32).reshape(
+        return passed + jnp.sum(parts(index)[:, None] < values.ravel(), axis=0, dtype=jnp.int32).reshape(
             values.shape
         )
 
