@@ -192,3 +192,17 @@ def test_the_mode_of_a_funnel_is_not_the_start():
 
     result = jaxscout.sample(key(), centred, np.zeros(10), num_draws=500)
     assert len(result.modes) == 1 and abs(result.modes[0].location[8] - 4.4) < 2
+
+
+def funnel_with_ripples(x, depth):
+    return targets.funnel(len(x)).logdensity_fn(x) + depth * jnp.sum(jnp.cos(3 * x))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
+def test_only_true_lone_peaks_prolong_the_survey():
+    smooth, rugged = (
+        jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search
+        for dim, depth in ((10, 0.0), (6, 3.0))
+    )
+    assert smooth.num_scouts <= 3 * 2048 < rugged.num_scouts

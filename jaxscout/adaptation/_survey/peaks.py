@@ -117,7 +117,10 @@ def _file(
 
 
 class _Turn(NamedTuple):
-    """`retried` is the scout to fit again from a narrower start, or -1."""
+    """`retried` is the scout to fit again from a narrower start, or -1.
+
+    Of the converged scouts, `num_fitted` have been fitted, and the fits of `num_refuted` went on uphill.
+    """
 
     survey: Survey
     is_open: Array
@@ -125,6 +128,8 @@ class _Turn(NamedTuple):
     failures: Numeric
     slope_failures: Numeric
     retried: Numeric
+    num_fitted: Numeric
+    num_refuted: Numeric
 
 
 def _chart_next(plan: SurveyPlan, density: Density, scouts: Scouts, turn: _Turn) -> _Turn:
@@ -155,7 +160,19 @@ def _chart_next(plan: SurveyPlan, density: Density, scouts: Scouts, turn: _Turn)
         failures=xp.where(is_new, 0, turn.failures + is_converged),
         slope_failures=slope_failures,
         retried=xp.where(is_spike, chosen, -1),
+        num_fitted=turn.num_fitted + is_converged,
+        num_refuted=turn.num_refuted + (is_converged & (fit.height_at_mean > fit.height + 1)),
     )
+
+
+def _without_false_peaks(turn: _Turn) -> Survey:
+    """Where the target is far wider than their metric, as in a funnel's mouth, climbers halt on a slope.
+
+    Each looks like a lone peak, and the fits tell what share is false. One more fit is taken to have found
+    a true peak, so that a few prove little.
+    """
+    num_alone = turn.survey.num_alone
+    return turn.survey._replace(num_alone=num_alone - num_alone * turn.num_refuted // (turn.num_fitted + 1))
 
 
 def chart_peaks(plan: SurveyPlan, density: Density, survey: Survey, scouts: Scouts) -> Survey:
@@ -173,10 +190,10 @@ def chart_peaks(plan: SurveyPlan, density: Density, survey: Survey, scouts: Scou
         return has_work | (turn.retried >= 0)
 
     zero = xp.zeros((), int)
-    turn = _Turn(
-        survey, xp.isfinite(scouts.heights), number=zero, failures=zero, slope_failures=zero, retried=zero - 1
-    )
+    counts = dict.fromkeys(("number", "failures", "slope_failures", "num_fitted", "num_refuted"), zero)
+    turn = _Turn(survey, xp.isfinite(scouts.heights), retried=zero - 1, **counts)
     turn = while_loop(lambda turn: turn.number < survey.charts.num_used, claim, turn)
-    return while_loop(
+    turn = while_loop(
         is_unfinished, lambda turn: _chart_next(plan, density, scouts, turn), turn._replace(number=zero)
-    ).survey
+    )
+    return _without_false_peaks(turn)

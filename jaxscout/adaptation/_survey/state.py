@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     A mass is a lower bound, and a rough fit's may be short by its `slacks`.
     `num_waves` counts the waves charted, after the start itself, and `num_scouts` their scouts.
     `widths` are those probed at the start.
-    `num_alone` counts the last wave's climbers that ended at a height which no other reached.
+    `num_alone` counts the last wave's climbers that ended on a peak at a height which no other reached.
     """
 
     charts: Charts
