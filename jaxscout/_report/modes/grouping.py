@@ -5,15 +5,16 @@ The draws, not the density, decide. So a hollow shell or a curved ridge is one m
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxscout._arrays import wrap
 from jaxscout.adaptation._survey.state import Survey
+from jaxscout.kernels._atlas.charts import Charts
 
 # Two equal Gaussians share this much of their draws when the density between them falls by a factor of 5.
-_LEAST_OVERLAP = 0.025
+_LEAST_OVERLAP, _LEAST_FALL = 0.025, 5
 # In log density. The means that measure a valley flatten it, so this is a fall by a factor of 2 or more.
 _LEAST_VALLEY = 0.4
 # A thin ring seen edge on is three times sparser in its middle, and is no valley.
@@ -34,6 +35,7 @@ def group_charts(
     has_summit: np.ndarray,
     squares: np.ndarray,
     valley_between: Callable[[Any, Any], float],
+    is_bridged: Callable[[Any, Any], bool],
 ) -> np.ndarray:
     """Label each chart with another of its mode, from its share (k, n) of each of some draws.
 
@@ -65,9 +67,10 @@ def group_charts(
             if first == second or min(tops[first], tops[second]) - passes[*pair] > _LEAST_VALLEY:
                 continue
             # A group counts as its heaviest chart: a long ridge is no harder to join, a sliver no bridge.
-            if overlaps[labels == first][:, labels == second].sum() > _LEAST_OVERLAP * min(
-                masses[first], masses[second]
-            ):
+            border = overlaps[labels == first][:, labels == second].sum()
+            is_wide = border > _LEAST_OVERLAP * min(masses[first], masses[second])
+            # In many dimensions, charts of unlike shapes share few draws even with no valley between them.
+            if is_wide or (min(tops[first], tops[second]) == -np.inf and is_bridged(*pair)):
                 join(first, second)
     # A spike on the very top of a slab shares few draws with it, but there is one peak.
     for pair in np.argwhere((np.maximum(squares, squares.T) < 1) & np.outer(has_summit, has_summit)):
@@ -85,16 +88,35 @@ def group_charts(
     return labels
 
 
-def _side_of_valley(survey: Survey, pair: tuple[int, int], points: np.ndarray) -> np.ndarray | None:
-    """Which draws lie beyond the valley between two peaks, or None if the draws show no valley."""
-    first, second = survey.peaks[list(pair)].astype(float)
-    whiteners, gap = survey.charts.whiteners[list(pair)], wrap(second - first, survey.charts.periods)
+class _Profile(NamedTuple):
+    """Draws `along` a line from 0 to 1, counted in bins. A bin's rim is the lower of the tops beside it."""
+
+    along: np.ndarray
+    edges: np.ndarray
+    counts: np.ndarray
+    rims: np.ndarray
+
+
+def _profile(charts: Charts, pair: tuple[int, int], points: np.ndarray) -> _Profile:
+    """In the direction that best tells two charts apart."""
+    first, second = charts.means[list(pair)].astype(float)
+    whiteners, gap = charts.whiteners[list(pair)], wrap(second - first, charts.periods)
     direction = (whiteners.mT @ (whiteners @ gap[:, None])).sum(axis=0)[:, 0]
-    along = 0.5 + direction @ survey.charts.wrap_columns(points - (first + gap / 2)[:, None]) / (
-        direction @ gap
-    )
+    along = 0.5 + direction @ charts.wrap_columns(points - (first + gap / 2)[:, None]) / (direction @ gap)
     counts, edges = np.histogram(along, _NUM_BINS + 2, (-1 / _NUM_BINS, 1 + 1 / _NUM_BINS))
     rims = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    return _Profile(along, edges, counts, rims)
+
+
+def has_no_valley(charts: Charts, pair: tuple[int, int], points: np.ndarray) -> bool:
+    """Whether the draws stay thick all the way between two charts, by two standard errors."""
+    _, _, counts, rims = _profile(charts, pair, points)
+    return bool(np.all(counts - 2 * np.sqrt(counts) > rims / _LEAST_FALL))
+
+
+def _side_of_valley(survey: Survey, pair: tuple[int, int], points: np.ndarray) -> np.ndarray | None:
+    """Which draws lie beyond the valley between two peaks, or None if the draws show no valley."""
+    along, edges, counts, rims = _profile(survey.charts._replace(means=survey.peaks), pair, points)
     # Two standard errors against chance.
     depths = rims / (counts + 2 * np.sqrt(counts) + 4)
     return along > edges[depths.argmax() :][:2].mean() if depths.max() > _VALLEY_DEPTH else None

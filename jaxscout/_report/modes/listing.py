@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxscout._arrays import logsumexp, wrap
 from jaxscout._report.findings import Block
-from jaxscout._report.modes.grouping import group_charts, split_at_valleys
+from jaxscout._report.modes.grouping import group_charts, has_no_valley, split_at_valleys
 from jaxscout.adaptation._survey.state import Survey
 from jaxscout.kernels._atlas.charts import Charts, used
 from jaxscout.kernels._atlas.mixture import log_terms, squares_in_all
@@ -89,12 +89,17 @@ def list_modes(
         )
         return heights[[0, -1]].min() - heights.min()
 
+    def is_bridged(first: int, second: int) -> bool:
+        is_own = responsibilities[first] + responsibilities[second] > 0.5
+        return has_no_valley(charts, (first, second), points[:, is_own])
+
     labels = group_charts(
         np.concatenate([responsibilities, at_centres], axis=1),
         np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
         np.isin(np.arange(len(own)), list(summits.values())),
         squares,
         valley_between,
+        is_bridged,
     )
     labels = split_at_valleys(labels, responsibilities, points, survey, summits)
     is_labelled = labels >= 0
