@@ -153,7 +153,7 @@ def reproduce(
             theirs = published.get(row, [None] * 4)[index]
             cells[column] = _spread(runs[:, index]) + ("" if theirs is None else f" **{theirs:g}**")
         if name == "double_banana":
-            cells["E[x0^2]"] = f"{runs[:, -1].mean():.2f} +- {runs[:, -1].std(ddof=1) / len(runs) ** 0.5:.2f}"
+            cells["E[x0^2]"] = f"{runs[:, -1].mean():.3f} +- {runs[:, -1].std(ddof=1) / len(runs) ** 0.5:.3f}"
         table.append(cells)
     return table
 
