@@ -2,8 +2,10 @@
 
 from jaxscout import adaptation, diagnostics, kernels, plots, targets
 from jaxscout._atlas.charts import Atlas, LowRankAtlas
+from jaxscout._density.bijections import unconstrain
 from jaxscout._density.black_box import black_box
 from jaxscout._report.result import Mode, Result
+from jaxscout._report.results import Results
 from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary
 from jaxscout._tempering.ladder import Ladder
@@ -26,6 +28,7 @@ from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import with_scout
 from jaxscout.sampling._sample import sample
+from jaxscout.sampling.many._sample_many import sample_many
 
 __version__ = "0.3.0"
 
@@ -37,6 +40,7 @@ __all__ = [
     "LowRankAtlas",
     "Mode",
     "Result",
+    "Results",
     "SamplingAlgorithm",
     "SamplingWarning",
     "Search",
@@ -59,10 +63,12 @@ __all__ = [
     "run_chains",
     "rwm",
     "sample",
+    "sample_many",
     "sample_numpyro",
     "sample_pymc",
     "scout",
     "scout_finite",
     "targets",
+    "unconstrain",
     "with_scout",
 ]

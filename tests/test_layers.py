@@ -12,6 +12,7 @@ LAYERS = [
     "_report",
     "_storage",
     "adaptation",
+    "_lockstep",
     "_warmup",
     "_search",
     "kernels",

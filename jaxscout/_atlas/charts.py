@@ -19,6 +19,7 @@ from jaxscout._numerics.backend import (
     by_platform,
     chosen_form,
     fori_loop,
+    get,
     is_accelerated,
     is_host,
     like,
@@ -180,7 +181,7 @@ def _by_chart(function: Callable, *all_charts: Charts) -> Charts:
 
 
 def take(charts: Charts, index: Any) -> Charts:
-    return _by_chart(lambda leaf: xp.asarray(leaf)[index], charts)
+    return _by_chart(lambda leaf: get(leaf, index), charts)
 
 
 def joined(first: Charts, second: Charts) -> Charts:

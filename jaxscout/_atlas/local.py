@@ -18,7 +18,7 @@ from jaxscout._plan.charting import INSTABILITY_PENALTY, SHRINKAGES, UNSTABLE_EN
 from jaxscout.base import Array, Numeric
 
 # A gain in kinetic energy after which the point is lost.
-_DIVERGENT_ENERGY = 1000.0
+DIVERGENT_ENERGY = 1000.0
 
 
 def picks_by_atlas(charts: Charts) -> bool:
@@ -66,16 +66,16 @@ def propose_local(
     if power != 1:
         correction += log_total - mixture.log_mixture(charts, points, power)
     reach = duration * metric.velocity(momentum)
-    is_sane = kinetic_gain < _DIVERGENT_ENERGY
+    is_sane = kinetic_gain < DIVERGENT_ENERGY
     return Proposal(
         points, logdensity, kinetic_gain, correction, is_sane, xp.zeros_like(is_sane), is_shrunk, reach
     )
 
 
-def energy_rate(chains: Chains, proposal: Proposal) -> Array:
+def energy_rate(logdensity: Array, proposal: Proposal) -> Array:
     """The acceptance by energy alone, which the step size is tuned on. Instability counts against it,
     and a step that had to shrink counts as rejected."""
-    gain = proposal.logdensity - chains.logdensity
+    gain = proposal.logdensity - logdensity
     rate = decide(0, gain - proposal.kinetic_gain, proposal.logdensity).acceptance_rate
     # A wall or a cliff is no fault of the step, and leaves the momentum as it was.
     is_unstable = xp.minimum(proposal.kinetic_gain, proposal.kinetic_gain - gain) > UNSTABLE_ENERGY

@@ -17,12 +17,13 @@ from jaxscout._numerics.arrays import (
     MAX_UNROLLED,
     add_up,
     apply,
+    in_any_chain,
     logsumexp,
     matmul,
     quotient,
     wrap,
 )
-from jaxscout._numerics.backend import fori_loop, is_accelerated, is_batched, is_host, xp
+from jaxscout._numerics.backend import Rows, fori_loop, is_accelerated, is_batched, is_host, put, xp
 from jaxscout._numerics.factors import chosen_product
 from jaxscout._numerics.noise import to_normal
 from jaxscout.base import Array, Numeric
@@ -33,6 +34,8 @@ NUM_EXTRA_UNIFORMS, CHOICE_ROW = 4, 3
 _PART_ENTRIES = 2**16
 # In XLA, small charts go this many to a iteration of the loop, which costs as much as a few of them.
 _UNROLLED_PART, _SEARCHED_PART = 8, 32
+# Where every term is kept, a part has about this many matrix entries.
+_TRACED_PART_ENTRIES = 2**10
 
 
 def _is_unrolled(charts: Charts) -> bool:
@@ -58,10 +61,24 @@ def whiten_in_each(charts: Charts, points: Numeric) -> tuple[Array, Array]:
     return whitened, squares
 
 
+def _fold_traced(charts: Charts, body: Callable[[Any, Charts, Any], Any], carry: Any) -> Any:
+    """A part may hold unused charts, of weight 0. So all lanes of a `vmap` can take as many parts."""
+    room, dim = charts.means.shape
+    wanted = room if is_accelerated() else max(_TRACED_PART_ENTRIES // dim**2, 1)
+    if (size := max(n for n in range(1, min(wanted, room) + 1) if room % n == 0)) == room:
+        return body(slice(None), charts, carry)
+
+    def add_part(number: Numeric, carry: Any) -> Any:
+        rows = Rows(number * size, size)
+        return body(rows, take(charts, rows), carry)
+
+    return fori_loop(quotient(in_any_chain(charts.num_used) + size - 1, size), add_part, carry)
+
+
 def fold_charts(charts: Charts, points: Numeric, body: Callable[[Any, Charts, Any], Any], carry: Any) -> Any:
     """Repeat ``body(index, part, carry)`` over the used charts, in parts of a size that suits `points`."""
     if not is_host():
-        return fori_loop(charts.num_used, lambda k, carry: body(k[None], take(charts, k[None]), carry), carry)
+        return _fold_traced(charts, body, carry)
     size, count = max(_PART_ENTRIES // points.size, 1), int(charts.num_used)
     for first in range(0, count, size):
         index = slice(first, min(first + size, count))
@@ -82,12 +99,13 @@ def squares_in_all(charts: Charts, point: Numeric) -> Array:
 def log_terms(charts: Charts, points: Numeric) -> Numeric:
     """``log w_k q_k`` as (k, n): for each used chart on the host, and else for all the room."""
 
-    def add_part(index: Any, part: Charts, terms: list[Array]) -> list[Array]:
-        return [*terms, log_heights(part)[:, None] + log_decay(part, whiten_in_each(part, points)[1])]
+    def of(part: Charts) -> Array:
+        return log_heights(part)[:, None] + log_decay(part, whiten_in_each(part, points)[1])
 
-    return (
-        np.concatenate(fold_charts(charts, points, add_part, [])) if is_host() else add_part(0, charts, [])[0]
-    )
+    if is_host():
+        return np.concatenate(fold_charts(charts, points, lambda _, part, terms: [*terms, of(part)], []))
+    blank = jnp.full((len(charts.weights), points.shape[1]), -jnp.inf, points.dtype)
+    return fold_charts(charts, points, lambda index, part, terms: put(terms, index, of(part)), blank)
 
 
 def _in_parts(field: Numeric, size: int, filler: float) -> Callable[[Array], Numeric]:
@@ -194,8 +212,8 @@ def place(charts: Charts, indices: Numeric, whitened: Numeric) -> tuple[Array, A
     return charts.wrap_columns(charts.means[indices].T + offsets), is_cut
 
 
-def draw(charts: Charts, normals: Numeric, uniforms: Numeric) -> tuple[Array, Array, Array]:
-    """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut.
+def tail_stretch(charts: Charts, uniforms: Numeric) -> tuple[Array, Array]:
+    """What turns normals into Student-t draws, from three rows of uniforms; and which of them count.
 
     The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
     that no lane waits for another. The few failures do not depend on the chart: the rest are exact.
@@ -208,7 +226,11 @@ def draw(charts: Charts, normals: Numeric, uniforms: Numeric) -> tuple[Array, Ar
     log_accept = normal**2 / 2 + shape * (3 * xp.log1p(step) - step * (3 + step * (3 + step)))
     is_exact = xp.log(uniforms[1]) < log_accept
     gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
+    return xp.sqrt(half / gamma), is_exact
 
-    indices = choose_by_weight(charts, uniforms[CHOICE_ROW])
-    points, is_cut = place(charts, indices, xp.sqrt(half / gamma) * normals)
+
+def draw(charts: Charts, normals: Numeric, uniforms: Numeric) -> tuple[Array, Array, Array]:
+    """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut."""
+    stretch, is_exact = tail_stretch(charts, uniforms)
+    points, is_cut = place(charts, choose_by_weight(charts, uniforms[CHOICE_ROW]), stretch * normals)
     return points, is_exact, is_cut

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-from jaxscout._atlas.chains import Chains, Tuning, accept
+from jaxscout._atlas.chains import Chains, Proposal, Tuning, accept
 from jaxscout._atlas.charts import Charts
 from jaxscout._atlas.jumps import move_noise, propose_jump
 from jaxscout._atlas.local import energy_rate, picks_by_atlas, propose_local
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import finite_or_zero, in_any_chain
 from jaxscout._numerics.backend import cond, fori_loop, is_accelerated, is_host, xp
+from jaxscout._numerics.metropolis import MetropolisInfo
 from jaxscout._numerics.noise import fold
 from jaxscout.base import Array, Numeric
 
@@ -48,6 +49,12 @@ def blank_stats(chains: Chains) -> StepStats:
     )
 
 
+def travel_of(charts: Charts, points: Array, proposal: Proposal, info: MetropolisInfo) -> Array:
+    offsets = charts.wrap_columns(proposal.points - points)
+    both = info.acceptance_rate * offsets * xp.stack([offsets, 2 * proposal.reach])
+    return finite_or_zero(both).mean(axis=2)
+
+
 def advance(
     rng_key: Numeric,
     density: Density,
@@ -76,9 +83,7 @@ def advance(
         )
 
         def travel() -> Array:
-            offsets = charts.wrap_columns(proposal.points - chains.points)
-            both = info.acceptance_rate * offsets * xp.stack([offsets, 2 * proposal.reach])
-            return stats.travel + finite_or_zero(both).mean(axis=2)
+            return stats.travel + travel_of(charts, chains.points, proposal, info)
 
         is_measured = (
             is_tuning is not False and is_jump is not True and is_tuning & (index >= tuning.num_jumps)
@@ -86,7 +91,7 @@ def advance(
         added = MoveSums(
             jump_rate=xp.where(is_jump, info.acceptance_rate, 0),
             local_rate=xp.where(is_jump, 0, info.acceptance_rate),
-            energy_rate=xp.where(is_jump, 0, energy_rate(chains, proposal)),
+            energy_rate=xp.where(is_jump, 0, energy_rate(chains.logdensity, proposal)),
             num_accepted=info.is_accepted,
             num_nan=info.is_nan,
             num_infinite=info.is_infinite & proposal.is_sane,

@@ -37,7 +37,7 @@ class Totals(NamedTuple):
     num_jumps: Array
     num_local_moves: Array
     num_nan_steps: Array
-    stacked_sums: Array
+    stacked_sums: Numeric
     travel: Array
 
     @property
@@ -68,6 +68,13 @@ def draws_per_block(thin: int) -> int:
     return max(BLOCK // thin, 1)
 
 
+def tuned_step_size(step_size: Array, excess: Array, num_chains: int, num_moves: Array) -> Array:
+    """The log step size follows the acceptance's `excess` over its target (Robbins and Monro, 1951)."""
+    gain = _STEP_SIZE_GAIN * min(_BOLD_MOVES * num_chains / ENOUGH_MOVES, 1) ** 0.5
+    gain = gain / (1 + num_moves.astype(step_size.dtype) / _BOLD_MOVES)
+    return xp.clip(step_size * xp.exp(gain * excess), *STEP_SIZE_RANGE)
+
+
 def sweep(
     rng_key: Numeric,
     density: Density,
@@ -76,9 +83,7 @@ def sweep(
     chains: Chains,
     steps: Steps,
 ) -> Sweep:
-    """While the `steps` are tuning, the log step size follows the pooled acceptance (Robbins and Monro,
-    1951).
-    """
+    """The step size adapts while the `steps` are tuning."""
     given, (first_step, num_draws, thin, is_tuning) = tuning, steps
 
     def step(index: Numeric, current: Sweep) -> Sweep:
@@ -92,22 +97,20 @@ def sweep(
         num_local = tuning.num_moves(first_step + index) - tuning.num_jumps
         sums = MoveSums(*stats.sums)
 
-        def tuned_step_size() -> Array:
+        def tuned() -> Array:
             wanted = TARGET_ENERGY_RATE if density.has_scores else TARGET_WALK_RATE
-            gain = _STEP_SIZE_GAIN * min(_BOLD_MOVES * len(sums.energy_rate) / ENOUGH_MOVES, 1) ** 0.5
-            gain = gain / (1 + totals.num_local_moves.astype(tuning.step_size.dtype) / _BOLD_MOVES)
             excess = sums.energy_rate.mean() / num_local - wanted
-            return xp.clip(tuning.step_size * xp.exp(gain * excess), *STEP_SIZE_RANGE)
+            return tuned_step_size(step_size, excess, len(sums.energy_rate), totals.num_local_moves)
 
         is_tuned = is_tuning is not False and is_tuning & (num_local > 0)
-        step_size = cond(is_tuned, tuned_step_size, lambda: tuning.step_size)
+        new_size = cond(is_tuned, tuned, lambda: step_size)
         row = Trace(
             *chains, stats.jump_log_weight, sums.num_accepted > 0, sums.num_nan > 0, sums.num_divergent > 0
         )
         added = Totals(tuning.num_jumps, num_local, row.is_nan, stats.sums, stats.travel)
         return Sweep(
             chains,
-            tuning._replace(step_size=step_size),
+            tuning._replace(step_size=new_size),
             put_rows(trace, quotient(index, thin), row),
             jax.tree.map(xp.add, totals, added),
         )

@@ -8,11 +8,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxscout._density.staging.devices import Placement
 from jaxscout._numerics.arrays import as_position, evaluate, flatten
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree
+
+# The attribute by which a density gives its periods, as a function of a position.
+PERIODS = "_periods"
 
 
 class BatchDensity(NamedTuple):
@@ -92,3 +96,10 @@ def batch_density(logdensity_fn: LogDensityFn, position: PyTree) -> tuple[BatchD
     fn = jax.jit(lambda point: evaluate(logdensity_fn, unflatten(point)))
     dtype = jax.eval_shape(fn, flat).dtype
     return BatchDensity(Partial(fn)), flat.astype(dtype), unflatten
+
+
+def periods_of(logdensity_fn: LogDensityFn, position: PyTree) -> np.ndarray | None:
+    """Those of the flattened position, for a density that `unconstrain` made."""
+    if (find := getattr(logdensity_fn, PERIODS, None)) is None:
+        return None
+    return find(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), as_position(position)))

@@ -7,10 +7,12 @@ import numpy as np
 
 from jaxscout._density.layout import Layout, as_arrays, element_names
 from jaxscout._numerics.arrays import wrap
-from jaxscout._numerics.backend import xp
+from jaxscout._numerics.backend import on_host, xp
 from jaxscout.base import Array, Numeric, PyTree
 
 NOT_PAIRS = "If you have a (min, max) for each parameter, as SciPy takes, give `tuple(np.transpose(pairs))`."
+
+_FLAGS = "`periodic` must be one boolean, or have the structure and shapes of the position"
 
 
 class Box(NamedTuple):
@@ -26,25 +28,48 @@ class Box(NamedTuple):
     periods: Any = None
 
 
-def _flat_like(name: str, side: PyTree, position: PyTree, open_value: float, message: str) -> np.ndarray:
+def for_each_leaf(name: str, side: PyTree, position: PyTree, open_value: float, message: str) -> PyTree:
+    """A tree like `position`, whose leaves broadcast to its own."""
+
+    def fit(limit: Any, leaf: Any) -> np.ndarray:
+        np.broadcast_to(limit, leaf.shape)
+        return np.asarray(limit, leaf.dtype)
+
     def fill(limit: Any, subtree: PyTree) -> PyTree:
         limit = open_value if limit is None else limit
         if np.ndim(limit) == 1 and isinstance(subtree, list | tuple) and len(limit) == len(subtree):
             return [fill(*pair) for pair in zip(limit, subtree, strict=True)]
-        return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(limit, leaf.dtype), leaf.shape), subtree)
+        return jax.tree.map(lambda leaf: fit(limit, leaf), subtree)
 
     try:
         filled = jax.tree.map(fill, as_arrays(name, side), position, is_leaf=lambda node: node is None)
     except ValueError as error:
         raise ValueError(f"{message} ({error}).") from error
-    return Layout.of(position).flatten(filled)
+    return jax.tree.unflatten(jax.tree.structure(position), jax.tree.leaves(filled))
+
+
+def _flat_like(name: str, side: PyTree, position: PyTree, open_value: float, message: str) -> np.ndarray:
+    limits = for_each_leaf(name, side, position, open_value, message)
+    return Layout.of(position).flatten(
+        jax.tree.map(lambda a, b: np.broadcast_to(a, b.shape), limits, position)
+    )
+
+
+def require_pair(bounds: Any) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            f"`bounds` must be a pair (lower, upper), each like the position; got {bounds!r}. {NOT_PAIRS}"
+        )
+
+
+def require_flags(periodic: PyTree) -> None:
+    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
+        raise TypeError(f"{_FLAGS}; got {periodic!r}. The periods themselves come from `bounds`.")
 
 
 def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
-    message = "`periodic` must be one boolean, or have the structure and shapes of the position"
-    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
-        raise TypeError(f"{message}; got {periodic!r}. The periods themselves come from `bounds`.")
-    wraps = _flat_like("periodic", periodic, position, 0, message) > 0
+    require_flags(periodic)
+    wraps = _flat_like("periodic", periodic, position, 0, _FLAGS) > 0
     if (is_open := wraps & ~np.isfinite(upper - lower)).any():
         raise ValueError(
             f"{element_names(position)[np.argmax(is_open)]} is `periodic`, so it needs two finite `bounds`,"
@@ -54,10 +79,7 @@ def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.nd
 
 
 def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(
-            f"`bounds` must be a pair (lower, upper), each like the position; got {bounds!r}. {NOT_PAIRS}"
-        )
+    require_pair(bounds)
     message = (
         "side of `bounds` must be one number, or have the structure and shapes of the position, with None or"
         " an infinity for an open side"
@@ -130,12 +152,13 @@ def constrain(box: Box, free: Numeric) -> tuple[Array, Array]:
     return xp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
 
 
-def unconstrain(box: Box, points: np.ndarray) -> np.ndarray:
-    """The inverse of `constrain`. A coordinate on its bound is moved well inside."""
+def unconstrain(box: Box, points: Numeric) -> Numeric:
+    """The inverse of `constrain`, for NumPy or JAX. A coordinate on its bound is moved well inside."""
     has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        above, below = np.log(points - box.lower), np.log(box.upper - points)
-        free = np.select([has_lower & has_upper, has_lower, has_upper], [above - below, above, below], points)
-    if box.periods is not None:
-        free = np.where(box.periods > 0, wrap(points, box.periods), free)
-    return np.where(np.isfinite(free), free, 0).astype(points.dtype)
+    with on_host(isinstance(points, np.ndarray)):
+        above = xp.log(xp.where(has_lower, points - box.lower, 1))
+        below = xp.log(xp.where(has_upper, box.upper - points, 1))
+        free = xp.where(has_lower, above - below, xp.where(has_upper, below, points))
+        if box.periods is not None:
+            free = xp.where(box.periods > 0, wrap(points, box.periods), free)
+        return xp.where(xp.isfinite(free), free, 0).astype(points.dtype)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._density.boundary import in_order_of
 from jaxscout.base import PyTree
 
 
@@ -39,6 +40,12 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
 
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_vector)
+
+
+def as_vectors(tree: PyTree) -> PyTree:
+    """With each list of plain numbers as one array, as `sample` reads it."""
+    arrays = jax.tree.map(lambda leaf: np.array(leaf) if _is_vector(leaf) else leaf, tree, is_leaf=_is_vector)
+    return in_order_of(tree, arrays)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxscout._density.bounds import Box, unconstrain
 from jaxscout._density.layout import Layout, as_arrays
+from jaxscout._numerics.arrays import flatten
 from jaxscout._numerics.backend import on_host, xp
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
-from jaxscout.base import Numeric, PyTree
+from jaxscout.base import Array, Numeric, PyTree
 
 # A coordinate with one bound is sampled as a logarithm, which has no units: allow a few decades each way.
 _LOG_SCALE = 1.5
@@ -104,6 +105,33 @@ def draw_prior(prior: Any, layout: Layout) -> np.ndarray:
             " `expand`; for one of SciPy's, give its parameters as arrays."
         )
     return layout.flatten(draws, (NUM_PRIOR_DRAWS,))
+
+
+def as_draws(prior: Prior) -> np.ndarray:
+    """Its own, or else those of its logistics; NaN for a coordinate that it does not know."""
+    draws = prior.draws
+    if draws is None:
+        noise = np.random.default_rng(0).logistic(size=(len(prior.centre), NUM_PRIOR_DRAWS))
+        draws = (prior.centre[:, None] + prior.scale[:, None] * noise).astype(prior.centre.dtype)
+    return np.where(prior.is_known[:, None], draws, np.nan)
+
+
+def traced_draws(rng_key: Array, prior: Any, position: Array) -> Array:
+    """Flat draws (d, m) like a flat `position`, for the pure adaptations. One of SciPy's is drawn at once."""
+    parts = jax.tree.leaves(prior, is_leaf=_is_distribution)
+
+    def draws_of(number: int, part: Any) -> Array:
+        if type(part).__module__.startswith("scipy."):
+            return _draw_one_part(part, number).reshape(NUM_PRIOR_DRAWS, -1).T
+        keys = jax.random.split(jax.random.fold_in(rng_key, number), NUM_PRIOR_DRAWS)
+        return jax.vmap(lambda key: flatten(part.sample(key))[0], out_axes=1)(keys)
+
+    draws = xp.concatenate([draws_of(*pair) for pair in enumerate(parts)])
+    if len(draws) != position.size:
+        raise ValueError(
+            f"`prior.sample(key)` must return one position, of {position.size} numbers; got {len(draws)}."
+        )
+    return draws.astype(position.dtype)
 
 
 def prior_within(box: Box | None, draws: np.ndarray, dtype: Any) -> Prior:

@@ -122,7 +122,7 @@ def diagonal(matrices: Numeric) -> Numeric:
 
 @jax.custom_batching.custom_vmap
 def in_any_chain(flag: Array) -> Array:
-    """The flag itself; under `vmap`, whether any lane has it.
+    """The flag or count itself; under `vmap`, the largest of any lane.
 
     A `lax.cond` on this stays a branch under `vmap`, where a batched flag would run both sides.
     """
@@ -131,4 +131,4 @@ def in_any_chain(flag: Array) -> Array:
 
 @in_any_chain.def_vmap
 def _in_any_lane(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_chain(jnp.any(flag)), False
+    return in_any_chain(jnp.max(flag)), False

@@ -11,7 +11,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,19 @@ def by_platform(function: Callable[[], Any]) -> Any:
     )
 
 
+def lane_by_lane(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """``function(*arguments)``, which on a lone CPU a `vmap` runs for one lane after another.
+
+    No lane then waits for the slowest, and there is less to compile.
+    """
+    if is_accelerated() or jax.local_device_count() > 1:
+        return function(*arguments)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    # What the function closes over may be batched too.
+    run = jax.custom_batching.sequential_vmap(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts, *jax.tree.leaves(arguments)))
+
+
 def static(count: Numeric) -> Numeric:
     """On an accelerator, a count that is known as a Python integer, which fixes a loop's length."""
     is_known = is_accelerated() and not isinstance(count, jax.core.Tracer)
@@ -123,12 +136,31 @@ def like(template: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda old, new: xp.asarray(new, xp.result_type(old)), template, tree)
 
 
+class Rows(NamedTuple):
+    """A slice of the leading axis whose start may be traced."""
+
+    start: Numeric
+    size: int
+
+
+def _put_traced(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
+    if isinstance(index, Rows):
+        return jax.lax.dynamic_update_slice_in_dim(array, value, index.start, 0, allow_negative_indices=False)
+    return array.at[index].set(value, mode="drop")
+
+
+def get(array: Numeric, index: Any) -> Numeric:
+    if isinstance(index, Rows):
+        return jax.lax.dynamic_slice_in_dim(array, *index, allow_negative_indices=False)
+    return xp.asarray(array)[index]
+
+
 def put(array: Numeric, index: Any, value: Numeric) -> Numeric:
     """A copy with one part replaced. A single index past the end changes nothing."""
     if not jax.tree_util.all_leaves([array]):
         return jax.tree.map(lambda leaf, part: put(leaf, index, part), array, value)
     if not is_host():
-        return jnp.asarray(array).at[index].set(jnp.asarray(value, jnp.result_type(array)), mode="drop")
+        return _put_traced(jnp.asarray(array), index, jnp.asarray(value, jnp.result_type(array)))
     if not isinstance(index, tuple | slice) and np.ndim(index) == 0 and index >= len(array):
         return array
     array = np.array(array)
@@ -160,7 +192,7 @@ def lanewise_loop(
     is_active: Callable[[Any], Numeric],
     body: Callable[[Any, Numeric], Any],
     carry: Any,
-    max_iterations: int,
+    max_iterations: Numeric,
     least_share: float,
 ) -> tuple[Any, Numeric]:
     """Repeat ``body(carry, active)`` over the lanes of the last axis, while `least_share` of them are active.

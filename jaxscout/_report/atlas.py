@@ -107,4 +107,11 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         modes=listed,
         search=search,
         reparameterised=describe_reparameterisation(reparameterisation, problem.names),
+        peaks=reparameterisation.forward(frozen.peaks.locations[frozen.peaks.is_kept].T)[0].T,
+        tempering=tempering
+        and {
+            "ladder": tempering.ladder,
+            "num_leapfrog_steps": tempering.num_leapfrog_steps,
+            "atlas": atlas if tempering.has_jumps else None,
+        },
     )

@@ -30,7 +30,10 @@ class Block(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a method adds to the draws. `modes` pairs flat unbounded locations with weights."""
+    """What a method adds to the draws. `modes` pairs flat unbounded locations with weights.
+
+    `peaks` and `tempering` are as in `Learnt`.
+    """
 
     warnings: list[str]
     verdicts: Verdicts
@@ -40,3 +43,5 @@ class Findings(NamedTuple):
     modes: list[tuple[np.ndarray, float]] | None = None
     search: Search | None = None
     reparameterised: str | None = None
+    peaks: np.ndarray | None = None
+    tempering: dict[str, Any] | None = None

@@ -4,19 +4,24 @@ import dataclasses
 import functools
 import html
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxscout._density.bijections import onto_box
 from jaxscout._density.layout import element_names
 from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._report.arviz import Annotations, to_arviz
+from jaxscout._report.checks.texts import Doubt, warn
 from jaxscout._report.checks.verdict import OUTCOMES
+from jaxscout._report.learnt import Learnt, flat_box, frozen_kernel
 from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary, printable, summarise
 from jaxscout._storage import records, trees
-from jaxscout.base import PyTree
+from jaxscout._storage.migrations import Record
+from jaxscout.base import Array, PyTree, SamplingAlgorithm
 
 _SHOWN_ROWS = 10
 
@@ -66,6 +71,7 @@ class Result:
     _reparameterised: str | None = None
     _reasons: dict[str, str] | None = None
     _annotations: Annotations | None = None
+    _learnt: Learnt | None = None
 
     def summary(self) -> Summary:
         """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat."""
@@ -81,36 +87,81 @@ class Result:
         stats = self.stats | ({"diverging": self._diverging} if is_known else {})
         return to_arviz(self.draws, stats, self._annotations, log_likelihood)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the whole result to one file, atomically and without pickle."""
+    def kernel(
+        self,
+        logdensity_fn: Callable[..., Array],
+        args: tuple[Any, ...] = (),
+        *,
+        bounds: Any = None,
+        periodic: PyTree = None,
+    ) -> SamplingAlgorithm:
+        """The frozen sampler, as `init` and `step` on positions like the draws.
+
+        It has the run's bounds and whatever warm-up learnt, and is exact for any
+        ``logdensity_fn(position, *args)``. From NumPyro or PyMC, positions are the unconstrained variables.
+        `bounds` and `periodic` are only for a result that an earlier release saved without them.
+        """
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(args).__name__}.")
+        if not self.parameters and self.method == "atlas":
+            raise ValueError(f"This result has no kernel. {' '.join(self.warnings)}")
+        learnt = self._learnt
+        if learnt is not None and (bounds is not None or periodic is not None):
+            raise ValueError("This result knows its own `bounds` and `periodic`: leave them unset.")
+        if learnt is None and bounds is None:
+            warn(Doubt.UNKNOWN_BOUNDS())
+        given = None if bounds is None else onto_box(bounds, periodic)
+        return frozen_kernel(
+            self.method,
+            self.parameters,
+            learnt and learnt.tempering,
+            given if learnt is None else flat_box(learnt.box),
+            lambda position: logdensity_fn(position, *args),
+        )
+
+    def _as_record(self) -> Record:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields["modes"] = None if self.modes is None else [tuple(mode) for mode in self.modes]
         arrays: dict[str, Any] = {}
         fields["search"] = self.search and dataclasses.asdict(self.search)
+        fields["_learnt"] = self._learnt and self._learnt._asdict()
         descriptions = {}
         if (annotations := fields.pop("_annotations")) is not None:
             stored = annotations._asdict()
             del stored["log_likelihood"]
             descriptions["annotations"] = records.as_json(trees.encode(stored, arrays))
         descriptions["result"] = records.as_json(trees.encode(fields, arrays))
-        records.write(Path(path), [arrays | descriptions])
+        return arrays | descriptions
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Result":
-        """Read what `save` wrote. Your own container classes come back as dictionaries or named tuples."""
-        record = next(records.read(Path(path)), {})
-        if "result" not in record:
-            raise ValueError(
-                f"{str(path)!r} is a checkpoint, not a saved result: repeat its call to `sample` to open it."
-            )
+    def _from_record(cls, record: Record) -> "Result":
         fields = trees.decode(records.from_json(record["result"]), record)
         fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
         fields["search"] = Search(**fields["search"]) if fields.get("search") else None
+        fields["_learnt"] = Learnt(**fields["_learnt"]) if fields.get("_learnt") else None
         if "annotations" in record:
             fields["_annotations"] = Annotations(
                 **trees.decode(records.from_json(record["annotations"]), record)
             )
         return cls(**fields)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole result to one file, atomically and without pickle."""
+        records.write(Path(path), [self._as_record()])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> "Result":
+        """Read what `save` wrote. Your own container classes come back as dictionaries or named tuples."""
+        record = next(records.read(Path(path)), {})
+        if "alone" in record:
+            raise ValueError(
+                f"{str(path)!r} holds the results of many data sets: open it with `Results.load`."
+            )
+        if "result" not in record:
+            raise ValueError(
+                f"{str(path)!r} is a checkpoint, not a saved result: repeat its call to `sample` to open it."
+            )
+        return cls._from_record(record)
 
     @functools.cached_property
     def _table(self) -> Summary:

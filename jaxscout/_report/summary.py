@@ -12,7 +12,15 @@ from jaxscout._numerics.extras import import_extra
 from jaxscout.base import PyTree
 from jaxscout.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
 
-_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "mcse_mean": ".2g"}
+_FORMATS = {
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "r_hat": ".3f",
+    "mcse_mean": ".2g",
+    "log_evidence": ".2f",
+    "log_evidence_se": ".2g",
+    "num_evaluations": ",d",
+}
 
 
 def printable(text: str) -> str:
@@ -27,16 +35,16 @@ def _formatted(row: dict[str, float], column: str) -> str:
     return format(row[column], _FORMATS.get(column, f".{digits}g"))
 
 
-class Summary(Mapping[str, dict[str, float]]):
-    """A mapping from each scalar parameter's name to its row. It prints as a table."""
+class Summary(Mapping[Any, dict[str, float]]):
+    """A mapping from a parameter's name, or a data set's number, to its row. It prints as a table."""
 
-    def __init__(self, rows: dict[str, dict[str, float]]) -> None:
+    def __init__(self, rows: dict[Any, dict[str, float]]) -> None:
         self._rows = rows
 
-    def __getitem__(self, name: str) -> dict[str, float]:
+    def __getitem__(self, name: Any) -> dict[str, float]:
         return self._rows[name]
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(self._rows)
 
     def __len__(self) -> int:
@@ -48,7 +56,7 @@ class Summary(Mapping[str, dict[str, float]]):
 
     def _cells(self) -> list[list[str]]:
         columns = list(next(iter(self._rows.values()), {}))
-        body = [[printable(name), *(_formatted(row, c) for c in columns)] for name, row in self.items()]
+        body = [[printable(str(name)), *(_formatted(row, c) for c in columns)] for name, row in self.items()]
         return [["", *columns], *body]
 
     def __repr__(self) -> str:

@@ -86,16 +86,29 @@ def _measure(density: Density, design: np.ndarray, mean: Numeric, cholesky: Nume
     return _Fit(mean, cholesky, log_mass, height, pulls.mean(axis=1), -matmul(pulls, noise.T) / count)
 
 
-def fit_full_rank(plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric) -> GaussianFit:
+def most_evaluations(plan: SurveyPlan, dim: int) -> int:
+    return num_bisections(np.float64) * (2 * dim + 1) + _MAX_ITERATIONS * (2 * plan.num_fit_pairs + 1)
+
+
+def fit_full_rank(
+    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric, is_wanted: Numeric
+) -> GaussianFit:
     """Fit from `point`, beginning with `inflation` times the widths probed there."""
     widths, side, height = probe_widths(density, point)
     scales = inflation * xp.where(side == 0, widths, _WALL_WIDTH * widths)
     spent = num_bisections(point.dtype) * (2 * len(point) + 1)
-    return refine(plan, density, point + side * widths * _WALL_OFFSET, scales, (height, widths, spent))
+    return refine(
+        plan, density, point + side * widths * _WALL_OFFSET, scales, (height, widths, spent), is_wanted
+    )
 
 
 def refine(
-    plan: SurveyPlan, density: Density, point: Numeric, scales: Numeric, probed: tuple[Array, Array, Numeric]
+    plan: SurveyPlan,
+    density: Density,
+    point: Numeric,
+    scales: Numeric,
+    probed: tuple[Array, Array, Numeric],
+    is_wanted: Numeric,
 ) -> GaussianFit:
     """From a diagonal Gaussian. The height and the widths were `probed` at the scout, at some cost."""
     dim, (height, widths, spent) = len(point), probed
@@ -127,7 +140,7 @@ def refine(
         curvature=xp.eye(dim, dtype=point.dtype),
     )
     best, _, num_iterations = while_loop(
-        lambda carry: (carry[1] > _LEAST_RATE) & (carry[2] < _MAX_ITERATIONS),
+        lambda carry: (carry[1] > _LEAST_RATE) & (carry[2] < _MAX_ITERATIONS) & is_wanted,
         iterate,
         (unmeasured, xp.ones_like(height), xp.zeros((), xp.int32)),
     )

@@ -7,7 +7,7 @@ one evaluation for all: a lane whose step failed just tries a shorter one next t
 
 from typing import Any, NamedTuple
 
-from jaxscout._numerics.arrays import apply, finite_or_zero, select, sum_rows
+from jaxscout._numerics.arrays import finite_or_zero, matmul, select
 from jaxscout._numerics.backend import lanewise_loop, xp
 from jaxscout.base import Array, Numeric
 
@@ -49,17 +49,21 @@ class _Search(NamedTuple):
     inverse_curvatures: Array
 
 
+def _dots(first: Numeric, second: Numeric) -> Array:
+    return (first * second).sum(axis=0)
+
+
 def _direction(
     vector: Numeric, steps: Numeric, falls: Numeric, inverse_curvatures: Numeric, scale: Numeric
 ) -> Array:
     """The two-loop recursion."""
     amounts = []
     for age in range(_MEMORY):
-        amounts.append(inverse_curvatures[age] * sum_rows(steps[age] * vector))
+        amounts.append(inverse_curvatures[age] * _dots(steps[age], vector))
         vector = vector - amounts[age] * falls[age]
     vector = scale * vector
     for age in reversed(range(_MEMORY)):
-        vector += (amounts[age] - inverse_curvatures[age] * sum_rows(falls[age] * vector)) * steps[age]
+        vector += (amounts[age] - inverse_curvatures[age] * _dots(falls[age], vector)) * steps[age]
     return vector
 
 
@@ -68,7 +72,7 @@ def climb(
     origins: Numeric,
     starts: Numeric,
     metric: Numeric,
-    max_iterations: int,
+    max_iterations: Numeric,
     least_active: float = _LEAST_ACTIVE,
 ) -> tuple[Climb, Numeric]:
     """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
@@ -80,17 +84,17 @@ def climb(
         now = search.climb
         has_landed = xp.isfinite(now.heights)
         step = search.length * search.direction
-        points = now.points + xp.where(has_landed, apply(metric, step), search.length * search.leap)
+        points = now.points + xp.where(has_landed, matmul(metric, step), search.length * search.leap)
         heights, raw_scores = density.values_and_scores(points, is_active)
-        scores = finite_or_zero(apply(metric.T, finite_or_zero(raw_scores)))
+        scores = finite_or_zero(matmul(metric.T, finite_or_zero(raw_scores)))
         is_better = (
             is_active
             & xp.isfinite(heights)
-            & (heights >= now.heights + _SUFFICIENT_GAIN * sum_rows(step * search.scores))
+            & (heights >= now.heights + _SUFFICIENT_GAIN * _dots(step, search.scores))
         )
 
         fall = search.scores - scores
-        curvature, fall_squared = sum_rows(step * fall), sum_rows(fall**2)
+        curvature, fall_squared = _dots(step, fall), _dots(fall, fall)
         is_curved = (
             is_better & has_landed & (curvature > _LEAST_CURVATURE) & xp.isfinite(curvature + fall_squared)
         )
@@ -102,7 +106,7 @@ def climb(
                 (1 / curvature, search.inverse_curvatures),
             )
         ]
-        first_scale = 1 / xp.clip(sum_rows(xp.abs(scores)), 1, _MAX_SCORE)
+        first_scale = 1 / xp.clip(xp.abs(scores).sum(axis=0), 1, _MAX_SCORE)
         scale = xp.where(is_curved, curvature / fall_squared, xp.where(has_landed, search.scale, first_scale))
 
         points, heights_kept, scores = select(
@@ -115,10 +119,10 @@ def climb(
             xp.where(is_curved | ~has_landed, 1, _LENGTHEN * search.length),
             search.length / _SHORTEN,
         )
-        gain = sum_rows(direction * scores)
+        gain = _dots(direction, scores)
         has_stalled = has_landed & ((length < _SHORTEST_STEP) | (gain == 0))
         # On a narrow ridge the predicted gain is small too, but the score is not.
-        is_level = has_landed & (gain < _NEGLIGIBLE_GAIN) & (sum_rows(scores**2) < _NEGLIGIBLE_SCORE)
+        is_level = has_landed & (gain < _NEGLIGIBLE_GAIN) & (_dots(scores, scores) < _NEGLIGIBLE_SCORE)
         is_infinite = now.is_infinite | ((heights == xp.inf) & ~has_landed & (search.length == 1))
         climb = Climb(
             points, heights_kept, now.is_converged | is_level, now.has_stalled | has_stalled, is_infinite

@@ -80,7 +80,13 @@ class _Bound(NamedTuple):
         return bound[None], slopes.mean(axis=1, keepdims=True)
 
 
-def fit_mean_field(plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric) -> GaussianFit:
+def most_evaluations() -> int:
+    return (len(_PROBE_STRIDES) + _MAX_CLIMBS * _ITERATIONS_PER_CLIMB) * 2 * _NUM_PAIRS + _NUM_FRESH + 2
+
+
+def fit_mean_field(
+    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric, is_wanted: Numeric
+) -> GaussianFit:
     """As `fit_full_rank`."""
     dim, design = len(point), antithetic_signs(len(point), _NUM_PAIRS)
     widths = _probe_widths(density, design, point)
@@ -102,7 +108,9 @@ def fit_mean_field(plan: SurveyPlan, density: Density, point: Numeric, inflation
         zero,
         zero,
     )
-    column, _, is_done, _, count = while_loop(lambda now: ~now[2] & (now[3] < _MAX_CLIMBS), climb_on, start)
+    column, _, is_done, _, count = while_loop(
+        lambda now: ~now[2] & (now[3] < _MAX_CLIMBS) & is_wanted, climb_on, start
+    )
     mean, scales = column[:dim, 0], xp.exp(_held(column[dim:, 0]))
 
     # The fit has adapted to its own points, so fresh ones measure it.

@@ -122,16 +122,26 @@ def explains(peaks: Peaks, index: Numeric, scouts: Scouts) -> Array:
     return is_below & ~(scouts.is_converged & (squares > CLEAR_SQUARED) & (len(scouts.points) > DENSE_DIM))
 
 
-def fit_gaussian(plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric = 1.0) -> GaussianFit:
-    """A full-rank iteration costs in proportion to the dimension, so a mean-field fit may go first."""
+def fit_gaussian(
+    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric = 1.0, is_wanted: Numeric = True
+) -> GaussianFit:
+    """A full-rank iteration costs in proportion to the dimension, so a mean-field fit may go first.
+
+    Traced, a fit that is not wanted takes no iteration.
+    """
     inflation = xp.asarray(inflation, point.dtype)
     if not plan.begins_mean_field:
-        return fit_full_rank(plan, density, point, inflation)
-    rough = fit_mean_field(plan, density, point, inflation)
+        return fit_full_rank(plan, density, point, inflation, is_wanted)
+    rough = fit_mean_field(plan, density, point, inflation, is_wanted)
     if plan.rank is not None:
         return rough
     return refine(
-        plan, density, rough.mean, rough.cholesky.scales, (rough.height, rough.widths, rough.num_evaluations)
+        plan,
+        density,
+        rough.mean,
+        rough.cholesky.scales,
+        (rough.height, rough.widths, rough.num_evaluations),
+        is_wanted,
     )
 
 

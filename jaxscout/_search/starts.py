@@ -14,7 +14,6 @@ from jaxscout._numerics.backend import put, xp
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.noise import noise, uniforms
 from jaxscout._plan.search import SEARCH_RADIUS, SPREADS_AROUND_PEAK, SPREADS_AROUND_START, TRIES_PER_START
-from jaxscout._plan.sizes import SurveyPlan
 from jaxscout._search.lbfgs import climb
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._tempering.path import Logistic
@@ -107,11 +106,11 @@ def from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Numeric)
 
 
 def climb_from(
-    plan: SurveyPlan, density: Density, peaks: Peaks, starts: Starts
+    max_iterations: Numeric, density: Density, peaks: Peaks, starts: Starts
 ) -> tuple[Scouts, Numeric, Numeric]:
     """In the metric of the heaviest peak. Also returns the evaluations, and whether a start met +inf."""
     metric = peaks.charts.choleskys[peaks.heaviest]
-    end, count = climb(density, starts.fallbacks, starts.points, metric, plan.max_climb_iterations)
+    end, count = climb(density, starts.fallbacks, starts.points, metric, max_iterations)
     # Far out, in the user's units or in the target's widths, +inf is more likely an overflow than a fault.
     units = xp.minimum(xp.sqrt(variances(metric))[:, None], 1)
     is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < SEARCH_RADIUS / 10

@@ -76,15 +76,15 @@ def write(path: Path, records: Iterable[Record], is_locked: bool = False) -> Non
         partial.unlink(missing_ok=True)
 
 
-def append(path: Path, record: Record) -> None:
+def append(path: Path, *new: Record) -> None:
     with path.open("r+b") as file:
         _, version, end = _HEADER.unpack(file.read(_HEADER.size))
         if version == migrations.VERSION:
             file.seek(end)
-            _commit(file, [record])
+            _commit(file, new)
             return
     # A file has one version, so an older one is rewritten whole.
-    write(path, itertools.chain(read(path), [record]), is_locked=True)
+    write(path, itertools.chain(read(path), new), is_locked=True)
 
 
 def read(path: Path) -> Generator[Record, None, None]:

@@ -1,22 +1,25 @@
 """Pytrees as JSON plus arrays, so that results are stored without pickle."""
 
 import collections
+import typing
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxscout._atlas.charts import Atlas, LowRankAtlas
-from jaxscout._atlas.reparameterisation.layers import Cosines, Reparameterisation, Rescaling, Rotation, Skew
+from jaxscout._atlas.reparameterisation.layers import Layer, Reparameterisation
+from jaxscout._density.bounds import Box
 from jaxscout._density.layout import named_leaves
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._storage.labels import decode_label, encode_label
+from jaxscout._tempering.ladder import Ladder
 from jaxscout.base import PyTree
 from jaxscout.kernels._bank import Bank
 
 _OWN_TUPLES = {
     f"jaxscout.{kind.__name__}": kind
-    for kind in (Atlas, LowRankAtlas, Bank, Reparameterisation, Rescaling, Rotation, Cosines, Skew)
+    for kind in (Atlas, LowRankAtlas, Bank, Box, Ladder, Reparameterisation, *typing.get_args(Layer))
 }
 
 

@@ -6,23 +6,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._atlas.fitting.round import learn, placed, round_steps, round_tuning
-from jaxscout._atlas.fitting.state import Charting, open_charting
-from jaxscout._atlas.sweep import sweep
-from jaxscout._density.batching import BatchDensity, batch_density
+from jaxscout._density.batching import batch_density, periods_of
+from jaxscout._density.prior import check_prior, traced_draws
+from jaxscout._lockstep.rounds import Rounds, after_round, next_sweep, open_rounds
+from jaxscout._lockstep.survey import SearchArea, traced_survey
 from jaxscout._numerics import validate
-from jaxscout._numerics.backend import while_loop
+from jaxscout._numerics.backend import lane_by_lane, while_loop
+from jaxscout._numerics.noise import Counter
+from jaxscout._plan.budget import Budget
+from jaxscout._plan.lockstep import plan_pure
 from jaxscout._plan.search import SEARCH_RADIUS
-from jaxscout._plan.sizes import ChartingPlan, plan_atlas
-from jaxscout._search.peaks import Peaks
-from jaxscout._search.traced import traced_survey
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas import AtlasState
 
 
-class AtlasAdaptationInfo(NamedTuple):
-    """How warm-up went. Distrust the atlas unless both `is_survey_finished` and `is_settled` hold."""
-
+class _InfoFields(NamedTuple):
     num_peaks: Array
     num_charts: Array
     num_rounds: Array
@@ -32,29 +30,31 @@ class AtlasAdaptationInfo(NamedTuple):
     num_evaluations: Array
 
 
-def _rounds(
-    rng_key: Array, plan: ChartingPlan, density: BatchDensity, peaks: Peaks
-) -> tuple[Charting, Array]:
-    """Until the atlas settles. Also returns the evaluations."""
+@jax.tree_util.register_pytree_with_keys_class
+class AtlasAdaptationInfo(_InfoFields):
+    """How warm-up went. Distrust the atlas unless both `is_survey_finished` and `is_settled` hold.
 
-    def one_round(carry: tuple[Charting, Array]) -> tuple[Charting, Array]:
-        charting, spent = carry
-        key = jax.random.fold_in(rng_key, charting.num_rounds + 1)
-        swept = sweep(
-            key, density, charting.charts, round_tuning(plan, charting), charting.chains, round_steps()
-        )
-        charting, fitting = learn(plan, density, charting, swept)
-        return charting, spent + fitting + plan.num_chains * swept.evaluations_per_chain.astype(spent.dtype)
+    `log_evidence` and `log_evidence_se` are by bridge sampling, from the last round. They are leaves of the
+    pytree but not items of the tuple, which unpacks to seven.
+    """
 
-    # Square roots put chains in light modes too, where they show up if they cannot leave.
-    first = open_charting(plan, peaks.as_charts(power=0.5), peaks.locations[peaks.heaviest])
-    if plan.is_one_to_a_mode:
-        first = placed(jax.random.fold_in(rng_key, 0), density, first)
-    return while_loop(
-        lambda carry: ~carry[0].is_settled & (carry[0].num_rounds < plan.max_rounds),
-        one_round,
-        (first, jnp.zeros((), peaks.locations.dtype)),
-    )
+    log_evidence: Numeric = np.nan
+    log_evidence_se: Numeric = np.nan
+
+    def _with_evidence(self, estimate: Numeric, error: Numeric) -> "AtlasAdaptationInfo":
+        self.log_evidence, self.log_evidence_se = estimate, error
+        return self
+
+    def tree_flatten_with_keys(self) -> tuple[list, None]:
+        names = *self._fields, "log_evidence", "log_evidence_se"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple) -> "AtlasAdaptationInfo":
+        return cls(*leaves[:-2])._with_evidence(*leaves[-2:])
+
+
+Adapted = tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]
 
 
 def atlas_adaptation(
@@ -63,6 +63,8 @@ def atlas_adaptation(
     num_chains: int | None = None,
     search_radius: Numeric = SEARCH_RADIUS,
     effort: float = 1.0,
+    prior: Any = None,
+    target_ess: float | None = None,
 ) -> AdaptationAlgorithm:
     """Find the modes, fit an `Atlas` to the target, and tune the moves of `jaxscout.atlas`.
 
@@ -70,26 +72,46 @@ def atlas_adaptation(
     pure, and works under `jit` and `vmap`; only `sample` turns doubts into warnings.
 
     Args:
-        num_chains: how many states to return. By default 512, or 256 beyond 16 dimensions.
+        num_chains: how many states to return. By default 512, or 256 beyond 16 dimensions; or as many as
+            `sample` would use for the `target_ess`.
         search_radius: how far from `position` the first scouts go, in each coordinate. Half of them go
             a like multiple of the target's own width instead, so units rarely matter.
         effort: scales the numbers of scouts and of warm-up chains, from 0.1 to 100.
+        prior: as for `sample`, with a traceable ``sample(key)``. Most scouts start at its draws.
+        target_ess: the effective sample that you mean to draw. Warm-up is sized in proportion to it.
     """
     validate.positive(search_radius=search_radius)
+    check_prior(prior)
     if num_chains is not None:
         validate.size(1, num_chains=num_chains)
+    if target_ess is not None:
+        validate.positive(target_ess=target_ess)
 
-    @jax.jit
-    @standard_rules()
-    def run(
-        rng_key: Array, position: PyTree
-    ) -> tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]:
+    def adapt(rng_key: Array, position: PyTree) -> Adapted:
         density, flat, unflatten = batch_density(logdensity_fn, position)
-        plan, (survey_key, rounds_key) = plan_atlas(flat.size, effort), jax.random.split(rng_key)
-        survey = traced_survey(survey_key, plan.survey, density, flat, jnp.asarray(search_radius, flat.dtype))
-        charting, spent = _rounds(rounds_key, plan.charting, density, survey.peaks)
+        if (periods := periods_of(logdensity_fn, position)) is not None:
+            density = density._replace(periods=jnp.asarray(periods, flat.dtype))
+        plan, key = (
+            plan_pure(flat.size, effort, Budget(target_ess and float(target_ess))),
+            Counter.of(rng_key),
+        )
+        draws = None if prior is None else traced_draws(jax.random.fold_in(rng_key, 2**31), prior, flat)
+        survey = traced_survey(
+            key, plan.survey, density, SearchArea(flat, jnp.asarray(search_radius, flat.dtype), draws)
+        )
 
-        chosen = np.arange(num_chains or plan.num_chains) % plan.charting.num_chains
+        def one_round(now: Rounds) -> Rounds:
+            return after_round(
+                plan.charting, density, now, next_sweep(key, plan.charting, density, now.charting)
+            )
+
+        rounds = while_loop(
+            lambda now: ~now.is_done(target_ess) & (now.charting.num_rounds < plan.charting.max_rounds),
+            one_round,
+            open_rounds(plan.charting, survey.peaks),
+        )
+        charting = rounds.charting
+        chosen = np.arange(num_chains or plan.num_sampling) % plan.charting.num_chains
         positions = jax.vmap(unflatten, in_axes=1)(charting.chains.points[:, chosen])
         states = AtlasState(positions, charting.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
         info = AtlasAdaptationInfo(
@@ -97,10 +119,16 @@ def atlas_adaptation(
             num_charts=charting.charts.num_used,
             num_rounds=charting.num_rounds,
             jump_acceptance_rate=charting.jump_rate,
-            is_survey_finished=survey.is_finished,
-            is_settled=charting.is_settled,
-            num_evaluations=survey.num_evaluations + spent,
-        )
-        return (states, {"atlas": charting.charts.atlas, **charting.tuning._asdict()}), info
+            is_survey_finished=survey.is_finished(plan.survey),
+            is_settled=rounds.is_done(target_ess),
+            num_evaluations=survey.num_evaluations + rounds.num_evaluations,
+        )._with_evidence(charting.coverage.log_evidence, charting.coverage.log_evidence_se)
+        parameters = {"atlas": charting.charts.atlas, **charting.tuning._asdict()}
+        return (states, parameters if periods is None else parameters | {"periods": density.periods}), info
+
+    @jax.jit
+    @standard_rules()
+    def run(rng_key: Array, position: PyTree) -> Adapted:
+        return lane_by_lane(adapt, rng_key, position)
 
     return AdaptationAlgorithm(run)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._density.batching import batch_density
-from jaxscout._density.prior import check_prior, prior_of_draws
+from jaxscout._density.prior import check_prior, prior_of_draws, traced_draws
 from jaxscout._numerics import validate
-from jaxscout._numerics.arrays import flatten
 from jaxscout._numerics.backend import while_loop
-from jaxscout._plan.search import NUM_PRIOR_DRAWS, SEARCH_RADIUS
+from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import plan_atlas
 from jaxscout._search.widths import probe_widths
 from jaxscout._tempering.gradient_move import anneal, evaluations_of
@@ -66,14 +65,7 @@ def ladder_adaptation(
         density, flat, unflatten = batch_density(logdensity_fn, position)
         plan, keys, known = plan_atlas(flat.size).ladder, jax.random.split(rng_key, 5), None
         if prior is not None:
-            draws = jax.vmap(lambda key: flatten(prior.sample(key))[0], out_axes=1)(
-                jax.random.split(keys[0], NUM_PRIOR_DRAWS)
-            )
-            if len(draws) != flat.size:
-                raise ValueError(
-                    f"`prior.sample(key)` must return one position, of {flat.size} numbers; got {len(draws)}."
-                )
-            known = prior_of_draws(draws.astype(flat.dtype))
+            known = prior_of_draws(traced_draws(keys[0], prior, flat))
         widths, radius = probe_widths(density, flat)[0], jnp.asarray(search_radius, flat.dtype)
         reference, spent = open_reference(keys[4], density, known, flat, widths, radius)
         trial = anneal(keys[1], plan.smc, density, reference)[0]

@@ -6,10 +6,11 @@ from jaxscout._atlas.charts import Atlas, prepare
 from jaxscout._atlas.fitting.em import refit
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._density.batching import batch_density
+from jaxscout._lockstep.survey import SearchArea, traced_survey
 from jaxscout._numerics import validate
+from jaxscout._numerics.noise import Counter
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import plan_atlas
-from jaxscout._search.traced import traced_survey
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree, standard_rules
 
 
@@ -29,7 +30,9 @@ def survey_atlas(
     validate.positive(search_radius=search_radius)
     density, flat, _ = batch_density(logdensity_fn, position)
     plan = plan_atlas(flat.size, effort)
-    survey = traced_survey(rng_key, plan.survey, density, flat, jnp.asarray(search_radius, flat.dtype))
+    survey = traced_survey(
+        Counter.of(rng_key), plan.survey, density, SearchArea(flat, jnp.asarray(search_radius, flat.dtype))
+    )
     tails = jnp.asarray(plan.charting.tail_choices[-1], flat.dtype)
     return survey.peaks.as_charts()._replace(degrees_of_freedom=tails).atlas
 

@@ -9,6 +9,7 @@ from jaxscout.kernels._ladder import LadderInfo, LadderState
 from jaxscout.kernels._mala import MALAState
 from jaxscout.kernels._parallel_tempering import TemperingState
 from jaxscout.kernels._rwm import RWMState
+from jaxscout.kernels._transformed import TransformedState
 from jaxscout.kernels._with_scout import ScoutInfo, ScoutState
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "ScoutState",
     "SwapInfo",
     "TemperingState",
+    "TransformedState",
     "cholesky_gradient",
 ]

@@ -55,7 +55,7 @@ def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
     return padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
 
 
-def _in_precision(reparameterisation: Reparameterisation | None, flat: Array) -> Reparameterisation:
+def in_precision(reparameterisation: Reparameterisation | None, flat: Array) -> Reparameterisation:
     if not isinstance(reparameterisation, Reparameterisation | None):
         raise TypeError(
             "`reparameterisation` must be the one in a result's `parameters`; got"
@@ -86,7 +86,7 @@ def _step(
     if charts.means.dtype != flat.dtype:
         charts = prepare(charts.atlas, flat.dtype, charts.periods)
 
-    coordinates = _in_precision(reparameterisation, flat)
+    coordinates = in_precision(reparameterisation, flat)
 
     def advanced() -> tuple[Chains, StepStats]:
         step_size, *counts = tuning

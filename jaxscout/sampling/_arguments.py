@@ -50,6 +50,7 @@ class Call:
     target_ess: float | None
     max_evaluations: int | None
     batch_size: int | None
+    warm_start: Any
 
     @property
     def budget(self) -> Budget:

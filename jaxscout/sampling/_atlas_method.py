@@ -37,13 +37,19 @@ _EVIDENCE_DRAWS = 2**17
 _REVIEWED_CHAINS = 128
 
 
+def read_options(options: Mapping[str, Any]) -> tuple[Any, float]:
+    """The search's radius and the effort."""
+    radius = options.get("search_radius", SEARCH_RADIUS)
+    validate.positive(search_radius=radius)
+    return radius, options.get("effort", 1.0)
+
+
 class AtlasMethod:
     size_options = "`num_chains`, options={'effort': ...}"
     hottest = 1.0
 
     def __init__(self, problem: Problem, options: Mapping[str, Any], settings: Settings) -> None:
-        radius, self._effort = options.get("search_radius", SEARCH_RADIUS), options.get("effort", 1.0)
-        validate.positive(search_radius=radius)
+        radius, self._effort = read_options(options)
         self._problem, self._settings, self._meter = problem, settings, problem.host.meter
         self._resident: Frozen | None = None
         plan, budget = self._plan(doubt=0), settings.budget
@@ -224,7 +230,7 @@ class AtlasMethod:
 
         def finish(before: States) -> tuple[States, Block]:
             if frozen.tempering is None:
-                after, block = _atlas_block(to_host(swept), count, slice(skipped, None))
+                after, block = atlas_block(to_host(swept), count, slice(skipped, None))
             else:
                 after, block = _ladder_block(to_host(swept), before, count, self.num_chains)
             return after, _unmapped(block, frozen.reparameterisation)
@@ -252,7 +258,7 @@ def _unmapped(block: Block, reparameterisation: Reparameterisation) -> Block:
     return block._replace(points=points.T.reshape(shape), stats=block.stats | {"logdensity": logdensity})
 
 
-def _atlas_block(swept: Sweep, count: int, weighed: slice) -> tuple[States, Block]:
+def atlas_block(swept: Sweep, count: int, weighed: slice) -> tuple[States, Block]:
     """The evidence will rest on the draws that are `weighed`."""
     trace, totals = jax.tree.map(lambda rows: rows[:count], swept.trace), swept.totals
     stats = {

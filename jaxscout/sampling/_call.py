@@ -1,7 +1,5 @@
 """One call of `sample`: warm up, draw, check and report."""
 
-import dataclasses
-
 import numpy as np
 
 from jaxscout._density.meter import describe
@@ -9,11 +7,12 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.staging.leading import led
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._plan.budget import is_cheap
+from jaxscout._report.assembling import caveats_of, flat_result, unflattened
 from jaxscout._report.checks.draws import check_health, tail_evaluations
-from jaxscout._report.checks.texts import Doubt, mixing_remedy, precision_remedy, warn
+from jaxscout._report.checks.texts import Doubt, mixing_remedy, warn
 from jaxscout._report.checks.verdict import inconclusive
 from jaxscout._report.findings import Block, Findings
-from jaxscout._report.result import Mode, Result
+from jaxscout._report.result import Result
 from jaxscout._warmup.failures import AUDIT_EVALUATIONS
 from jaxscout.sampling import _atlas_method, _kernel_method
 from jaxscout.sampling._arguments import Call, run_settings
@@ -23,12 +22,6 @@ from jaxscout.sampling._memory import draws_that_fit
 from jaxscout.sampling._method import Method, Settings
 from jaxscout.sampling._progress import Progress
 from jaxscout.sampling._run import Limits, Run
-
-
-def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[Mode]:
-    locations = np.array([location for location, _ in modes]).reshape(-1, problem.layout.dim)
-    problem.constrain_in_place(locations, np.zeros(len(modes)))
-    return [Mode(location, weight) for location, (_, weight) in zip(locations, modes, strict=True)]
 
 
 def _limits(settings: Settings, problem: Problem, sampler: Method, reported: RowMap | None) -> Limits:
@@ -68,33 +61,16 @@ def _shortfalls(
     return doubts
 
 
-def _caveats(problem: Problem) -> list[str]:
-    coarse_data, nan_gradient, readings = problem.caveats
-    doubts = []
-    if coarse_data:
-        doubts.append(
-            Doubt.COARSE_DATA(name=coarse_data, remedy=precision_remedy("float32", problem.is_model))
-        )
-    if nan_gradient:
-        doubts.append(Doubt.NAN_GRADIENT(name=nan_gradient))
-    if readings:
-        doubts.append(Doubt.TWO_PAIRS(ours=readings[0], theirs=readings[1]))
-    return doubts
-
-
 def run_call(call: Call, problem: Problem, progress: Progress, reported: RowMap | None = None) -> Result:
     """`reported` gives the variables that an adapter will make of the draws."""
     # These come first, since the user may want to stop and mend them.
-    for sentence in (caveats := _caveats(problem)):
+    for sentence in (caveats := caveats_of(problem)):
         warn(sentence)
     shared = [problem.mesh, problem.layout, problem.host.evaluator.traced, *(call.options or {}).values()]
     result = led(problem.mesh, shared, lambda: _run(call, problem, progress, reported))
     for sentence in result.warnings:
         warn(sentence)
-    modes = result.modes and [Mode(problem.layout.unflatten(place), weight) for place, weight in result.modes]
-    return dataclasses.replace(
-        result, draws=problem.layout.unflatten(result.draws), modes=modes, warnings=caveats + result.warnings
-    )
+    return unflattened(problem, result, caveats)
 
 
 def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | None) -> Result:
@@ -140,27 +116,4 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
         "`max_evaluations`" in sentence for sentence in findings.warnings
     ):
         doubts.append(Doubt.WARMED_UP_BEFORE(cap=settings.opening_cap))
-    seen, diverging = meter.seen, draws.stats.pop("diverging", None)
-    problem.constrain_in_place(draws.points, draws.stats["logdensity"])
-    return Result(
-        method=method,
-        draws=draws.points,
-        stats=draws.stats,
-        warnings=doubts,
-        num_evaluations=meter.num_evaluations,
-        num_nan_proposals=int(draws.counts.nan_proposals),
-        log_evidence=findings.log_evidence,
-        log_evidence_se=findings.log_evidence_se,
-        modes=None if findings.modes is None else _as_modes(problem, findings.modes),
-        parameters=findings.parameters,
-        search=findings.search,
-        checks={name: verdict.outcome for name, verdict in verdicts.items()},
-        num_failures=int(seen.num_failures),
-        first_failure=f"at {problem.describe(seen.failed_points[0])}, with {seen.first_error}"
-        if seen.num_failures
-        else None,
-        num_divergences=0 if diverging is None else int(diverging.sum()),
-        _diverging=diverging,
-        _reparameterised=findings.reparameterised,
-        _reasons={name: verdict.reason for name, verdict in verdicts.items() if verdict.reason},
-    )
+    return flat_result(problem, method, draws, findings._replace(verdicts=verdicts, warnings=doubts))

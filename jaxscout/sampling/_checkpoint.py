@@ -237,7 +237,7 @@ class Checkpoint:
                 detail = (
                     ""
                     if what.startswith(("model", "start"))
-                    else f": it has {stored[what]}, and this call {value}"
+                    else f": it has {stored.get(what)}, and this call {value}"
                 )
                 raise self._refuse(f"is from another {what}{detail}")
         if keyword := _lowered(stored, now):
@@ -279,15 +279,15 @@ class Checkpoint:
                 "tracers": records.as_json(_tracers(self._problem)),
             }
 
-    def restart(self, record: Record) -> None:
+    def restart(self, *new: Record) -> None:
         assert self._manifest is not None
-        records.write(self.path, [self._manifest, record], is_locked=True)
+        records.write(self.path, [self._manifest, *new], is_locked=True)
         self._has_grown = False
 
-    def append(self, record: Record) -> None:
+    def append(self, *new: Record) -> None:
         if not self._has_grown:
-            return records.append(self.path, record)
+            return records.append(self.path, *new)
         assert self._manifest is not None
         rest = itertools.islice(records.read(self.path), 1, None)
-        records.write(self.path, itertools.chain([self._manifest], rest, [record]), is_locked=True)
+        records.write(self.path, itertools.chain([self._manifest], rest, new), is_locked=True)
         self._has_grown = False

@@ -12,9 +12,7 @@ from jaxscout._density.meter import Meter
 # In seconds: before a bar that nobody asked for appears, between redraws, and between lines in a pipe.
 _QUIET, _TICK, _LINE = 3.0, 0.25, 5.0
 LONG_SECONDS = 30.0
-_FORMAT = (
-    "{desc:<15}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} evaluations [{elapsed}, {remaining} left]"
-)
+_FORMAT = "{desc:<15}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left]"
 _HINT = "This run will be long. `target_ess=1000`, say, shortens it to the draws that most summaries need."
 
 
@@ -36,7 +34,7 @@ class _Lines:
 class Progress:
     """With ``enabled=None`` it appears only where a person is watching, and once a run has taken a while."""
 
-    def __init__(self, enabled: bool | None, offers_hint: bool) -> None:
+    def __init__(self, enabled: bool | None, offers_hint: bool, unit: str = "evaluations") -> None:
         # A windowed program has no standard error.
         self._stream, enabled = sys.stderr, False if sys.stderr is None else enabled
         is_terminal = getattr(self._stream, "isatty", lambda: False)()
@@ -50,7 +48,8 @@ class Progress:
             mininterval=_TICK / 2 if redraws else _LINE,
             miniters=0,
             smoothing=0,
-            unit_scale=True,
+            unit=unit,
+            unit_scale=unit == "evaluations",
             ascii=None if redraws else True,
             bar_format="{desc:<15}[{elapsed}]",
             position=0,

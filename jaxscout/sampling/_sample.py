@@ -34,6 +34,7 @@ def sample(
     target_ess: float | None = None,
     max_evaluations: int | None = None,
     batch_size: int | None = None,
+    warm_start: Result | None = None,
 ) -> Result:
     """Draw from an unnormalised density, and check the draws.
 
@@ -61,6 +62,7 @@ def sample(
         target_ess: stop once every parameter has this bulk ESS. Sizes that are unset follow from it.
         max_evaluations: a hard cap on the whole run. Every phase scales to fit, and a shortfall is a warning.
         batch_size: the most points to evaluate at once. None picks it from the memory that the density needs.
+        warm_start: an earlier result of "atlas" on a like model, to begin from. Its charts only propose.
 
     Each doubt about the result is in its `warnings`, and is also raised as a `SamplingWarning`.
     """

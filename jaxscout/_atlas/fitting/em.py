@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._atlas.charts import Charts, log_decay, log_heights, log_t_constant, set_chart, used
-from jaxscout._atlas.mixture import fold_charts, log_mixture, whiten_in_each
+from jaxscout._atlas.mixture import fold_charts, log_terms, whiten_in_each
 from jaxscout._numerics import linalg
-from jaxscout._numerics.arrays import matmul
+from jaxscout._numerics.arrays import logsumexp, matmul
 from jaxscout._numerics.backend import fori_loop, put, xp
 from jaxscout._plan.charting import FIT_ITERATIONS, FLOOR_SHARE
 from jaxscout._plan.search import CLEAR_DIFFERENCE
@@ -42,6 +42,7 @@ def _changes(moments: Numeric) -> tuple[Array, Array]:
     Each kind of change (centre, widths, correlations) is shrunk by how far the halves disagree on it.
     So a chart that the scores already fitted is not spoiled by the noise of a few thousand draws.
     """
+    moments = xp.swapaxes(moments, 0, 1)
     _, count, size, _ = moments.shape
     eye, masses = np.eye(size, dtype=moments.dtype), moments[..., -1:, -1:]
     # The present chart counts as a few draws, so one with none stays as it is.
@@ -72,14 +73,14 @@ def _maximise(charts: Charts, points: Numeric, log_atlas: Numeric, emphasis: Num
         )
         roots = xp.sqrt(emphasis * responsibility * (nu + dim) / (nu + squares))[:, None]
         rooted = xp.concatenate([whitened * roots, roots], axis=1)
-        moments = xp.stack([matmul(half, half.mT) for half in xp.split(rooted, [size // 2], axis=2)])
+        moments = xp.stack([matmul(half, half.mT) for half in xp.split(rooted, [size // 2], axis=2)], axis=1)
         return (
-            put(carry[0], (slice(None), index), moments),
+            put(carry[0], index, moments),
             put(carry[1], index, matmul(responsibility, emphasis)),
             carry[2] + xp.sum(responsibility[:, some] * squares[:, some], axis=0),
         )
 
-    blank = xp.zeros((2, len(live.weights), dim + 1, dim + 1), points.dtype)
+    blank = xp.zeros((len(live.weights), 2, dim + 1, dim + 1), points.dtype)
     moments, weights, mean_squares = fold_charts(
         charts, points, add_part, (blank, xp.zeros_like(charts.weights), xp.zeros_like(log_atlas[some]))
     )
@@ -119,12 +120,12 @@ def refit(
         return log_atlas.mean() + constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))]
 
     def iterate(iteration: Numeric, current: Charts) -> Charts:
-        fitted, squares = _maximise(current, points, log_mixture(current, points), emphasis)
+        fitted, squares = _maximise(current, points, logsumexp(log_terms(current, points)), emphasis)
         likelihoods = constants - (choices + dim) / 2 * xp.log(1 + squares / choices[:, None]).mean(axis=1)
         return fitted._replace(degrees_of_freedom=choices[xp.argmax(likelihoods)])
 
     fitted = fori_loop(FIT_ITERATIONS, iterate, charts)
-    new_log_atlas = log_mixture(fitted, points)
+    new_log_atlas = logsumexp(log_terms(fitted, points))
     return Fit(
         fitted, new_log_atlas, normalised_mean(fitted, new_log_atlas) - normalised_mean(charts, log_atlas)
     )

@@ -80,7 +80,7 @@ def _is_drifting(trace: Trace) -> Array:
     )
 
 
-def _is_confined(plan: ChartingPlan, charting: Charting) -> Numeric:
+def is_confined(plan: ChartingPlan, charting: Charting) -> Numeric:
     """A mode's only chart begins as a poor fit. Chains that left before it improved would never come back."""
     return plan.is_one_to_a_mode and charting.num_rounds < CONFIRMING_ROUNDS
 
@@ -104,7 +104,7 @@ def round_tuning(plan: ChartingPlan, charting: Charting) -> Tuning:
     tuning = tuning._replace(
         local_every=xp.where(is_cheap, one, xp.minimum(tuning.local_every, SKIPPED_STEPS * one))
     )
-    return select(_is_confined(plan, charting), tuning._replace(num_jumps=0 * one, local_every=one), tuning)
+    return select(is_confined(plan, charting), tuning._replace(num_jumps=0 * one, local_every=one), tuning)
 
 
 def round_steps() -> Steps:
@@ -152,7 +152,7 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
     is_slow_noise = (jump_rate < charting.jump_rate * WORTHWHILE_GAIN**0.5) & (
         fit.gain < NEGLIGIBLE_GAIN * dim
     )
-    is_drifting = _is_drifting(swept.trace) | _is_confined(plan, charting)
+    is_drifting = _is_drifting(swept.trace) | is_confined(plan, charting)
     is_calm = (
         (num_new == 0)
         & ((fit.gain < 2 * noise_gain) | is_slow_noise)

@@ -1,5 +1,6 @@
 """A JAX density compiled for one shape, in batches as wide as its memory allows."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -99,6 +100,12 @@ class Executable:
             self._narrow_to_fuse_scans()
         kind = BatchDensity if self.has_scores else ValueDensity
         self.traced = kind(density.fn, dataclasses.replace(density.placement, width=most), density.periods)
+
+    def twin(self, density: BatchDensity) -> "Executable":
+        """The same compiled code, for a density that differs only in its data."""
+        twin = copy.copy(self)
+        twin._density, twin.traced = density, self.traced._replace(fn=density.fn)
+        return twin
 
     def drop_scores(self) -> None:
         self.traced = ValueDensity(*self.traced)

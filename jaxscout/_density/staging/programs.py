@@ -166,10 +166,13 @@ class _Inliner:
 
 
 class Program:
-    """``program(constants, *inputs)`` gives the outputs. Programs with equal keys share compiled code."""
+    """``program(constants, *inputs)`` gives the outputs. Programs with equal keys share compiled code.
 
-    def __init__(self, jaxpr: Any, keys: list[Any], extra_key: Hashable = None) -> None:
-        self.jaxpr, self._keys = jaxpr, keys
+    The last `num_data` arrays of its constants are the data that it was traced on.
+    """
+
+    def __init__(self, jaxpr: Any, keys: list[Any], num_data: int, extra_key: Hashable = None) -> None:
+        self.jaxpr, self._keys, self.num_data = jaxpr, keys, num_data
         self._key = fingerprint((jaxpr, keys)), extra_key
         self._hash = hash(self._key)
 
@@ -192,7 +195,7 @@ class Program:
         return jax.core.eval_jaxpr(self.jaxpr, [], *self._keys, *constants.arrays, *scalars, *inputs)
 
     def also_keyed_on(self, key: Hashable) -> "Program":
-        return Program(self.jaxpr, self._keys, key)
+        return Program(self.jaxpr, self._keys, self.num_data, key)
 
 
 def split(closed: Any, data: list[Any]) -> tuple[Program, Constants]:
@@ -216,4 +219,4 @@ def split(closed: Any, data: list[Any]) -> tuple[Program, Constants]:
         [value if isinstance(value, jax.Array) else np.array(value, var.aval.dtype) for var, value in arrays],
         {name: np.array([value for _, value in pairs], pairs[0][0].aval.dtype) for name, pairs in scalars},
     )
-    return Program(jaxpr, [key for _, key in inliner.keys]), constants
+    return Program(jaxpr, [key for _, key in inliner.keys], len(data)), constants

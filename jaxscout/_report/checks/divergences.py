@@ -17,15 +17,18 @@ from jaxscout._report.findings import Block
 _MOST_DRAWS = 2**14
 
 
+def jump_rate(draws: Block) -> float:
+    """About the jumps' acceptance, from ``log p - log q`` at the draws and at the proposals."""
+    rates = np.exp(np.minimum(draws.log_weights[1] - draws.log_weights[0], 0))
+    return float(np.nansum(rates) / max(np.isfinite(rates).sum(), 1))
+
+
 def check_divergences(problem: Problem, draws: Block, moves_per_draw: int) -> Verdict:
     """A failure names the coordinate whose rank best tells the moves that diverged from the rest."""
     is_divergent = draws.stats["diverging"]
     count, num_moves = is_divergent.sum(), is_divergent.size * moves_per_draw
-    # About the jumps' acceptance, from ``log p - log q`` at the draws and at the proposals.
-    rates = np.exp(np.minimum(draws.log_weights[1] - draws.log_weights[0], 0))
-    jump_rate = np.nansum(rates) / max(np.isfinite(rates).sum(), 1)
     allowed = NOTABLE_SHARE * num_moves
-    if count * (1 - jump_rate) <= allowed + SIGNIFICANT * allowed**0.5:
+    if count * (1 - jump_rate(draws)) <= allowed + SIGNIFICANT * allowed**0.5:
         return passed() if allowed >= 1 else inconclusive("too few draws")
     chains = np.argsort(-is_divergent.sum(axis=1))[: max(_MOST_DRAWS // is_divergent.shape[1], 1)]
     points = draws.points[chains].reshape(-1, problem.layout.dim)

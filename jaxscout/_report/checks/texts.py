@@ -85,6 +85,15 @@ class Doubt(enum.Enum):
         " it would give {theirs}. For that, give `tuple(np.transpose(bounds))`; to confirm the first, give a"
         " tuple of two arrays."
     )
+    UNKNOWN_BOUNDS = (
+        "This result was saved without its `bounds`, so the kernel takes it to have none. Give `kernel` the"
+        " run's `bounds` and `periodic`; or bounds=(None, None), if it had none."
+    )
+    BROKEN_SET = "This data set was not sampled, and its draws are NaN. The cause was {error}."
+    DOUBTFUL_SETS = (
+        "{count:,} of the {total:,} data sets have warnings: {which}. Read each result's `warnings`. The"
+        " first is: {first}"
+    )
     COARSE_DATA = (
         "`{name}` needs more precision than float32 has, so the density reads it rounded. {remedy} subtract"
         " an origin from it."

@@ -1,0 +1,78 @@
+"""Making a `Result` of a run's draws and findings."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxscout._density.problem import Problem
+from jaxscout._report.checks.texts import Doubt, precision_remedy
+from jaxscout._report.findings import Block, Findings
+from jaxscout._report.learnt import Learnt
+from jaxscout._report.result import Mode, Result
+
+# The draws that are kept for a warm start.
+_KEPT_DRAWS = 64
+
+
+def caveats_of(problem: Problem) -> list[str]:
+    coarse_data, nan_gradient, readings = problem.caveats
+    doubts = []
+    if coarse_data:
+        doubts.append(
+            Doubt.COARSE_DATA(name=coarse_data, remedy=precision_remedy("float32", problem.is_model))
+        )
+    if nan_gradient:
+        doubts.append(Doubt.NAN_GRADIENT(name=nan_gradient))
+    if readings:
+        doubts.append(Doubt.TWO_PAIRS(ours=readings[0], theirs=readings[1]))
+    return doubts
+
+
+def _as_modes(problem: Problem, modes: list[tuple[np.ndarray, float]]) -> list[Mode]:
+    locations = np.array([location for location, _ in modes]).reshape(-1, problem.layout.dim)
+    problem.constrain_in_place(locations, np.zeros(len(modes)))
+    return [Mode(location, weight) for location, (_, weight) in zip(locations, modes, strict=True)]
+
+
+def _learnt(problem: Problem, draws: Block, findings: Findings) -> Learnt:
+    logdensity = draws.stats["logdensity"]
+    some = np.linspace(0, logdensity.size - 1, min(_KEPT_DRAWS, logdensity.size)).astype(int)
+    chosen = np.unravel_index(some, logdensity.shape)
+    return Learnt(problem.box, draws.points[chosen], logdensity[chosen], findings.peaks, findings.tempering)
+
+
+def flat_result(problem: Problem, method: str, draws: Block, findings: Findings) -> Result:
+    """Its draws and modes are within the bounds, but still flat. It takes over the arrays of `draws`."""
+    meter, verdicts, learnt = problem.host.meter, findings.verdicts, _learnt(problem, draws, findings)
+    seen, diverging = meter.seen, draws.stats.pop("diverging", None)
+    problem.constrain_in_place(draws.points, draws.stats["logdensity"])
+    return Result(
+        method=method,
+        draws=draws.points,
+        stats=draws.stats,
+        warnings=findings.warnings,
+        num_evaluations=meter.num_evaluations,
+        num_nan_proposals=int(draws.counts.nan_proposals),
+        log_evidence=findings.log_evidence,
+        log_evidence_se=findings.log_evidence_se,
+        modes=None if findings.modes is None else _as_modes(problem, findings.modes),
+        parameters=findings.parameters,
+        search=findings.search,
+        checks={name: verdict.outcome for name, verdict in verdicts.items()},
+        num_failures=int(seen.num_failures),
+        first_failure=f"at {problem.describe(seen.failed_points[0])}, with {seen.first_error}"
+        if seen.num_failures
+        else None,
+        num_divergences=0 if diverging is None else int(diverging.sum()),
+        _diverging=diverging,
+        _reparameterised=findings.reparameterised,
+        _learnt=learnt,
+        _reasons={name: verdict.reason for name, verdict in verdicts.items() if verdict.reason},
+    )
+
+
+def unflattened(problem: Problem, result: Result, caveats: list[str]) -> Result:
+    modes = result.modes and [Mode(problem.layout.unflatten(place), weight) for place, weight in result.modes]
+    return dataclasses.replace(
+        result, draws=problem.layout.unflatten(result.draws), modes=modes, warnings=caveats + result.warnings
+    )

@@ -1,0 +1,83 @@
+"""What a result keeps of its run beyond `parameters`, and the frozen kernel that the two make."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxscout._atlas.reparameterisation.layers import Reparameterisation
+from jaxscout._density.bijections import Bijection, onto_box
+from jaxscout._density.bounds import Box
+from jaxscout.base import Array, LogDensityFn, SamplingAlgorithm
+from jaxscout.kernels import (
+    _adaptive_rwm,
+    _atlas,
+    _dm,
+    _dm_finite,
+    _ladder,
+    _mala,
+    _parallel_tempering,
+    _rwm,
+    _scout,
+)
+from jaxscout.kernels._transformed import transformed
+
+_CONSTRUCTORS: dict[str, Callable[..., SamplingAlgorithm]] = {
+    "atlas": _atlas.atlas,
+    "dm": _dm.dm,
+    "dm_finite": _dm_finite.dm_finite,
+    "scout": _scout.scout,
+    "scout_finite": _scout.scout_finite,
+    "rwm": _rwm.rwm,
+    "adaptive_rwm": _adaptive_rwm.adaptive_rwm,
+    "mala": _mala.mala,
+    "parallel_tempering": _parallel_tempering.parallel_tempering,
+}
+
+
+class Learnt(NamedTuple):
+    """Points are rows, flat and unbounded.
+
+    `points` are a few of the draws, with their `logdensity`, and `peaks` those that the search kept.
+    `tempering` has the keywords of `jaxscout.ladder`, if the run drew by one.
+    """
+
+    box: Box | None
+    points: np.ndarray
+    logdensity: np.ndarray
+    peaks: np.ndarray | None = None
+    tempering: dict[str, Any] | None = None
+
+
+def flat_box(box: Box | None) -> Bijection | None:
+    if box is None:
+        return None
+    return onto_box((box.lower, box.upper), None if box.periods is None else box.periods > 0).on_flattened()
+
+
+def _as_bijection(reparameterisation: Reparameterisation) -> Bijection:
+    def forward(free: Array) -> tuple[Array, Array]:
+        points, log_jacobian, _ = _atlas.in_precision(reparameterisation, free).forward(free[:, None])
+        return points[:, 0], log_jacobian[0]
+
+    def inverse(point: Array) -> Array:
+        return _atlas.in_precision(reparameterisation, point).inverse(point[:, None])[:, 0]
+
+    return Bijection(forward, inverse).on_flattened()
+
+
+def frozen_kernel(
+    method: str,
+    parameters: Mapping[str, Any],
+    tempering: Mapping[str, Any] | None,
+    bijection: Bijection | None,
+    logdensity_fn: LogDensityFn,
+) -> SamplingAlgorithm:
+    construct: Callable = functools.partial(_CONSTRUCTORS[method], **parameters)
+    if tempering is not None:
+        construct = functools.partial(_ladder.ladder, periods=parameters.get("periods"), **tempering)
+        if "reparameterisation" in parameters:
+            mapping = _as_bijection(parameters["reparameterisation"])
+            construct = functools.partial(transformed, construct, bijection=mapping)
+    return construct(logdensity_fn) if bijection is None else transformed(construct, logdensity_fn, bijection)

@@ -1,0 +1,1 @@
+"""One model for many data sets."""

@@ -1,0 +1,208 @@
+"""`sample_many`, the front door for many data sets."""
+
+import contextlib
+import dataclasses
+import inspect
+import types
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxscout._density.data_sets import DataSets, SharedModel, closed_over
+from jaxscout._density.meter import describe
+from jaxscout._density.problem import Problem
+from jaxscout._density.staging.devices import chain_mesh
+from jaxscout._density.starts import StartError
+from jaxscout._numerics.keys import derive_words, seed_words
+from jaxscout._plan.lockstep import BATCHES_IN_A_CHUNK, LEAST_SETS
+from jaxscout._report.checks.texts import Doubt, warn
+from jaxscout._report.checks.verdict import INCONCLUSIVE
+from jaxscout._report.result import Result
+from jaxscout._report.results import Results, as_record, listed
+from jaxscout.base import Array, PyTree, SamplingWarning
+from jaxscout.sampling._arguments import Call, jax_settings, problem_of, run_settings
+from jaxscout.sampling._call import run_call
+from jaxscout.sampling._checkpoint import Checkpoint, describe_run, num_probes
+from jaxscout.sampling._progress import Progress
+from jaxscout.sampling._sample import sample
+from jaxscout.sampling.many._side_by_side import Outcome, SideBySide
+
+# The shape of a broken set's draws, where the user has asked for none.
+_BROKEN_SHAPE = 4
+
+
+def _for_set(call: Call, sets: DataSets, index: int, **changes: Any) -> Call:
+    key = derive_words(seed_words(call.rng_key), index)[2:]
+    return dataclasses.replace(call, rng_key=key, args=(*sets[index], *call.args), checkpoint=None, **changes)
+
+
+def _first_problem(call: Call, sets: DataSets) -> tuple[Problem, SharedModel | None]:
+    """That of the first set which is whole, or failing that, which has a density at the start."""
+    errors, flawed = [], None
+    for index in range(len(sets)):
+        one = _for_set(call, sets, index, mesh=None)
+        try:
+            problem = problem_of(one)
+        except StartError as error:
+            errors.append(error)
+            continue
+        if problem.caveats.nan_gradient or not sets.is_plain(index):
+            flawed = flawed or problem
+            continue
+        if (model := SharedModel.of(problem)) is None and call.args and problem.host.has_scores:
+            with contextlib.suppress(TypeError):
+                closed = closed_over(call.logdensity_fn, call.args)
+                model = SharedModel.of(
+                    problem_of(dataclasses.replace(one, logdensity_fn=closed, args=sets[index]))
+                )
+        return problem, model
+    if flawed is None:
+        raise errors[0]
+    return flawed, None
+
+
+def _broken(call: Call, problem: Problem, error: Exception) -> Result:
+    shape = call.num_chains or _BROKEN_SHAPE, call.num_draws or _BROKEN_SHAPE
+    nothing, no = np.full((*shape, problem.layout.dim), np.nan), np.zeros(shape, bool)
+    return Result(
+        method=call.method,
+        draws=problem.layout.unflatten(nothing),
+        stats={"is_accepted": no, "is_nan": ~no, "logdensity": nothing[..., 0]},
+        warnings=[Doubt.BROKEN_SET(error=describe(error))],
+        num_evaluations=0,
+        num_nan_proposals=0,
+        log_evidence=np.nan,
+        log_evidence_se=np.nan,
+        modes=[],
+        parameters={},
+        checks={"all": INCONCLUSIVE},
+    )
+
+
+class _Job:
+    """The results so far, by the number of the set, each with whether it ran alone."""
+
+    def __init__(self, call: Call, sets: DataSets, progress: Progress) -> None:
+        self._call, self._sets, self._progress = call, sets, progress
+        self._problem, model = _first_problem(call, sets)
+        self._settings = run_settings(dataclasses.replace(call, checkpoint=None), self._problem)
+        is_shared = call.method == "atlas" and len(sets) >= LEAST_SETS and call.warm_start is None
+        self._together = SideBySide(call, self._settings, model, sets) if model and is_shared else None
+        self._store = None if call.checkpoint is None else self._checkpoint()
+        self.done: dict[int, tuple[Result, bool]] = {}
+
+    def _checkpoint(self) -> Checkpoint:
+        call, settings = self._call, self._settings
+        shape: Any = types.SimpleNamespace(num_chains=call.num_chains or 0, num_draws=call.num_draws or 0)
+        name = f"{call.method}, for many data sets"
+        description = describe_run(self._problem, shape, name, call.options or {}, settings) | {
+            # A set that is finished goes no further, so no size may grow.
+            "budget": [*settings.budget, call.num_draws],
+            "model (its `batched_args` differ)": self._sets.digests(),
+        }
+        return Checkpoint(
+            call.checkpoint, self._problem, description, num_probes(self._problem, settings.budget)
+        )
+
+    def _keep(self, results: dict[int, Result], is_alone: bool) -> None:
+        self.done |= {index: (result, is_alone) for index, result in results.items()}
+        if self._store is not None and results:
+            self._store.append(
+                *(as_record(one, is_alone) | {"set": np.int64(index)} for index, one in results.items())
+            )
+        self._progress.show("sampling", len(self.done), len(self._sets))
+
+    def _alone(self, index: int, spent: int) -> Result:
+        cap = self._call.max_evaluations
+        one = _for_set(self._call, self._sets, index, max_evaluations=cap and cap - spent)
+        with warnings.catch_warnings(), contextlib.closing(Progress(False, False)) as silent:
+            warnings.simplefilter("ignore", SamplingWarning)
+            try:
+                problem = problem_of(one)
+            except Exception as error:
+                return _broken(one, self._problem, error)
+            try:
+                result = run_call(one, problem, silent)
+            except Exception as error:
+                # Until some set has been sampled, it is likelier the call's fault than the set's.
+                if not any(result.parameters for result, _ in self.done.values()):
+                    raise
+                return _broken(one, self._problem, error)
+        return dataclasses.replace(result, num_evaluations=result.num_evaluations + spent)
+
+    def _chunks(self) -> Iterator[list[Outcome]]:
+        waiting, together = (
+            [index for index in range(len(self._sets)) if index not in self.done],
+            self._together,
+        )
+        size = BATCHES_IN_A_CHUNK * (together.size if together else 0) or len(self._sets)
+        for first in range(0, len(waiting), size):
+            chunk = waiting[first : first + size]
+            shared = [index for index in chunk if together and together.size and self._sets.is_plain(index)]
+            outcomes = list(together.run(shared)) if together and shared else []
+            yield outcomes + [Outcome(index, None, 0) for index in sorted({*chunk} - {*shared})]
+
+    def complete(self) -> None:
+        with contextlib.nullcontext() if self._store is None else self._store.locked():
+            if self._store is not None:
+                for record in self._store.records():
+                    self.done[int(record["set"])] = Result._from_record(record), bool(record["alone"])
+                self._store.make_manifest()
+                if not self.done:
+                    self._store.restart()
+            self._progress.show("sampling", len(self.done), len(self._sets))
+            for outcomes in self._chunks():
+                self._keep({index: result for index, result, _ in outcomes if result is not None}, False)
+                for index, result, spent in outcomes:
+                    if result is None:
+                        self._keep({index: self._alone(index, spent)}, True)
+
+
+def sample_many(
+    rng_key: Array | int,
+    logdensity_fn: Callable[..., Array],
+    initial_position: PyTree,
+    batched_args: tuple[PyTree, ...],
+    *,
+    target_ess: float | None = 400,
+    **keywords: Any,
+) -> Results:
+    """Fit one model to many data sets, with one compilation and with the sets side by side in each batch.
+
+    Each set has its own search, atlas, evidence, modes and checks. One that raises any doubt there gets a run
+    of `sample` to itself, and one that cannot be sampled gets NaN draws and a warning.
+
+    Args:
+        logdensity_fn: ``logdensity_fn(position, *one_set, *args)``.
+        initial_position: the start of every set.
+        batched_args: a tuple of arrays, or of pytrees of them, with a leading axis over the data sets.
+        target_ess: as for `sample`, for each set.
+        **keywords: those of `sample`. Sizes and `max_evaluations` are for each set. A `mesh` shares out the
+            sets, and a `checkpoint` keeps each set that is finished.
+
+    One `SamplingWarning` names the sets that have warnings.
+    """
+    arguments = inspect.signature(sample).bind(
+        rng_key, logdensity_fn, initial_position, target_ess=target_ess, **keywords
+    )
+    arguments.apply_defaults()
+    call, sets = Call(**arguments.arguments), DataSets(batched_args)
+    if not isinstance(call.args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(call.args).__name__}.")
+    if (mesh := chain_mesh(call.mesh)) is not None and mesh.is_multi_process:
+        raise ValueError(
+            "`sample_many` takes a `mesh` of one process's devices. With several processes, give each its own"
+            " share of the data sets, and a mesh over `jax.local_devices()`."
+        )
+    with jax_settings(call), contextlib.closing(Progress(call.progress, False, "data sets")) as progress:
+        job = _Job(call, sets, progress)
+        job.complete()
+    results = Results(*zip(*(job.done[index] for index in range(len(sets))), strict=True))
+    if doubtful := results.doubtful:
+        first = results[doubtful[0]].warnings[0]
+        warn(
+            Doubt.DOUBTFUL_SETS(count=len(doubtful), total=len(results), which=listed(doubtful), first=first)
+        )
+    return results
