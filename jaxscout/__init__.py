@@ -13,7 +13,7 @@ from jaxscout.adaptation._atlas import atlas_adaptation
 from jaxscout.adaptation._bank import bank_adaptation
 from jaxscout.adaptation._ladder import ladder_adaptation
 from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
-from jaxscout.interop._numpyro import sample_numpyro
+from jaxscout.interop._numpyro import numpyro_kernel, sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._atlas import atlas
@@ -58,6 +58,7 @@ __all__ = [
     "ladder",
     "ladder_adaptation",
     "mala",
+    "numpyro_kernel",
     "parallel_tempering",
     "plots",
     "run_chains",

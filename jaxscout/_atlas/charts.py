@@ -34,11 +34,13 @@ from jaxscout._numerics.factors import (
     lower_triangle,
     rank_of,
 )
+from jaxscout._numerics.stacked import stackable
 from jaxscout.base import Array, Numeric
 
 _FIELDS_BY_CHART = ("weights", "means", "choleskys", "whiteners", "log_volumes")
 
 
+@stackable
 class Atlas(NamedTuple):
     """A mixture of Student-t charts over flattened positions. A chart of weight 0 is unused.
 

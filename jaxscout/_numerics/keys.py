@@ -23,6 +23,7 @@ class Stream(enum.IntEnum):
     FAILURES = 9
     PLACES = 10
     REPARAMETERISATION = 11
+    DISCRETE = 12
 
 
 def seed_words(rng_key: Any) -> list[int]:

@@ -17,6 +17,8 @@ MOVE_OVERHEAD, CHAIN_OVERHEAD = 2**18, 2**10
 COMPILING_OPERATIONS = 2**31
 # A batch with more is no faster for each point.
 BATCH_OPERATIONS = 2**26
+# On an accelerator, a batch this wide takes about as long as one point.
+DEVICE_WIDTH = 512
 
 # With neither keyword, a run is sized for about the effective sample that its default draws hold.
 DEFAULT_ESS = 2**20
@@ -83,6 +85,8 @@ def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
     most = 32 if is_fragile else 1024 if is_accelerated() else 128
+    if is_accelerated() and not is_fragile:
+        return warm_chains_within(budget, DEVICE_WIDTH)
     # Padding counts as evaluations, so under a cap no batch is wider than the chains of either phase.
     least = 16 if budget.max_evaluations is None else 1
     most = max(min(sampling_chains(budget, most), warm_chains_within(budget, most)), least)

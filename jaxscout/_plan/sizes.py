@@ -243,7 +243,7 @@ def plan_atlas(
     usual_draws = 2000 if dim <= ROOMY_DIM else 1000 if dim <= CHARTABLE_DIM else 500
     # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
     num_annealed = (1600 if dim <= ROOMY_DIM else max(800, 40 * dim)) * effort
-    num_annealed *= np.clip((budget.expected_ess / 2**13) ** 0.5, 1, 4)
+    num_annealed *= 4 ** min(doubt, 0) * np.clip((budget.expected_ess / 2**13) ** 0.5, 1, 4)
     return AtlasPlan(
         survey=dataclasses.replace(full, num_scouts=num_scouts),
         charting=charting,
@@ -266,6 +266,6 @@ def plan_atlas(
         # Draws shrink as they get wider; fewer chains make up the total, as far as patience allows.
         num_draws=min(max(_usual_chains(dim) // num_chains, 1) * usual_draws, 20_000),
         num_sampling=sampling_chains(budget, _usual_chains(dim, effort)),
-        # Under a small cap it is evaluations that count, and not time.
-        free_chains=min(MOVE_OVERHEAD / (operations + CHAIN_OVERHEAD), budget.cap / 2**13),
+        # Under a small cap, or from a warm start, it is evaluations that count, and not time.
+        free_chains=min(MOVE_OVERHEAD / (operations + CHAIN_OVERHEAD), budget.cap / 2**13) * (doubt >= 0),
     )

@@ -38,7 +38,14 @@ def _learnt(problem: Problem, draws: Block, findings: Findings) -> Learnt:
     logdensity = draws.stats["logdensity"]
     some = np.linspace(0, logdensity.size - 1, min(_KEPT_DRAWS, logdensity.size)).astype(int)
     chosen = np.unravel_index(some, logdensity.shape)
-    return Learnt(problem.box, draws.points[chosen], logdensity[chosen], findings.peaks, findings.tempering)
+    return Learnt(
+        problem.box,
+        draws.points[chosen],
+        logdensity[chosen],
+        findings.peaks,
+        findings.cost,
+        findings.tempering,
+    )
 
 
 def flat_result(problem: Problem, method: str, draws: Block, findings: Findings) -> Result:

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import log_t_constant
+from jaxscout._atlas.charts import log_t_constant, used
 from jaxscout._atlas.reparameterisation.charts import linearised
 from jaxscout._density.problem import Problem
-from jaxscout._plan.charting import STUCK_EXCESS
+from jaxscout._plan.charting import BLOCK, STUCK_EXCESS
 from jaxscout._plan.checks import MIN_MODE_WEIGHT
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._report.checks.divergences import check_divergences
@@ -107,7 +107,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         modes=listed,
         search=search,
         reparameterised=describe_reparameterisation(reparameterisation, problem.names),
-        peaks=reparameterisation.forward(frozen.peaks.locations[frozen.peaks.is_kept].T)[0].T,
+        peaks=used(frozen.peaks.as_charts()).atlas,
+        cost=float(frozen.correlation_time * jax.tree.map(int, frozen.tuning).evaluations(0, BLOCK) / BLOCK),
         tempering=tempering
         and {
             "ladder": tempering.ladder,

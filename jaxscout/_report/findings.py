@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxscout._atlas.charts import Atlas
 from jaxscout._report.checks.verdict import Verdicts
 from jaxscout._report.search import Search
 
@@ -32,7 +33,7 @@ class Block(NamedTuple):
 class Findings(NamedTuple):
     """What a method adds to the draws. `modes` pairs flat unbounded locations with weights.
 
-    `peaks` and `tempering` are as in `Learnt`.
+    `peaks`, `cost` and `tempering` are as in `Learnt`.
     """
 
     warnings: list[str]
@@ -43,5 +44,6 @@ class Findings(NamedTuple):
     modes: list[tuple[np.ndarray, float]] | None = None
     search: Search | None = None
     reparameterised: str | None = None
-    peaks: np.ndarray | None = None
+    peaks: Atlas | None = None
+    cost: float = np.inf
     tempering: dict[str, Any] | None = None

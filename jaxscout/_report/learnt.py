@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxscout._atlas.charts import Atlas
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.bijections import Bijection, onto_box
 from jaxscout._density.bounds import Box
@@ -37,16 +38,18 @@ _CONSTRUCTORS: dict[str, Callable[..., SamplingAlgorithm]] = {
 
 
 class Learnt(NamedTuple):
-    """Points are rows, flat and unbounded.
+    """`points` (n, d) are a few of the draws, flat and unbounded, with their `logdensity`.
 
-    `points` are a few of the draws, with their `logdensity`, and `peaks` those that the search kept.
-    `tempering` has the keywords of `jaxscout.ladder`, if the run drew by one.
+    `peaks` are the search's Gaussian fits, weighted by their masses, in the same coordinates as the atlas. An
+    effective draw took about `cost` evaluations. `tempering` has the keywords of `jaxscout.ladder`, if the
+    run drew by one.
     """
 
     box: Box | None
     points: np.ndarray
     logdensity: np.ndarray
-    peaks: np.ndarray | None = None
+    peaks: Atlas | None = None
+    cost: float = np.inf
     tempering: dict[str, Any] | None = None
 
 

@@ -33,6 +33,7 @@ from jaxscout._search.peaks import (
     fit_gaussian,
     height_tolerance,
     improved,
+    scouts_at,
     summit_of,
     twin_of,
     with_peak,
@@ -94,7 +95,7 @@ class _Collector:
         ends = (fit.mean, peaks.charts.means[mode]), (fit.cholesky, peaks.charts.choleskys[mode])
         return None if valley_depth(self.density, *ends) > 0 else int(mode)
 
-    def _file(self, fit: GaussianFit, summit: tuple) -> tuple[int | None, bool]:
+    def file(self, fit: GaussianFit, summit: tuple) -> tuple[int | None, bool]:
         """The slot that describes the fit, if it is worth one, and whether it is a new summit."""
         peaks = self.peaks
         if len(peaks.heights) and np.isnan(fit.log_mass):
@@ -138,7 +139,7 @@ class _Collector:
         scouts, periods = self.scouts, self.density.periods
         point, is_converged = scouts.points[:, chosen], scouts.is_converged[chosen]
         fit = fit_gaussian(self.plan, self.density, point, inflation)
-        slot, is_new = self._file(fit, summit_of(fit, point, is_converged, periods))
+        slot, is_new = self.file(fit, summit_of(fit, point, is_converged, periods))
         is_level = np.abs(scouts.heights - scouts.heights[chosen]) < height_tolerance(scouts.heights)
         whitener = inverse(fit.cholesky)
         apart = np.sum((whitener @ wrap(scouts.points.T - point, periods).T) ** 2, axis=0)
@@ -154,6 +155,16 @@ class _Collector:
         if is_converged and inflation == 1 and fit.height > fit.top + CLEAR_DIFFERENCE:
             is_new |= self.fit_from(chosen, _NARROWING)[1]
         return fit, is_new
+
+
+def file_fits(plan: SurveyPlan, density: Density, peaks: Peaks, fits: list[GaussianFit]) -> Peaks:
+    """With fits that no search found, heaviest first."""
+    collector = _Collector(
+        plan, density, peaks, scouts_at(peaks.locations.T[:, :0], peaks.heights[:0]), wave=0
+    )
+    for fit in sorted(fits, key=lambda fit: -fit.log_mass):
+        collector.file(fit, summit_of(fit, fit.mean, False, density.periods))
+    return collector.peaks
 
 
 def collect_peaks(

@@ -98,7 +98,12 @@ def fit_full_rank(
     scales = inflation * xp.where(side == 0, widths, _WALL_WIDTH * widths)
     spent = num_bisections(point.dtype) * (2 * len(point) + 1)
     return refine(
-        plan, density, point + side * widths * _WALL_OFFSET, scales, (height, widths, spent), is_wanted
+        plan,
+        density,
+        point + side * widths * _WALL_OFFSET,
+        xp.diag(scales),
+        (height, widths, spent),
+        is_wanted,
     )
 
 
@@ -106,11 +111,11 @@ def refine(
     plan: SurveyPlan,
     density: Density,
     point: Numeric,
-    scales: Numeric,
-    probed: tuple[Array, Array, Numeric],
+    cholesky: Numeric,
+    probed: tuple[Numeric, Numeric, Numeric],
     is_wanted: Numeric,
 ) -> GaussianFit:
-    """From a diagonal Gaussian. The height and the widths were `probed` at the scout, at some cost."""
+    """From the Gaussian at `point`. The height and the widths were `probed` at the scout, at some cost."""
     dim, (height, widths, spent) = len(point), probed
     design, negligible = _design(dim, plan.num_fit_pairs), plan.fit_tolerance
 
@@ -133,7 +138,7 @@ def refine(
     # Unit curvature and no score make the first iteration measure this Gaussian unchanged.
     unmeasured = _Fit(
         mean=point,
-        cholesky=xp.diag(scales),
+        cholesky=cholesky,
         log_mass=height - xp.inf,
         height=height - xp.inf,
         score=xp.zeros_like(point),

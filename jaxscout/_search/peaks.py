@@ -9,7 +9,7 @@ from jaxscout._atlas.mixture import log_terms, squares_in_all, whiten
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import matmul, select, wrap
 from jaxscout._numerics.backend import put, xp
-from jaxscout._numerics.factors import inverse, log_determinant
+from jaxscout._numerics.factors import inverse, log_determinant, variances
 from jaxscout._plan.search import (
     CLEAR_DIFFERENCE,
     CLEAR_SQUARED,
@@ -139,10 +139,20 @@ def fit_gaussian(
         plan,
         density,
         rough.mean,
-        rough.cholesky.scales,
+        xp.diag(rough.cholesky.scales),
         (rough.height, rough.widths, rough.num_evaluations),
         is_wanted,
     )
+
+
+def refit_gaussian(plan: SurveyPlan, density: Density, mean: Numeric, cholesky: Numeric) -> GaussianFit:
+    """On the host, from a fit to a like density. The two share their points, so their difference is exact."""
+    if plan.rank is not None:
+        return fit_mean_field(plan, density, mean, 1.0, True)
+    fit = refine(
+        plan, density, mean, cholesky, (xp.zeros((), mean.dtype), np.sqrt(variances(cholesky)), 0), True
+    )
+    return fit._replace(height=fit.height_at_mean)
 
 
 def twin_of(plan: SurveyPlan, density: Density, charts: Charts, fit: GaussianFit) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
     charting, plan = warmup.charting, context.plan
     if charting is None or charting.is_settled or charting.num_rounds >= plan.charting.max_rounds:
         return False
-    spent = (warmup.charting_cost + round_cost(context, warmup)) * (
+    spent = (context.inherited(warmup) + warmup.charting_cost + round_cost(context, warmup)) * (
         1 + plan.free_chains / len(charting.chains.logdensity)
     )
     saving = (

@@ -96,7 +96,9 @@ def _compared(
 def _level(context: Context, warmup: Warmup) -> int:
     """Which of the plan's populations to anneal. A rugged target needs the largest from the first."""
     survey = warmup.survey
-    is_rugged = survey.num_alone >= RUGGED_LONE_SCOUTS * min(survey.num_scouts / 1000, 1)
+    is_rugged = survey.num_alone >= np.clip(
+        RUGGED_LONE_SCOUTS * survey.num_scouts / 1000, 2, RUGGED_LONE_SCOUTS
+    )
     if is_rugged or warmup.peaks.fill(context.plan.survey):
         return len(context.plan.cross_checks) - 1
     return int(warmup.cross_check.level)
@@ -114,7 +116,7 @@ def _with_chains_at(charting: Charting, points: Numeric, logdensity: Numeric) ->
 
 def can_do_without_cross_check(warmup: Warmup) -> bool:
     survey, peaks = warmup.survey, warmup.peaks
-    return (
+    return warmup.is_lean or (
         not hints_at_modes(survey, peaks) and not warmup.cross_check.is_doubtful and is_smooth(survey, peaks)
     )
 
@@ -130,9 +132,7 @@ def _in_proportion(context: Context, warmup: Warmup, reference: Logistic, least:
     """As many particles as cost a share of the rest of the run, unless they would be fewer than `least`."""
     plan, atlas = context.plan.cross_checks[0], warmup.atlas
     drawing = context.budget.expected_ess * np.nan_to_num(atlas.cost, posinf=1 / ESS_PER_EVALUATION)
-    allowed = CROSS_CHECK_SHARE ** (1 + warmup.cross_check.num_runs) * (
-        context.density.meter.num_evaluations + drawing
-    )
+    allowed = CROSS_CHECK_SHARE ** (1 + warmup.cross_check.num_runs) * max(context.inherited(warmup), context.density.meter.num_evaluations + drawing)
     count = (
         plan.num_particles
         * allowed

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscout._atlas.chains import Chains
 from jaxscout._atlas.charts import Charts, blank_charts, set_chart, used
-from jaxscout._atlas.fitting.coverage import Coverage, jump_ceiling
+from jaxscout._atlas.fitting.coverage import Coverage, is_uncharted, jump_ceiling
 from jaxscout._atlas.fitting.em import refit
 from jaxscout._atlas.fitting.state import open_charting
 from jaxscout._atlas.fitting.tuning import correlation_time, retune
@@ -25,7 +25,7 @@ from jaxscout._tempering import smc
 from jaxscout._tempering.mixture_move import defended, first_tuning, fit_charts, mixture_move
 from jaxscout._tempering.path import particles_at
 from jaxscout._tempering.smc import Population, resampled
-from jaxscout._warmup.state import Annealing, Context, CrossCheck, Warmup
+from jaxscout._warmup.state import Annealing, Context, CrossCheck, Warmup, first_warmup
 
 # Particles last several stages and have uneven weights, so the evidence errs by this multiple of its
 # estimate.
@@ -139,6 +139,27 @@ def _finished(context: Context, rng: Any, warmup: Warmup, annealing: Annealing) 
     )
 
 
+def _compared(context: Context, warmup: Warmup, population: Population) -> Warmup:
+    """A warm start's atlas stands if it covers the particles and their evidence. If not, all begins again."""
+    charting, (points, logdensity, _) = warmup.atlas, population.particles
+    log_evidence, error = population.log_evidences[0], _REUSE * np.sqrt(population.variance)
+    least, known = log_evidence - GAP_ERRORS * error, charting.coverage
+    check = CrossCheck(
+        log_evidence=log_evidence,
+        log_evidence_se=error,
+        least_log_evidence=least,
+        missing=np.average(
+            is_uncharted(charting.charts, known, points, logdensity), weights=population.weights
+        ),
+        gap=np.fmax(least - GAP_ERRORS * known.log_evidence_se - known.log_evidence, 0),
+        is_due=False,
+    )
+    if check.is_doubtful or not check.has_reached(known.log_evidence):
+        return first_warmup(context)._replace(has_tried_earlier=True)
+    peaks = _as_peaks(population, charting.charts, log_evidence - GAP_ERRORS * min(error, 10))
+    return warmup._replace(peaks=like(warmup.peaks, peaks), cross_check=check, annealing=None)
+
+
 def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
     """Draw from the reference, take one stage, or hand over the atlas."""
     annealing, plan, meter = warmup.annealing, context.plan.no_gradient_smc, context.density.meter
@@ -151,7 +172,10 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
     # The last temperature is run twice, and a third time if importance draws are worth little there.
     num_cold = 2 + (annealing.tuning.gain < WALK_YIELD)
     if population.beta == 1 and (annealing.num_cold >= num_cold or meter.room < 20 * plan.num_particles):
-        return _finished(context, rng, warmup, annealing)
+        is_first = warmup.charting is None
+        return (
+            _finished(context, rng, warmup, annealing) if is_first else _compared(context, warmup, population)
+        )
     is_hurried = population.num_stages >= plan.max_stages or meter.room < 6 * plan.num_particles
     move = mixture_move(context.plan, context.density, annealing.reference)
     population, tuning = move(

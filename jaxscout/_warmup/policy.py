@@ -18,6 +18,7 @@ from jaxscout._warmup.ladder import needs_ladder, tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
 from jaxscout._warmup.state import Context, Warmup, first_warmup
 from jaxscout._warmup.survey import chart_the_start, needs_wave, send_wave
+from jaxscout._warmup.warm_start import has_earlier, start_warm
 
 
 class Stage(NamedTuple):
@@ -64,26 +65,37 @@ def _is_unopened(context: Context, warmup: Warmup) -> bool:
     return warmup.charting is None
 
 
+def _is_unchecked(context: Context, warmup: Warmup) -> bool:
+    return bool(warmup.cross_check.is_due)
+
+
 def _always_affordable(context: Context, warmup: Warmup) -> float:
     return -math.inf
 
 
+WARM_START = Stage("warm start", has_earlier, start_warm, 0.15, _always_affordable)
 START = Stage("survey", _is_unopened, chart_the_start, 0.75, _always_affordable)
 TRIAL_ROUND = Stage("charting", needs_trial_round, run_round, 0.15, round_cost)
 SURVEY = Stage("survey", needs_wave, send_wave, 0.45, _least_wave)
 ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, _always_affordable)
+WARM_ANNEALING = Stage("second opinion", _is_unchecked, anneal_without_gradient, 0.75, _always_affordable)
 ROUNDS = Stage("charting", needs_round, run_round, 0.7, _least_round, is_search=False)
 HIGH_POINTS = Stage("high points", has_high_points, chart_high_points, 0.8)
 CROSS_CHECK = Stage("second opinion", needs_cross_check, cross_check, 0.7, _least_cross_check)
 LADDER = Stage("ladder", needs_ladder, tune_ladder, 0.7, _least_ladder)
 AUDIT = Stage("checking failures", has_new_failures, audit_failures, 0.9, _always_affordable, is_search=False)
 
-STAGES = START, TRIAL_ROUND, SURVEY, ROUNDS, HIGH_POINTS, CROSS_CHECK, LADDER, AUDIT
-STAGES_WITHOUT_GRADIENT = ANNEALING, ROUNDS, HIGH_POINTS, AUDIT
+STAGES = WARM_START, START, TRIAL_ROUND, SURVEY, ROUNDS, HIGH_POINTS, CROSS_CHECK, LADDER, AUDIT
+STAGES_WITHOUT_GRADIENT = WARM_START, ANNEALING, ROUNDS, WARM_ANNEALING, HIGH_POINTS, AUDIT
 
 
 def doubt_of(warmup: Warmup) -> int:
-    """While there are signs of several modes, each wave or cross-check makes the next more thorough."""
+    """While there are signs of several modes, each wave or cross-check makes the next more thorough.
+
+    A warm start has a level less than a first wave, until it finds something new.
+    """
+    if warmup.is_lean:
+        return -1
     has_signs = hints_at_modes(warmup.survey, warmup.peaks) or warmup.cross_check.is_doubtful
     return int(warmup.survey.num_waves + warmup.cross_check.num_runs) if has_signs else 0
 
@@ -111,8 +123,8 @@ def run_stage(stage: Stage, context: Context, warmup: Warmup) -> Warmup:
     meter = context.density.meter
     with meter.within(stage.share * context.budget.cap, is_confined=stage.is_search):
         warmup = stage.run(context, warmup)
-    # The cross-check knows for itself whether it mattered.
-    is_cut = meter.is_exhausted and stage.is_search and stage is not CROSS_CHECK
+    # These know for themselves whether it mattered.
+    is_cut = meter.is_exhausted and stage.is_search and stage not in (CROSS_CHECK, WARM_START)
     return warmup._replace(is_search_cut=warmup.is_search_cut or is_cut)
 
 
@@ -123,7 +135,7 @@ def is_search_cut(context: Context, warmup: Warmup) -> bool:
     if not context.density.has_scores or context.budget.max_evaluations is None:
         return False
     return bool(
-        warmup.survey.num_scouts < LEAST_SCOUTS
+        warmup.survey.num_scouts < LEAST_SCOUTS * 4 ** min(doubt_of(warmup), 0)
         or needs_wave(context, warmup)
         or needs_ladder(context, warmup)
         or (needs_cross_check(context, warmup) and not can_do_without_cross_check(warmup))

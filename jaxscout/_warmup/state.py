@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import take, with_room
+from jaxscout._atlas.chains import Tuning
+from jaxscout._atlas.charts import Atlas, Charts, take, with_room
 from jaxscout._atlas.fitting.state import Charting, open_charting, with_charts
 from jaxscout._atlas.reparameterisation.density import mapped, mapped_prior
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
@@ -28,6 +29,25 @@ from jaxscout._tempering.smc import Population
 from jaxscout.base import Numeric
 
 
+class Earlier(NamedTuple):
+    """What a warm start begins from, in the coordinates of its `reparameterisation`.
+
+    `points` (d, n) are draws, at which the log density less the log evidence was `normalised`. That is NaN if
+    it is not known. `peaks` are Gaussian fits, weighted by their masses. One that `is_trusted` had no warning
+    and needed no ladder. An effective draw took `cost` evaluations.
+    """
+
+    charts: Charts
+    tuning: Tuning
+    reparameterisation: Reparameterisation
+    points: np.ndarray
+    normalised: np.ndarray
+    peaks: Atlas
+    is_trusted: bool
+    cost: float
+    num_evaluations: int
+
+
 class Context(NamedTuple):
     """What no stage changes. `is_long` once compiling the sweep would pay.
 
@@ -41,6 +61,7 @@ class Context(NamedTuple):
     radius: Numeric
     is_long: bool = False
     reparameterisation: Reparameterisation = Reparameterisation()
+    earlier: Earlier | None = None
 
     @property
     def density(self) -> HostDensity:
@@ -68,6 +89,10 @@ class Context(NamedTuple):
     def runner(self, cost: float = 0) -> Runner:
         """Only the host can stop part of the way through a block that the cap does not allow."""
         return Runner(self.seed, self.density, self.compiles and cost <= self.density.meter.room)
+
+    def inherited(self, warmup: "Warmup") -> float:
+        """The evaluations that a warm start's atlas has had already: about half of the earlier run's."""
+        return self.earlier.num_evaluations / 2 if self.earlier and warmup.is_warm else 0
 
     def reference(self, widths: Numeric) -> Logistic:
         key, start = self.generator(Stream.REFERENCE), self.starts[:, 0]
@@ -121,7 +146,7 @@ class Warmup(NamedTuple):
     further starts once they `are_climbed`. `num_sweeps` numbers the keys of the rounds, which took
     `charting_cost` evaluations. `num_audited` failures have been looked into. Once it has run
     `next_reparameterisation` rounds, it may learn another `reparameterisation`. Sampling has sent it back
-    `num_thaws` times.
+    `num_thaws` times. It `is_warm` while the search of an earlier result still seems to hold.
     """
 
     peaks: Peaks
@@ -140,6 +165,14 @@ class Warmup(NamedTuple):
     reparameterisation: Reparameterisation = Reparameterisation()
     next_reparameterisation: Numeric = 0
     num_thaws: Numeric = 0
+    is_warm: Numeric = False
+    has_tried_earlier: Numeric = False
+
+    @property
+    def is_lean(self) -> bool:
+        """A warm start that has found nothing new."""
+        has_news = self.survey.last_discovery or self.cross_check.is_doubtful or self.survey.num_alone > 1
+        return bool(self.is_warm and not has_news)
 
     @property
     def atlas(self) -> Charting:

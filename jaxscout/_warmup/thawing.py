@@ -5,12 +5,10 @@ They are then discarded, so whatever a run returns comes from one frozen kernel.
 
 import numpy as np
 
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.fitting.state import open_charting
+from jaxscout._atlas.chains import Tuning
+from jaxscout._atlas.fitting.state import reopen_charting
 from jaxscout._atlas.fitting.tuning import correlation_time
-from jaxscout._atlas.mixture import log_mixture
-from jaxscout._numerics.backend import like
-from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, MAX_THAWS, SURPRISE, THAWING_SHARE
+from jaxscout._plan.charting import BLOCK, MAX_THAWS, SURPRISE, THAWING_SHARE
 from jaxscout._warmup.frozen import Frozen
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
 from jaxscout._warmup.state import Context, Warmup
@@ -45,20 +43,12 @@ def thaw(
     points, logdensity = frozen.reparameterisation.carried(
         points[half:].transpose(1, 2, 0).reshape(points.shape[1], -1), logdensity[half:].T.ravel()
     )
-    chosen = np.linspace(len(logdensity) - 1, 0, plan.num_chains, endpoint=False).astype(int)
-    ends = points[:, chosen]
-    blank = open_charting(plan, frozen.charts, ends[:, 0])
-    charting = blank._replace(
-        charts=frozen.charts,
-        tuning=_lengthened(context, frozen.tuning, steps),
-        chains=Chains(ends, logdensity[chosen], log_mixture(frozen.charts, ends)),
-        num_rounds=CONFIRMING_ROUNDS,
-    )
+    tuning = _lengthened(context, frozen.tuning, steps)
     warmup = Warmup(
         peaks=frozen.peaks,
         survey=frozen.survey,
         cross_check=frozen.cross_check,
-        charting=like(blank, charting),
+        charting=reopen_charting(plan, frozen.charts, tuning, points, logdensity),
         examined=frozen.examined,
         are_climbed=True,
         num_sweeps=frozen.num_sweeps,

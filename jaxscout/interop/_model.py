@@ -1,7 +1,6 @@
 """What the NumPyro and PyMC bridges share: sampling unconstrained sites, then constraining them."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxscout._density.prior import prior_within
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import StartError
+from jaxscout._numerics.keys import Stream, derive_generator, seed_words
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.checks.texts import Doubt, warn
 from jaxscout._report.result import Mode, Result
@@ -23,11 +23,20 @@ from jaxscout.sampling._arguments import Call, jax_settings, problem_of, progres
 from jaxscout.sampling._call import run_call
 from jaxscout.sampling._checkpoint import predates_angles
 from jaxscout.sampling._memory import require_room
-from jaxscout.sampling._sample import sample
+from jaxscout.sampling._sample import as_call
 
 Sites = dict[str, Any]
 
 _FROM_THE_MODEL = ("bounds", "periodic", "prior", "args", "start_per_chain")
+
+
+class SummedOut(NamedTuple):
+    """Discrete sites, and what depends on them. ``given(position, rng_key)`` draws them, or with no key gives
+    the likeliest.
+    """
+
+    names: list[str]
+    given: Callable[[Sites, Array | None], Sites]
 
 
 class Model(NamedTuple):
@@ -45,6 +54,7 @@ class Model(NamedTuple):
     report: Callable[[Sites], Sites]
     log_likelihood: Callable[[Sites], Sites]
     annotations: Annotations
+    summed_out: SummedOut | None = None
 
 
 def check_names(argument: str, names: Any, known: Collection[str]) -> None:
@@ -140,17 +150,20 @@ def _deferred(function: Callable, position: Sites, owner: Any) -> Callable[[Site
     return apply
 
 
-def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[str, Any]) -> Result:
-    """``build(wraps_angles)`` gives the model."""
+def call_of(rng_key: Any, keywords: dict[str, Any]) -> Call:
+    """With no density or start as yet."""
     for name in _FROM_THE_MODEL:
         if name in keywords:
             raise TypeError(
                 f"`{name}` does not apply here: the model gives its own supports, prior and data, and"
                 " `initial_position` is one start for all chains."
             )
-    arguments = inspect.signature(sample).bind(rng_key, None, None, **keywords)
-    arguments.apply_defaults()
-    call = Call(**arguments.arguments)
+    return as_call(rng_key, None, None, **keywords)
+
+
+def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[str, Any]) -> Result:
+    """``build(wraps_angles)`` gives the model."""
+    call = call_of(rng_key, keywords)
     with jax_settings(call), progress_of(call) as progress:
         model = build(not predates_angles(call.stored))
         call, problem = _call_and_problem(call, model)
@@ -160,27 +173,60 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
         if call.method == "atlas":
             problem = _with_prior(problem, model)
         result = run_call(call, problem, progress, report)
-    try:
-        with jax.disable_jit(False):
-            return _in_models_terms(result, model, report, log_likelihood)
-    except Exception as error:
-        consequence = "They are the sampled sites alone, on the unconstrained scale. Try fewer `var_names`."
-        doubt = Doubt.UNCHECKED(
-            step="computing the model's variables", error=describe(error), consequence=consequence
-        )
-        warn(doubt)
-        return dataclasses.replace(result, warnings=[*result.warnings, doubt])
+    with jax.disable_jit(False):
+        try:
+            reported = _in_models_terms(result, model, report, log_likelihood)
+        except Exception as error:
+            consequence = (
+                "They are the sampled sites alone, on the unconstrained scale. Try fewer `var_names`."
+            )
+            return _unchecked(result, "computing the model's variables", error, consequence)
+        if model.summed_out is None:
+            return reported
+        try:
+            return _with_summed_out(reported, result, model.summed_out, seed_words(rng_key), owner)
+        except Exception as error:
+            consequence = f"They lack {', '.join(model.summed_out.names)}. To do without, give `var_names`."
+            return _unchecked(reported, "drawing the discrete sites", error, consequence)
+
+
+def _unchecked(result: Result, step: str, error: Exception, consequence: str) -> Result:
+    warn(doubt := Doubt.UNCHECKED(step=step, error=describe(error), consequence=consequence))
+    return dataclasses.replace(result, warnings=[*result.warnings, doubt])
+
+
+def _at_modes(function: RowMap, modes: list[Mode]) -> list[Sites]:
+    places = function(
+        jax.tree.map(lambda *leaves: np.stack(leaves), *(m.location for m in modes)), (len(modes),)
+    )
+    return [{name: leaf[index] for name, leaf in places.items()} for index in range(len(modes))]
 
 
 def _in_models_terms(result: Result, model: Model, report: RowMap, log_likelihood: Callable) -> Result:
     free, shape, modes = result.draws, result.stats["logdensity"].shape, result.modes
     if modes:
-        places = report(
-            jax.tree.map(lambda *leaves: np.stack(leaves), *(m.location for m in modes)), (len(modes),)
-        )
         modes = [
-            Mode({name: leaf[i] for name, leaf in places.items()}, mode.weight)
-            for i, mode in enumerate(modes)
+            Mode(place, mode.weight) for place, mode in zip(_at_modes(report, modes), modes, strict=True)
         ]
     annotations = model.annotations._replace(log_likelihood=lambda: log_likelihood(free, shape))
     return dataclasses.replace(result, draws=report(free, shape), modes=modes, _annotations=annotations)
+
+
+def _with_summed_out(
+    reported: Result, free: Result, summed: SummedOut, seed: list[int], owner: Any
+) -> Result:
+    shape, modes = free.stats["logdensity"].shape, reported.modes
+    words = derive_generator(seed, Stream.DISCRETE).integers(2**32, size=(*shape, 2), dtype=np.uint32)
+    position, first = jax.tree.map(lambda leaf: leaf[0, 0], (free.draws, words))
+
+    def drawn(row: tuple[Sites, Array]) -> Sites:
+        return summed.given(row[0], jax.random.wrap_key_data(row[1], impl="threefry2x32"))
+
+    draw = RowMap(drawn, (position, first), owner)
+    require_room("Their draws", 2 * draw.row_bytes * int(np.prod(shape)), "Give a `target_ess`.")
+    if modes and free.modes:
+        likeliest = _at_modes(RowMap(lambda one: summed.given(one, None), position, owner), free.modes)
+        modes = [
+            Mode(mode.location | place, mode.weight) for mode, place in zip(modes, likeliest, strict=True)
+        ]
+    return dataclasses.replace(reported, draws=reported.draws | draw((free.draws, words), shape), modes=modes)

@@ -1,6 +1,6 @@
 """The frozen atlas sampler, as a kernel for one chain."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def in_precision(reparameterisation: Reparameterisation | None, flat: Array) -> 
     )
 
 
-def _step(
+def step_with_sums(
     rng_key: Array,
     state: AtlasState,
     logdensity_fn: LogDensityFn,
@@ -75,8 +75,10 @@ def _step(
     tuning: Tuning,
     uses_gradient: bool,
     reparameterisation: Reparameterisation | None,
-) -> tuple[AtlasState, MetropolisInfo]:
+) -> tuple[AtlasState, MetropolisInfo, MoveSums]:
     density, flat, unflatten = batch_density(logdensity_fn, state.position)
+    if isinstance(uses_gradient, jax.core.Tracer):
+        raise TypeError("`uses_gradient` cannot be traced: bind it to the kernel with `functools.partial`.")
     density = density if uses_gradient else ValueDensity(*density)
     if charts.means.shape[1] != flat.size:
         raise ValueError(
@@ -103,7 +105,11 @@ def _step(
     point, log_jacobian, _ = coordinates.forward(chain.points)
     moved = unflatten(point[:, 0]), (chain.logdensity - log_jacobian)[0].astype(state.logdensity.dtype)
     position, logdensity = select(info.is_accepted, moved, state[:2])
-    return AtlasState(position, logdensity, state.num_steps + 1), info
+    return AtlasState(position, logdensity, state.num_steps + 1), info, sums
+
+
+def _step(*arguments: Any) -> tuple[AtlasState, MetropolisInfo]:
+    return step_with_sums(*arguments)[:2]
 
 
 def build_kernel() -> Kernel:

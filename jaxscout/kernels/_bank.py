@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxscout._numerics.arrays import add_up
+from jaxscout._numerics.stacked import stackable
 from jaxscout.base import Array
 
 _BLOCK = 64
 _COORDINATES_PER_PASS = 16
 
 
+@stackable
 class Bank(NamedTuple):
     """`anchors` (n, d) are flattened positions; `choleskys` (n, d, d) the lower factor used near each."""
 

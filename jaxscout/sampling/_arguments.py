@@ -19,6 +19,7 @@ from jaxscout._plan.budget import DEFAULT_BUDGET, Budget
 from jaxscout.base import PyTree
 from jaxscout.sampling import _atlas_method
 from jaxscout.sampling._checkpoint import continuing, stored_description
+from jaxscout.sampling._earlier import check_warm_start, earlier_of
 from jaxscout.sampling._kernel_sweeps import SPECS, default_options
 from jaxscout.sampling._method import Settings
 from jaxscout.sampling._progress import Progress
@@ -78,6 +79,8 @@ class Call:
                 validate.require(name, value, lambda array: array.ndim == 0, "one number")
         seed_words(self.rng_key)
         check_prior(self.prior)
+        if self.warm_start is not None:
+            check_warm_start(self.warm_start, self.method)
         if self.progress not in (None, True, False):
             raise TypeError(f"`progress` must be True, False or None; got {self.progress!r}.")
 
@@ -139,5 +142,11 @@ def run_settings(call: Call, problem: Problem) -> Settings:
             )
         sizes["num_chains"] = len(problem.starts)
     counts: dict[str, Any] = {name: None if value is None else int(value) for name, value in sizes.items()}
-    settings = Settings(seed=seed_words(call.rng_key), thin=int(call.thin), budget=call.budget, **counts)
+    settings = Settings(
+        seed=seed_words(call.rng_key),
+        thin=int(call.thin),
+        budget=call.budget,
+        earlier=call.warm_start and earlier_of(call.warm_start, problem),
+        **counts,
+    )
     return continuing(settings, call.stored)

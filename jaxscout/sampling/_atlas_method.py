@@ -55,7 +55,13 @@ class AtlasMethod:
         plan, budget = self._plan(doubt=0), settings.budget
         is_long = is_worth_compiling(LEAST_COST * budget.expected_ess, plan.num_sampling)
         self._first = Context(
-            problem, settings.seed, budget, plan, np.asarray(radius, problem.starts.dtype), is_long
+            problem,
+            settings.seed,
+            budget,
+            plan,
+            np.asarray(radius, problem.starts.dtype),
+            is_long,
+            earlier=settings.earlier,
         )
         given = settings.given_chains, settings.num_draws
         self.num_chains, self.num_draws = run_shape(budget, given, (plan.num_chains, plan.num_draws))

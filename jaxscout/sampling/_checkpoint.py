@@ -31,6 +31,7 @@ _OPENING_CAP = "max_evaluations of the first call"
 _BEFORE_KEYWORDS = {
     "set of periodic parameters": [],
     "use of `prior`": False,
+    "start (its `warm_start` differs)": None,
     _BUDGET: [None, None],
 }
 
@@ -70,6 +71,7 @@ def describe_run(
         "num_warmup": settings.num_warmup,
         _BUDGET: list(settings.budget),
         "seed": settings.seed,
+        "start (its `warm_start` differs)": settings.earlier and digest(settings.earlier.charts.means),
         "set of options": {key: _describe_option(options[key]) for key in sorted(options)},
         "set of periodic parameters": []
         if problem.periods is None

@@ -57,7 +57,8 @@ class Goal:
             # The adapter meets the same error afterwards, and reports it with the draws in hand.
             return math.inf
         # A constant has no effective sample size.
-        return min(np.nan_to_num(leaf, nan=math.inf).min(initial=math.inf) for leaf in jax.tree.leaves(sizes))
+        each = (np.nan_to_num(leaf, nan=math.inf).min(initial=math.inf) for leaf in jax.tree.leaves(sizes))
+        return min(each, default=math.inf)
 
     def is_met(self, points: np.ndarray, logdensity: np.ndarray) -> bool:
         """For draws (chain, draw, d). The chains must also agree, or the result would warn."""

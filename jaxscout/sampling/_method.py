@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxscout._plan.budget import DEFAULT_BUDGET, Budget
 from jaxscout._report.findings import Block, Counts, Findings
+from jaxscout._warmup.state import Earlier
 from jaxscout.base import PyTree
 
 
@@ -25,6 +26,7 @@ class Settings(NamedTuple):
     budget: Budget = DEFAULT_BUDGET
     stored_chains: int | None = None
     opening_cap: float = math.inf
+    earlier: Earlier | None = None
 
     @property
     def given_chains(self) -> int | None:

@@ -1,5 +1,6 @@
 """`sample`, the front door."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -69,3 +70,10 @@ def sample(
     call = Call(**locals())
     with jax_settings(call), progress_of(call) as bar:
         return run_call(call, problem_of(call), bar)
+
+
+def as_call(*arguments: Any, **keywords: Any) -> Call:
+    """What `sample` would make of these, for the front doors that pass their keywords on."""
+    bound = inspect.signature(sample).bind(*arguments, **keywords)
+    bound.apply_defaults()
+    return Call(**bound.arguments)

@@ -148,7 +148,8 @@ def test_discrete_latents_are_summed_out(infer):
             observe(numpyro.deterministic("centre", 20.0 * side), y)
 
     result = walk(model, np.array([0.0, 20, 20, 20]))
-    assert set(result.draws) == {"share", "odds"}
+    assert set(result.draws) == {"share", "odds", "side", "centre"}
+    assert (result.draws["side"] == [0, 1, 1, 1]).all() and (result.draws["centre"][..., 1] == 20).all()
     assert_mean(result.draws["share"], 4 / 6, max_error=0.01)
     with pytest.raises(ValueError, match="'y' depends on an enumerated"):
         result.to_arviz(log_likelihood=True)

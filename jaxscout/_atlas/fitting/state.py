@@ -68,6 +68,19 @@ def open_charting(plan: ChartingPlan, charts: Charts, point: Numeric) -> Chartin
     )
 
 
+def reopen_charting(
+    plan: ChartingPlan, charts: Charts, tuning: Tuning, points: Numeric, logdensity: Numeric
+) -> Charting:
+    """On the host, from a kernel that has been used, with chains at some of the draws (d, n)."""
+    chosen = np.linspace(len(logdensity) - 1, 0, plan.num_chains, endpoint=False).astype(int)
+    ends = points[:, chosen]
+    blank = open_charting(plan, charts, ends[:, 0])
+    chains = Chains(ends, logdensity[chosen], log_mixture(charts, ends))
+    return like(
+        blank, blank._replace(charts=charts, tuning=tuning, chains=chains, num_rounds=CONFIRMING_ROUNDS)
+    )
+
+
 def with_charts(charting: Charting, new: Charts) -> Charting:
     """On the host, with further charts whose weights are their shares of the mass that was known."""
     count, capacity = charting.charts.num_used + new.num_used, len(charting.charts.weights)

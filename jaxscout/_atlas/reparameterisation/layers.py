@@ -14,6 +14,7 @@ import scipy.fft
 
 from jaxscout._numerics.arrays import matmul
 from jaxscout._numerics.backend import add_at, is_host, put, xp
+from jaxscout._numerics.stacked import stackable
 from jaxscout.base import Numeric
 
 Forward = tuple[Numeric, Numeric, Callable[[Numeric], Numeric]]
@@ -216,6 +217,7 @@ class Straightening(NamedTuple):
 Layer = Rescaling | Rotation | Cosines | Skew | Straightening
 
 
+@stackable
 class Reparameterisation(NamedTuple):
     """A learnt change of variables over flat positions. The first of its `layers` is nearest the density."""
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import inspect
 import types
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,7 +25,7 @@ from jaxscout.sampling._arguments import Call, jax_settings, problem_of, run_set
 from jaxscout.sampling._call import run_call
 from jaxscout.sampling._checkpoint import Checkpoint, describe_run, num_probes
 from jaxscout.sampling._progress import Progress
-from jaxscout.sampling._sample import sample
+from jaxscout.sampling._sample import as_call
 from jaxscout.sampling.many._side_by_side import Outcome, SideBySide
 
 # The shape of a broken set's draws, where the user has asked for none.
@@ -184,11 +183,8 @@ def sample_many(
 
     One `SamplingWarning` names the sets that have warnings.
     """
-    arguments = inspect.signature(sample).bind(
-        rng_key, logdensity_fn, initial_position, target_ess=target_ess, **keywords
-    )
-    arguments.apply_defaults()
-    call, sets = Call(**arguments.arguments), DataSets(batched_args)
+    call = as_call(rng_key, logdensity_fn, initial_position, target_ess=target_ess, **keywords)
+    sets = DataSets(batched_args)
     if not isinstance(call.args, tuple | list):
         raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(call.args).__name__}.")
     if (mesh := chain_mesh(call.mesh)) is not None and mesh.is_multi_process:

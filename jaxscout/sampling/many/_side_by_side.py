@@ -78,7 +78,7 @@ def _frozen(survey: TracedSurvey, scouts: Scouts, rounds: Rounds) -> Frozen:
         is_search_cut=False,
         is_long=False,
         examined=scouts.heights.max(),
-        correlation_time=np.nan,
+        correlation_time=charting.cost * BLOCK / sweep_evaluations(charting.tuning),
         num_sweeps=charting.num_rounds,
         num_thaws=0,
     )
