@@ -9,6 +9,7 @@ from jaxscout._density.black_box import DirectCalls
 from jaxscout._density.meter import Meter, Stall
 from jaxscout._density.staging.devices import Placement
 from jaxscout._density.staging.executable import Executable
+from jaxscout._numerics.backend import is_accelerated
 from jaxscout._plan.budget import is_cheap
 from jaxscout.base import Numeric
 
@@ -29,7 +30,7 @@ class HostDensity:
         self.evaluator, self.periods, self.has_scores = evaluator, periods, evaluator.has_scores
         self.meter, self._home = Meter(), home
         # A second program would take longer to compile than the needless gradients take.
-        self._always_scores = self.has_scores and is_cheap(evaluator.cost.operations)
+        self._always_scores = self.has_scores and (is_cheap(evaluator.cost.operations) or is_accelerated())
 
     @property
     def traced(self) -> BatchDensity | None:

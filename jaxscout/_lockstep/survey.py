@@ -208,9 +208,7 @@ def send_wave(
     if area.prior_draws is not None:
         starts = _with_prior(starts, area.prior_draws, number)
     starts = starts._replace(points=xp.where(number == 0, start, starts.points))
-    scouts, spent, _ = climb_from(
-        xp.where(number == 0, 1, plan.max_climb_iterations), density, survey.peaks, starts
-    )
+    scouts, spent, _ = climb_from(plan, density, survey.peaks, starts, only_lands=number == 0)
     is_counted = (number > 0) | (np.arange(count) == 0)
     scouts = scouts._replace(heights=xp.where(is_counted, scouts.heights, -jnp.inf))
     begun = survey._replace(

@@ -84,19 +84,22 @@ def warm_chains_within(budget: Budget, most: int) -> int:
 def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
-    most = 32 if is_fragile else 1024 if is_accelerated() else 128
-    if is_accelerated() and not is_fragile:
-        return warm_chains_within(budget, DEVICE_WIDTH)
+    most = 32 if is_fragile else 2 * DEVICE_WIDTH if is_accelerated() else 128
     # Padding counts as evaluations, so under a cap no batch is wider than the chains of either phase.
     least = 16 if budget.max_evaluations is None else 1
-    most = max(min(sampling_chains(budget, most), warm_chains_within(budget, most)), least)
-    return most if is_accelerated() else power_of_two(BATCH_OPERATIONS / max(operations, 1), 1, most)
+    lanes = max(min(sampling_chains(budget, most), warm_chains_within(budget, most)), least)
+    if is_accelerated():
+        return max(lanes, warm_chains_within(budget, min(DEVICE_WIDTH, most)))
+    return power_of_two(BATCH_OPERATIONS / max(operations, 1), 1, lanes)
 
 
 def run_shape(
-    budget: Budget, given: tuple[int | None, int | None], usual: tuple[int, int]
+    budget: Budget, given: tuple[int | None, int | None], usual: tuple[int, int], width: int = 1
 ) -> tuple[int, int]:
-    """The chains, and the most draws of each, from the sizes `given` by the user and the `usual` ones."""
+    """The chains, and the most draws of each, from the sizes `given` by the user and the `usual` ones.
+
+    Chains that only fill a device's `width` make none of them shorter, since R-hat needs each to mix.
+    """
     num_chains, num_draws = given
     if num_chains is None:
         num_chains = sampling_chains(budget, usual[0])
@@ -105,4 +108,4 @@ def run_shape(
     total = usual[0] * usual[1]
     if budget.target_ess is not None:
         total = math.ceil(LONGEST_CORRELATION_TIME * max(budget.target_ess, MIN_ESS))
-    return num_chains, num_draws or math.ceil(total / num_chains)
+    return given[0] or max(num_chains, width), num_draws or math.ceil(total / num_chains)

@@ -31,6 +31,10 @@ DENSE_DIM = 200
 LANES = 64
 # Fewer scouts than this would often miss a basin with a tenth of the space.
 LEAST_SCOUTS = 32
+# The antithetic pairs that stand for a mean-field Gaussian.
+MEAN_FIELD_PAIRS = 8
+# Of the particles. With fewer left effective after a stage, one move would not part their copies.
+_LEAST_KEPT_SHARE = 0.25
 
 
 @jax.tree_util.register_static
@@ -40,6 +44,9 @@ class SurveyPlan:
     capacity: int
     max_climb_iterations: int
     num_fit_pairs: int
+    num_fits_at_once: int = 1
+    # The last few scouts are not worth an iteration each.
+    least_climbing: float = 0.03
     fit_tolerance: float
     begins_mean_field: bool
     seeks_small_basins: bool
@@ -98,7 +105,8 @@ class LadderPlan:
 class AtlasPlan:
     """`num_chains` and `num_draws` are the default shape, of which a budget uses `num_sampling` chains.
 
-    `free_chains` are as many chains as cost what the host spends on a move anyway.
+    `free_chains` are as many chains as cost what the host spends on a move anyway. A batch
+    of `width` points costs what one point does.
     """
 
     survey: SurveyPlan
@@ -111,6 +119,7 @@ class AtlasPlan:
     num_draws: int
     num_sampling: int
     free_chains: float
+    width: int = 1
 
 
 def _in_lanes(count: float) -> int:
@@ -216,6 +225,40 @@ def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
         evaluations_per_draw=evaluations_per_draw,
         # If all of the mass depends on them: enough for errors of about a hundredth of a standard deviation.
         round_trips_per_draw=20_000 / num_usual_draws,
+    )
+
+
+def _smc_at_width(plan: SMCPlan, width: int) -> SMCPlan:
+    """More particles leave as many effective ones after a longer stage."""
+    kept_share = max(plan.kept_share * min(plan.num_particles / width, 1), _LEAST_KEPT_SHARE)
+    return dataclasses.replace(plan, num_particles=max(plan.num_particles, width), kept_share=kept_share)
+
+
+def at_width(plan: AtlasPlan, width: int) -> AtlasPlan:
+    """For a device on which `width` points cost what one does. Warm-up keeps one number of chains, and so one
+    program.
+    """
+    survey, num_chains = plan.survey, max(plan.charting.num_chains, width)
+    # A fit to scores evaluates its pool, and a few batches of independent chains are plenty.
+    pool_size = (
+        plan.charting.pool_size if survey.rank is None else min(plan.charting.pool_size, 4 * num_chains)
+    )
+    num_fitted = 2 * (survey.num_fit_pairs if survey.rank is None else MEAN_FIELD_PAIRS) + 1
+    return dataclasses.replace(
+        plan,
+        survey=dataclasses.replace(
+            survey,
+            num_scouts=max(survey.num_scouts, width),
+            num_fits_at_once=max(width // num_fitted, 1),
+            # As many must finish as the wave would have had, and half at least.
+            least_climbing=float(np.clip(1 - survey.num_scouts / width, survey.least_climbing, 0.5)),
+        ),
+        charting=dataclasses.replace(
+            plan.charting, num_chains=num_chains, max_chains=num_chains, pool_size=pool_size
+        ),
+        cross_checks=tuple(_smc_at_width(smc, width) for smc in plan.cross_checks),
+        num_sampling=max(plan.num_sampling, width),
+        width=width,
     )
 
 

@@ -4,6 +4,7 @@ Scouts are clustered as in multi-start optimisation: one is fitted, and those th
 crossed off.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from jaxscout._atlas.charts import joined
 from jaxscout._atlas.mixture import squares_in_all, whiten
 from jaxscout._density.host import Density
+from jaxscout._density.sharing import sharing_batches
 from jaxscout._numerics.arrays import wrap
 from jaxscout._numerics.backend import put
 from jaxscout._numerics.factors import inverse, rank_of
@@ -71,6 +73,7 @@ class _Collector:
         self.plan, self.density, self.peaks, self.scouts, self.wave = plan, density, peaks, scouts, wave
         self.is_open = np.isfinite(scouts.heights)
         self.is_remote, self.has_discovery = self.is_open.copy(), False
+        self.fits: dict[int, GaussianFit] = {}
         for slot in range(len(peaks.heights)):
             self.cross_off(slot, explains(peaks, slot, scouts))
 
@@ -131,6 +134,20 @@ class _Collector:
         )
         return slot, is_summit
 
+    def choose(self, is_waiting: np.ndarray, priority: np.ndarray) -> int:
+        """The scout to fit next. Where a batch has room, others of all heights are fitted ahead with it."""
+        is_ready = is_waiting & np.isin(np.arange(len(is_waiting)), list(self.fits))
+        chosen = int(np.argmax(np.where(is_ready if is_ready.any() else is_waiting, priority, -np.inf)))
+        if chosen not in self.fits:
+            others = np.flatnonzero(is_waiting)[np.argsort(-self.scouts.heights[is_waiting])]
+            spaced = others[np.linspace(0, len(others) - 1, self.plan.num_fits_at_once - 1).astype(int)]
+            batch = list(dict.fromkeys([chosen, *spaced.tolist()]))
+            tasks: list = [
+                functools.partial(fit_gaussian, self.plan, point=self.scouts.points[:, k]) for k in batch
+            ]
+            self.fits |= zip(batch, sharing_batches(self.density, tasks), strict=True)
+        return chosen
+
     def fit_from(self, chosen: int, inflation: float = 1.0) -> tuple[GaussianFit, bool]:
         """Fit one scout, and cross off those that it speaks for.
 
@@ -138,7 +155,7 @@ class _Collector:
         """
         scouts, periods = self.scouts, self.density.periods
         point, is_converged = scouts.points[:, chosen], scouts.is_converged[chosen]
-        fit = fit_gaussian(self.plan, self.density, point, inflation)
+        fit = self.fits.pop(chosen, None) or fit_gaussian(self.plan, self.density, point, inflation)
         slot, is_new = self.file(fit, summit_of(fit, point, is_converged, periods))
         is_level = np.abs(scouts.heights - scouts.heights[chosen]) < height_tolerance(scouts.heights)
         whitener = inverse(fit.cholesky)
@@ -189,8 +206,7 @@ def collect_peaks(
         if not is_waiting.any():
             break
         # The highest scouts may all be down one funnel, so every other pick is an arbitrary converged one.
-        priority = scouts.is_converged if number % 2 else scouts.heights
-        chosen = int(np.argmax(np.where(is_waiting, priority, -np.inf)))
+        chosen = collector.choose(is_waiting, scouts.is_converged if number % 2 else scouts.heights)
         fit, is_new = collector.fit_from(chosen)
         widths, is_converged = fit.widths if widths is None else widths, bool(scouts.is_converged[chosen])
         failures, slope_failures = (

@@ -14,8 +14,6 @@ from jaxscout.base import Array, Numeric
 _MEMORY = 4
 _SHORTEST_STEP = 1e-5
 _NEGLIGIBLE_GAIN, _NEGLIGIBLE_SCORE = 1e-4, 1e-3
-# The last few lanes are not worth an iteration each.
-_LEAST_ACTIVE = 0.03
 # Armijo's rule: the share of the predicted gain that a step must bring.
 _SUFFICIENT_GAIN = 1e-4
 # Unequal, so that a search cannot cycle between two lengths.
@@ -73,11 +71,12 @@ def climb(
     starts: Numeric,
     metric: Numeric,
     max_iterations: Numeric,
-    least_active: float = _LEAST_ACTIVE,
+    least_active: float = 0.0,
 ) -> tuple[Climb, Numeric]:
     """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
 
-    A start with no density backs off toward its origin, which should have some.
+    A start with no density backs off toward its origin, which should have some. The climb ends once no more
+    than the share `least_active` are still under way.
     """
 
     def iterate(search: _Search, is_active: Numeric) -> _Search:

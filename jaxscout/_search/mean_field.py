@@ -15,7 +15,7 @@ from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import finite_or_zero, wrap
 from jaxscout._numerics.backend import fori_loop, while_loop, xp
 from jaxscout._numerics.low_rank import LowRank
-from jaxscout._plan.sizes import SurveyPlan
+from jaxscout._plan.sizes import MEAN_FIELD_PAIRS, SurveyPlan
 from jaxscout._search.full_rank import GaussianFit
 from jaxscout._search.lbfgs import climb
 from jaxscout._search.widths import MAX_LOG2_WIDTH, WIDEST_TURN
@@ -28,7 +28,7 @@ _FIRST_WIDTH = 0.01
 _MAX_CLIMBS, _ITERATIONS_PER_CLIMB = 8, 25
 # In log mass: a climb that gains less ends the fit.
 _NEGLIGIBLE = 0.5
-_NUM_PAIRS, _NUM_FRESH = 8, 32
+_NUM_FRESH = 32
 
 
 @functools.cache
@@ -81,14 +81,14 @@ class _Bound(NamedTuple):
 
 
 def most_evaluations() -> int:
-    return (len(_PROBE_STRIDES) + _MAX_CLIMBS * _ITERATIONS_PER_CLIMB) * 2 * _NUM_PAIRS + _NUM_FRESH + 2
+    return (len(_PROBE_STRIDES) + _MAX_CLIMBS * _ITERATIONS_PER_CLIMB) * 2 * MEAN_FIELD_PAIRS + _NUM_FRESH + 2
 
 
 def fit_mean_field(
     plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric, is_wanted: Numeric
 ) -> GaussianFit:
     """As `fit_full_rank`."""
-    dim, design = len(point), antithetic_signs(len(point), _NUM_PAIRS)
+    dim, design = len(point), antithetic_signs(len(point), MEAN_FIELD_PAIRS)
     widths = _probe_widths(density, design, point)
 
     def climb_on(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxscout._atlas.charts import Charts
 from jaxscout._atlas.mixture import fold_charts, whiten_in_each
-from jaxscout._density.host import Density
+from jaxscout._density.host import HostDensity
 from jaxscout._numerics.arrays import finite_or_zero, matmul, select
-from jaxscout._numerics.backend import fori_loop, xp
+from jaxscout._numerics.backend import xp
 from jaxscout._numerics.factors import variances
-from jaxscout._numerics.noise import fold, noise
+from jaxscout._numerics.noise import noise
 from jaxscout._plan.search import FEW_PEAKS, TRIES_AMONG_MODES, TRIES_PER_START
 from jaxscout._search.peaks import Peaks
 from jaxscout.base import Array, Numeric
@@ -32,7 +32,9 @@ def _direction(vectors: Numeric) -> Array:
     return vectors / xp.linalg.norm(vectors, axis=0)
 
 
-def prospect(rng_key: Any, density: Density, peaks: Peaks, home: Numeric, count: int) -> tuple[Array, Array]:
+def prospect(
+    rng_key: Any, density: HostDensity, peaks: Peaks, home: Numeric, count: int
+) -> tuple[Array, Array]:
     """Wander where the known peaks are weakest, and keep the place where the density most exceeds them.
 
     In high dimension the widest mode's tails drown out the others almost everywhere, and a narrower one shows
@@ -40,7 +42,7 @@ def prospect(rng_key: Any, density: Density, peaks: Peaks, home: Numeric, count:
     the places, and which of them were a surprise.
     """
     charts, dim, units = peaks.charts, len(home), _own_units(peaks)
-    normals, (reach, greed) = noise(fold(rng_key, 0), dim, 2, (count,), home.dtype)
+    normals, (reach, greed) = noise(rng_key, dim, 2, (count,), home.dtype)
     # Every fourth goes round the peaks' own middle, in case the start is off to one side.
     centres = xp.where(np.arange(count) % 4 == 3, matmul(peaks.notable_shares, charts.means)[:, None], home)
     spread = matmul(xp.sum(((charts.means - home.T) / units.T) ** 2, axis=1), peaks.notable_shares)
@@ -49,8 +51,8 @@ def prospect(rng_key: Any, density: Density, peaks: Peaks, home: Numeric, count:
     greed = _GREED[0] * (_GREED[1] / _GREED[0]) ** greed
     rate = xp.minimum(0.3, 0.5 / greed)
 
-    def try_once(index: Numeric, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        headings, best, most = carry
+    def walk(headings: Array) -> tuple[Array, Array, Array]:
+        """The walkers' places, how far the known peaks have fallen there, and their next headings."""
         points = centres + radii * headings
 
         def add_peaks(
@@ -68,24 +70,28 @@ def prospect(rng_key: Any, density: Density, peaks: Peaks, home: Numeric, count:
                 carry[2] + pushes.sum(axis=0),
             )
 
-        blank = xp.zeros_like(most, float)
+        blank = np.zeros(count)
         fall, total, push = fold_charts(
-            charts, points, add_peaks, (blank + 1e30, blank, xp.zeros_like(points, float))
+            charts, points, add_peaks, (blank + 1e30, blank, np.zeros(points.shape))
         )
-        surprise = (density.values(points) - peaks.heights.max() + fall - dim) / fall
-        best, most = select(xp.isfinite(surprise) & (surprise > most), (points, surprise), (best, most))
-        slope = finite_or_zero(radii * push / total)
-        kick = noise(fold(rng_key, index + 1), dim, 0, (count,), home.dtype)[0]
-        headings = (
-            headings
-            + rate * greed * (slope - headings * xp.sum(slope * headings, axis=0))
-            + xp.sqrt(2 * rate / dim) * kick
+        slope, kick = finite_or_zero(radii * push / total), noise(rng_key, dim, 0, (count,), home.dtype)[0]
+        along = slope - headings * xp.sum(slope * headings, axis=0)
+        return (
+            points,
+            fall,
+            _direction(headings + rate * greed * along + xp.sqrt(2 * rate / dim) * kick).astype(home.dtype),
         )
-        return _direction(headings).astype(home.dtype), best, most
 
     is_among_modes = peaks.is_mode.sum() > 1 and charts.num_used <= FEW_PEAKS
-    num_tries = TRIES_AMONG_MODES if is_among_modes else TRIES_PER_START
-    _, best, most = fori_loop(
-        num_tries, try_once, (_direction(normals), normals, xp.full_like(reach, _LEAST_SURPRISE))
-    )
+    headings, best, most = _direction(normals), normals, xp.full_like(reach, _LEAST_SURPRISE)
+    # The walks do not depend on the density, so many steps are evaluated at once.
+    for _ in range((TRIES_AMONG_MODES if is_among_modes else TRIES_PER_START) // TRIES_PER_START):
+        steps = []
+        for _ in range(TRIES_PER_START):
+            points, fall, headings = walk(headings)
+            steps.append((points, fall))
+        heights = density.values(np.concatenate([points for points, _ in steps], axis=1)).reshape(-1, count)
+        for (points, fall), height in zip(steps, heights, strict=True):
+            surprise = (height - peaks.heights.max() + fall - dim) / fall
+            best, most = select(xp.isfinite(surprise) & (surprise > most), (points, surprise), (best, most))
     return best, most > _LEAST_SURPRISE

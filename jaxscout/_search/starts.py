@@ -14,6 +14,7 @@ from jaxscout._numerics.backend import put, xp
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.noise import noise, uniforms
 from jaxscout._plan.search import SEARCH_RADIUS, SPREADS_AROUND_PEAK, SPREADS_AROUND_START, TRIES_PER_START
+from jaxscout._plan.sizes import SurveyPlan
 from jaxscout._search.lbfgs import climb
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._tempering.path import Logistic
@@ -106,11 +107,12 @@ def from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Numeric)
 
 
 def climb_from(
-    max_iterations: Numeric, density: Density, peaks: Peaks, starts: Starts
+    plan: SurveyPlan, density: Density, peaks: Peaks, starts: Starts, only_lands: Numeric = False
 ) -> tuple[Scouts, Numeric, Numeric]:
     """In the metric of the heaviest peak. Also returns the evaluations, and whether a start met +inf."""
     metric = peaks.charts.choleskys[peaks.heaviest]
-    end, count = climb(density, starts.fallbacks, starts.points, metric, max_iterations)
+    iterations = xp.where(only_lands, 1, plan.max_climb_iterations)
+    end, count = climb(density, starts.fallbacks, starts.points, metric, iterations, plan.least_climbing)
     # Far out, in the user's units or in the target's widths, +inf is more likely an overflow than a fault.
     units = xp.minimum(xp.sqrt(variances(metric))[:, None], 1)
     is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < SEARCH_RADIUS / 10

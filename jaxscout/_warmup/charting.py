@@ -19,6 +19,9 @@ from jaxscout._search.peaks import sharing_finders
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
 from jaxscout._warmup.state import Context, Warmup
 
+# The charts that a brief run has room for, where their number seldom grows.
+_BRIEF_ROOM = 4
+
 
 def launch_sweep(
     context: Context, path: tuple[int, ...], charts: Charts, tuning: Tuning, chains: Chains, steps: Steps
@@ -28,14 +31,17 @@ def launch_sweep(
     cost = len(chains.logdensity) * counts.evaluations(
         int(steps.first), int(steps.num_draws) * int(steps.thin)
     )
-    return context.runner(cost).launch(
-        sweep, path, charts, tuning, chains, steps, cost, draws_per_block(int(steps.thin))
-    )
+    block_size = None if context.is_brief else draws_per_block(int(steps.thin))
+    return context.runner(cost).launch(sweep, path, charts, tuning, chains, steps, cost, block_size)
 
 
 def for_device(context: Context, charts: Charts) -> Charts:
-    """An accelerator's batched products pay for all the spare room."""
-    return padded(charts, int(charts.num_used)) if context.compiles and is_accelerated() else charts
+    """An accelerator's batched products pay for all the spare room. A brief run pays more to compile."""
+    if not (context.compiles and is_accelerated()) or (
+        context.is_brief and context.plan.charting.grows_freely
+    ):
+        return charts
+    return padded(charts, max(int(charts.num_used), _BRIEF_ROOM * context.is_brief))
 
 
 def tuning_sweep(context: Context, path: tuple[int, ...], charting: Charting, tuning: Tuning) -> Sweep:
@@ -114,7 +120,11 @@ def run_round(context: Context, warmup: Warmup) -> Warmup:
     swept = tuning_sweep(context, (Stream.ROUNDS, warmup.num_sweeps), charting, round_tuning(plan, charting))
     warmup = warmup._replace(charting=learn(plan, density, charting, swept)[0])
     if plan.is_one_to_a_mode and warmup.atlas.charts.num_used < charting.charts.num_used:
-        warmup = warmup._replace(peaks=sharing_finders(warmup.peaks, warmup.atlas.charts))
+        # If one chart now covers every peak, no wave has discovered anything.
+        survey = warmup.survey._replace(
+            last_discovery=warmup.survey.last_discovery * (warmup.atlas.charts.num_used > 1)
+        )
+        warmup = warmup._replace(peaks=sharing_finders(warmup.peaks, warmup.atlas.charts), survey=survey)
     if wants_reparameterisation(context, warmup):
         warmup = reparameterise(context, warmup, pooled(plan, swept.trace).points)
     spent = warmup.charting_cost + density.meter.num_evaluations - before

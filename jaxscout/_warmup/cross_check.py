@@ -132,7 +132,9 @@ def _in_proportion(context: Context, warmup: Warmup, reference: Logistic, least:
     """As many particles as cost a share of the rest of the run, unless they would be fewer than `least`."""
     plan, atlas = context.plan.cross_checks[0], warmup.atlas
     drawing = context.budget.expected_ess * np.nan_to_num(atlas.cost, posinf=1 / ESS_PER_EVALUATION)
-    allowed = CROSS_CHECK_SHARE ** (1 + warmup.cross_check.num_runs) * max(context.inherited(warmup), context.density.meter.num_evaluations + drawing)
+    allowed = CROSS_CHECK_SHARE ** (1 + warmup.cross_check.num_runs) * max(
+        context.inherited(warmup), context.density.meter.num_evaluations + drawing
+    )
     count = (
         plan.num_particles
         * allowed
@@ -157,10 +159,10 @@ def _design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None, Logistic,
             narrow if is_narrowed else wide,
             is_narrowed,
         )
-    least = max(LANES, PARTICLES_PER_DIMENSION * len(wide.centre))
+    least = max(LANES, context.plan.width, PARTICLES_PER_DIMENSION * len(wide.centre))
     if not is_narrowed and (plan := _in_proportion(context, warmup, wide, least)):
         return plan, wide, False
-    return _in_proportion(context, warmup, narrow, LANES), narrow, True
+    return _in_proportion(context, warmup, narrow, max(LANES, context.plan.width)), narrow, True
 
 
 def needs_cross_check(context: Context, warmup: Warmup) -> bool:

@@ -61,7 +61,7 @@ def chart_high_points(context: Context, warmup: Warmup) -> Warmup:
     else:
         widths = probe_widths(density, points[:, -1])[0]
         climbed = _ForwardDifferences(density, _DIFFERENCE_STEP * widths)
-    end, _ = climb(climbed, points, points, LowRank.diagonal(widths), plan.max_climb_iterations, 0.0)
+    end, _ = climb(climbed, points, points, LowRank.diagonal(widths), plan.max_climb_iterations)
     ends = peaks.charts.wrap_columns(end.points)
     heights = np.where(
         is_uncharted(charting.charts, charting.coverage, ends, end.heights), end.heights, -np.inf

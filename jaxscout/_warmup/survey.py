@@ -56,7 +56,7 @@ def send_wave(context: Context, warmup: Warmup) -> Warmup:
     with density.meter.sparing(0.75):
         starts = _starts(context, warmup)
     with density.meter.sparing(0.3):
-        scouts, _, is_infinite = climb_from(plan.max_climb_iterations, density, warmup.peaks, starts)
+        scouts, _, is_infinite = climb_from(plan, density, warmup.peaks, starts)
     num_alone = count_alone(scouts, warmup.peaks.heights.max())
     # Each lone scout earns one more fit.
     found = collect_peaks(plan, density, warmup.peaks, scouts, wave, PATIENCE + min(num_alone, LANES))

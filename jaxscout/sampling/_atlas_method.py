@@ -11,15 +11,24 @@ from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.sweep import Sweep, draws_per_block
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.devices import resident, to_host
+from jaxscout._density.staging.memory import device_bytes, host_bytes
 from jaxscout._numerics import validate
 from jaxscout._numerics.backend import is_accelerated, on_host
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.steps import Steps
-from jaxscout._plan.budget import DEFAULT_BUDGET, ESS_PER_EVALUATION, REVIEWS, is_worth_compiling, run_shape
+from jaxscout._plan.budget import (
+    DEFAULT_BUDGET,
+    DEVICE_WIDTH,
+    ESS_PER_EVALUATION,
+    REVIEWS,
+    is_worth_compiling,
+    power_of_two,
+    run_shape,
+)
 from jaxscout._plan.charting import BLOCK, LEAST_COST
 from jaxscout._plan.checks import MIN_ESS
 from jaxscout._plan.search import SEARCH_RADIUS
-from jaxscout._plan.sizes import AtlasPlan, plan_atlas
+from jaxscout._plan.sizes import AtlasPlan, at_width, plan_atlas
 from jaxscout._report.atlas import report_atlas
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._tempering.ladder import LadderKernel, LadderSums, Row, Rungs, blank_sums, sweep_ladder
@@ -64,9 +73,20 @@ class AtlasMethod:
             earlier=settings.earlier,
         )
         given = settings.given_chains, settings.num_draws
-        self.num_chains, self.num_draws = run_shape(budget, given, (plan.num_chains, plan.num_draws))
+        self.num_chains, self.num_draws = run_shape(
+            budget, given, (plan.num_chains, plan.num_draws), plan.width
+        )
         self.block_size = draws_per_block(settings.thin)
         self.reviews = tuple(count + -count % self.block_size for count in REVIEWS)
+
+    def _device_width(self) -> int:
+        """The chains that fill an accelerator, under a target. The default's shapes are wide already."""
+        problem, evaluator = self._problem, self._problem.host.evaluator
+        if not is_accelerated() or evaluator.cost.is_fragile or self._settings.budget.target_ess is None:
+            return 1
+        # Each chain has a few blocks on the device, and on the host the draws of a slow run, with copies.
+        room = min(device_bytes(problem.mesh) / (16 * BLOCK), host_bytes() / REVIEWS[-1])
+        return min(evaluator.width, power_of_two(room / problem.starts[0].nbytes, 1, DEVICE_WIDTH))
 
     def _plan(self, doubt: int) -> AtlasPlan:
         host, settings = self._problem.host, self._settings
@@ -79,6 +99,8 @@ class AtlasMethod:
             has_scores=host.has_scores,
             doubt=doubt,
         )
+        if (width := self._device_width()) > 1:
+            plan = at_width(plan, width)
         if settings.num_warmup is None:
             return plan
         # One round always runs: it is what places the chains.

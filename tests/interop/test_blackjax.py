@@ -7,7 +7,7 @@ from blackjax.smc import extend_params, resampling
 
 import jaxscout
 from tests.helpers import assert_mean, key
-from tests.kernels.table import KERNELS, poor_atlas, uneven_bank
+from tests.kernels.table import KERNELS, poor_atlas, poor_low_rank_atlas, uneven_bank
 
 
 @pytest.mark.quick
@@ -22,19 +22,21 @@ def test_kernels_run_in_the_blackjax_loop(name):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "fixed"),
-    [(jaxscout.mala, ()), (jaxscout.dm_finite, (uneven_bank(2),)), (jaxscout.atlas, (poor_atlas(2),))],
+    ("sampler", "parameters"),
+    [
+        (jaxscout.mala, {"step_size": 0.5}),
+        (jaxscout.dm_finite, {"bank": uneven_bank(2)}),
+        (jaxscout.atlas, {"atlas": poor_atlas(2), "num_jumps": 2}),
+        pytest.param(jaxscout.atlas, {"atlas": poor_low_rank_atlas(2)}, marks=pytest.mark.slow),
+    ],
 )
-def test_kernels_move_the_particles_of_tempered_smc(sampler, fixed):
-    kernel = sampler.build_kernel()
+def test_kernels_move_the_particles_of_tempered_smc(sampler, parameters):
     smc = blackjax.tempered_smc(
         lambda x: -x @ x / 18,
         lambda x: -jnp.sum((x - 2) ** 2) / 2,
-        lambda rng_key, state, logdensity_fn, **options: kernel(
-            rng_key, state, logdensity_fn, *fixed, **options
-        ),
+        sampler.build_kernel(),
         sampler.init,
-        extend_params({} if fixed else {"step_size": 0.5}),
+        extend_params(parameters),
         resampling.systematic,
         num_mcmc_steps=8,
     )

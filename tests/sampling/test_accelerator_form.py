@@ -5,16 +5,20 @@ import types
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxscout
-from benchmarks import accuracy
+from benchmarks import accuracy, hierarchies
 from benchmarks.suite import PAPER, SUITE
 from jaxscout._density.setup import make_problem
+from jaxscout._density.sharing import sharing_batches
 from jaxscout._density.staging import compilation, memory
+from jaxscout._density.staging.blocks import Runner
+from jaxscout._density.staging.executable import Executable
 from jaxscout._numerics.backend import accelerator_form, on_host
 from jaxscout.sampling import _atlas_method, _memory, _run
 from tests.adaptation.test_search import run_lattice
-from tests.helpers import SEED, assert_mean, key, slow
+from tests.helpers import SEED, assert_mean, compilations, key, slow
 from tests.kernels.test_accelerators import export, normal, waits
 from tests.storage.runs import assert_same, interrupt, run
 
@@ -78,6 +82,57 @@ def test_a_budget_with_low_rank_charts():
     result = jaxscout.sample(key(), normal, np.zeros(300), target_ess=1000, max_evaluations=60_000)
     assert_mean(np.mean(result.draws**2, axis=2), 1.0, max_error=0.01)
     assert result.num_evaluations <= 60_000
+
+
+def wide_problem(name):
+    """The dimension, the density, and the CDF of the first coordinate where that is known."""
+    if name == "banana":
+        return 2, SUITE[name](SEED).logdensity_fn, stats.norm(0, 3).cdf
+    if name == "hierarchy":
+        return hierarchies.groups(1000)
+    design = np.random.default_rng(0).normal(size=(500, 25))
+    return 25, lambda beta: jax.nn.log_sigmoid(design @ beta).sum() - beta @ beta / 2, None
+
+
+@pytest.mark.parametrize("name", ["banana", *slow("logistic", "hierarchy")])
+def test_a_target_takes_few_waits_and_programs_and_fills_its_batches(name, monkeypatch):
+    """The host waits at most once for each call of a program."""
+    dim, logdensity_fn, cdf = wide_problem(name)
+    widths, fill, launch = [], Executable._fill, Runner.launch
+    monkeypatch.setattr(
+        Executable, "_fill", lambda self, *rest: (widths.append(self.width), fill(self, *rest))
+    )
+    monkeypatch.setattr(
+        Runner, "launch", lambda self, *rest: (widths.append(len(rest[4].logdensity)), launch(self, *rest))[1]
+    )
+    # Only a CPU's options are tried out, each by a program of its own.
+    for heat in compilation.Heat:
+        compilation._options(heat)
+    with compilations() as programs:
+        result = jaxscout.sample(SEED, logdensity_fn, np.zeros(dim), target_ess=1000)
+    assert len(widths) <= 300 and min(widths) >= 512 and len(programs) <= 3, (len(widths), programs)
+    assert len(result.draws) == 512
+    if cdf is not None:
+        assert_mean(cdf(result.draws[..., :1]) < [0.05, 0.5], [0.05, 0.5], max_error=0.01)
+
+
+@pytest.mark.slow
+def test_a_cap_narrows_the_batches_and_holds():
+    result = jaxscout.sample(SEED, normal, np.zeros(5), target_ess=1000, max_evaluations=60_000)
+    assert result.num_evaluations <= 60_000 and len(result.draws) == 32
+
+
+def test_tasks_share_batches_and_their_errors_surface():
+    density, sizes = make_problem(normal, np.zeros(1)).host, []
+    evaluate = density.values_and_scores
+    density.values_and_scores = lambda points: (sizes.append(points.shape[1]), evaluate(points))[1]
+
+    def task(count):
+        return lambda shared: [float(shared.values(np.full((1, 2), 1.0 + k))[0]) for k in range(count)]
+
+    assert sharing_batches(density, [task(1), task(2)]) == [[-0.5], [-0.5, -2]] and sizes == [4, 2]
+    with pytest.raises(ZeroDivisionError):
+        sharing_batches(density, [task(2), lambda _: 1 / 0])
 
 
 def test_a_block_starts_before_the_last_is_copied_and_a_break_loses_neither(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from jaxscout._atlas import local
@@ -13,10 +14,12 @@ from jaxscout._atlas.chains import Chains, Tuning
 from jaxscout._atlas.charts import prepare
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
+from jaxscout._density.batching import batch_density
 from jaxscout._density.setup import make_problem
+from jaxscout._lockstep import moves
 from jaxscout._numerics.backend import accelerator_form, on_host
 from jaxscout._numerics.keys import seed_words
-from jaxscout._numerics.noise import fold, uniforms
+from jaxscout._numerics.noise import Counter, fold, uniforms
 from jaxscout._tempering import ladder as ladder_sweep
 from jaxscout._tempering.ladder import Rungs, blank_sums
 from jaxscout._tempering.path import Logistic, Particles
@@ -94,6 +97,29 @@ def smallest_p_value(draws):
 @pytest.mark.parametrize("sampler", ["mapped", "ladder", *slow("atlas", "low_rank")])
 def test_the_sweeps_that_ship_are_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
+
+
+@pytest.mark.parametrize("make", [poor_atlas, *slow(poor_low_rank_atlas)])
+def test_the_lockstep_sweep_is_invariant(make):
+    """In four dimensions, where a local move's choice of chart is tempered."""
+    density, charts = batch_density(skewed, np.zeros(4))[0], prepare(make(4), np.float32)
+    points, tuning = exact_columns(1, 0, dim=4), Tuning(np.float32(1.5), *np.int32([3, 1, 1, 1]))
+
+    def block(chains, number):
+        swept = moves.sweep(
+            Counter.of(key()).after(number), density, charts, tuning, chains, moves.Moves(False)
+        )
+        return swept.chains, swept.trace.points
+
+    start = Chains(points, *np.zeros((2, NUM_CHAINS), np.float32))
+    draws = jax.jit(lambda: jax.lax.scan(block, start, np.arange(3))[1])()
+    assert smallest_p_value(np.concatenate(np.asarray(draws)).transpose(2, 0, 1)) > FALSE_ALARM
+
+
+def test_the_counter_hashes_as_jax_does():
+    counter, places = Counter.of(key()).after(7), np.arange(5, dtype=np.uint32)
+    expected = threefry_2x32(counter.words, np.append(7 + 0 * places, places))[:5]
+    np.testing.assert_array_equal(counter.bits((5,), 32), expected)
 
 
 @pytest.mark.slow

@@ -67,7 +67,10 @@ class Runner(NamedTuple):
         cost: int,
         block_size: int | None = None,
     ) -> PyTree:
-        """Start a block that takes `cost` evaluations. It may still be under way when this returns."""
+        """Start a block that takes `cost` evaluations. It may still be under way when this returns.
+
+        With no `block_size`, the counts stay traced on an accelerator too.
+        """
         if not self.is_compiled:
             arguments = to_host((parameters, counts, state))
             return sweep(derive_generator(self.seed, *path), self.density, *arguments, steps)
@@ -76,7 +79,7 @@ class Runner(NamedTuple):
         assert traced is not None
         arguments = key, traced, parameters, counts, for_next_block(state, traced.placement.mesh)
         sizes = np.array(steps[:3], np.int32)
-        if is_accelerated() and not steps.is_tuning:
+        if is_accelerated() and not steps.is_tuning and block_size is not None:
             integers = tuple(
                 int(leaf) if np.result_type(leaf).kind in "iub" else None for leaf in jax.tree.leaves(counts)
             )

@@ -20,9 +20,10 @@ from jaxscout._lockstep.survey import SearchArea, TracedSurvey, most_overrun, op
 from jaxscout._numerics.backend import on_host
 from jaxscout._numerics.keys import derive_words
 from jaxscout._plan import lockstep
+from jaxscout._plan.budget import Budget
 from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.checks import MIN_DRAWS
-from jaxscout._plan.sizes import DENSE_DIM, plan_atlas
+from jaxscout._plan.sizes import DENSE_DIM, LANES, plan_atlas
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
 from jaxscout._report.atlas import report_atlas
 from jaxscout._report.checks.divergences import jump_rate
@@ -100,20 +101,30 @@ class SideBySide:
     def __init__(self, call: Call, settings: Settings, model: SharedModel, sets: DataSets) -> None:
         self._settings, self._model, self._sets = settings, model, sets
         radius, effort = read_options(call.options or {})
-        problem, budget, self._placement = model.problem, settings.budget, Placement(chain_mesh(call.mesh))
+        problem, self._placement = model.problem, Placement(chain_mesh(call.mesh))
+        self._cap = _SHARE_OF_CAP * settings.budget.cap
+        # With neither a target nor a number of draws, a set is a long run, which gains nothing here.
+        self._expected_ess = settings.budget.target_ess or (settings.num_chains or LANES) * (
+            settings.num_draws or 0
+        )
+        budget = Budget(self._expected_ess, None if self._cap == math.inf else int(self._cap))
         dim, operations, start = problem.layout.dim, model.evaluator.cost.operations, problem.starts[0]
         alone = plan_atlas(dim, effort, budget=budget, operations=operations)
         self._num_chains = settings.num_chains or alone.charting.num_chains
         self._plan = plan = lockstep.plan_side_by_side(alone, self._num_chains, settings.num_warmup)
-        self._cap = _SHARE_OF_CAP * budget.cap
         self._area = SearchArea(
             start, np.asarray(radius, start.dtype), problem.prior and as_draws(problem.prior)
         )
         self._search_limit = self._cap - most_overrun(plan.survey, dim)
         size = lockstep.sets_in_a_batch(plan, dim, operations, model.evaluator.traced.placement.width or 0)
         num_devices = 1 if (mesh := self._placement.mesh) is None else mesh.size
-        self.size = num_devices * min(size, 2 ** math.ceil(math.log2(len(sets) / num_devices + 0.5)) or 1)
-        self.size *= dim <= DENSE_DIM and len(problem.starts) == 1 and self._search_limit >= self._cap / 2
+        self.size = num_devices * min(size, 1 << ((len(sets) - 1) // num_devices).bit_length())
+        self.size *= (
+            self._expected_ess > 0
+            and dim <= DENSE_DIM
+            and len(problem.starts) == 1
+            and self._search_limit >= self._cap / 2
+        )
 
     def _costs(self, rounds: Rounds) -> np.ndarray:
         """Of each set's next sweep, with a fit to its scores."""
@@ -145,7 +156,7 @@ class SideBySide:
         )
 
     def _is_done(self, rounds: Rounds) -> np.ndarray:
-        return rounds.is_done(self._settings.budget.expected_ess)
+        return rounds.is_done(self._expected_ess)
 
     def _checked(self, one: _Set, draws: Block, has_mixed: bool) -> Result | None:
         problem, target_ess = one.problem, self._settings.budget.target_ess
@@ -178,7 +189,7 @@ class SideBySide:
 
     def _most_blocks(self) -> int:
         settings = self._settings
-        slowest = lockstep.LONGEST_CORRELATION_TIME * settings.budget.expected_ess / self._num_chains
+        slowest = lockstep.LONGEST_CORRELATION_TIME * self._expected_ess / self._num_chains
         return math.ceil((settings.num_draws or max(slowest, 4 * MIN_DRAWS)) * settings.thin / BLOCK)
 
     def run(self, indices: list[int]) -> Iterator[Outcome]:
