@@ -1,6 +1,7 @@
 """A batch of chains, the tuning of their moves, and the Metropolis-Hastings step that every move ends in."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from jaxscout._atlas import mixture
 from jaxscout._atlas.charts import Charts
@@ -26,6 +27,15 @@ class Tuning(NamedTuple):
     num_jumps: Numeric
     num_local_moves: Numeric
     local_every: Numeric
+    num_block_jumps: Numeric | None = None
+
+    @property
+    def as_keywords(self) -> dict[str, Numeric]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any]) -> "Tuning":
+        return cls(*map(parameters.get, cls._fields))
 
     def is_local_due(self, step: Numeric) -> Array:
         return remainder(step, self.local_every) == 0
@@ -36,14 +46,16 @@ class Tuning(NamedTuple):
     def evaluations(self, first_step: Numeric, num_steps: Numeric) -> Numeric:
         """For each chain. A random walk has no leapfrog step."""
         num_due = (first_step + num_steps - 1) // self.local_every - (first_step - 1) // self.local_every
-        return num_steps * self.num_jumps + num_due * self.num_local_moves * (self.num_leapfrog_steps + 1)
+        each = self.num_jumps if self.num_block_jumps is None else self.num_jumps + self.num_block_jumps
+        return num_steps * each + num_due * self.num_local_moves * (self.num_leapfrog_steps + 1)
 
 
 class Proposal(NamedTuple):
     """`correction` is the log ratio's remainder beyond the densities; `is_sane` is False for a lost move.
 
     `is_drawn` marks an independent draw, and `is_shrunk` a trajectory whose step shrank. `reach` is a
-    trajectory's last velocity times its length.
+    trajectory's last velocity times its length. Under a symmetry, `offsets` are the move's in its chart's
+    frame.
     """
 
     points: Array
@@ -54,6 +66,7 @@ class Proposal(NamedTuple):
     is_drawn: Array
     is_shrunk: Array
     reach: Array
+    offsets: Array | None = None
 
 
 def accept(

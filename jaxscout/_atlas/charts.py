@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxscout._atlas.factored import FactoredAtlas
+from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._numerics.arrays import wrap
 from jaxscout._numerics.backend import (
     by_platform,
@@ -33,6 +35,7 @@ from jaxscout._numerics.factors import (
     log_determinant,
     lower_triangle,
     rank_of,
+    variances,
 )
 from jaxscout._numerics.stacked import stackable
 from jaxscout.base import Array, Numeric
@@ -76,7 +79,9 @@ class Charts(NamedTuple):
     """An atlas ready for use: the first `num_used` charts, with normalised weights and inverted factors.
 
     The factors are triangular arrays, or `LowRank`. Along a coordinate with a period, a chart reaches half a
-    turn each way from its mean, and is cut there.
+    turn each way from its mean, and is cut there. Likewise, under a `symmetry` a chart holds the points that
+    are aligned with it, and stands for all of its copies in equal shares. Any `factored` proposal serves
+    block jumps alone.
     """
 
     weights: Numeric
@@ -87,6 +92,26 @@ class Charts(NamedTuple):
     log_volumes: Numeric
     num_used: Numeric
     periods: Numeric | None = None
+    symmetry: Symmetry | None = None
+    factored: FactoredAtlas | None = None
+
+    def frames(self, index: Any, points: Numeric) -> Numeric:
+        """What aligns points (d, n) with one chart, or with one for each; or with a slice, as (D, k, n)."""
+        assert self.symmetry is not None
+        centres, spreads = (xp.asarray(rows)[index].T for rows in (self.means, variances(self.choleskys)))
+        if isinstance(index, slice):
+            points = points[:, None]
+        if centres.ndim < points.ndim:
+            centres, spreads = centres[..., None], spreads[..., None]
+        return self.symmetry.aligning(points, centres, spreads, self.periods)
+
+    def aligned(self, index: Any, points: Numeric) -> Numeric:
+        """The copies of points (d, n) that are nearest to one chart, or to one for each."""
+        return points if self.symmetry is None else self.symmetry.apply(self.frames(index, points), points)
+
+    def offsets(self, index: Any, points: Numeric) -> Numeric:
+        """From its mean, by the shortest way."""
+        return self.wrap_columns(self.aligned(index, points) - self.means[index].T.reshape(len(points), -1))
 
     def wrap_columns(self, offsets: Numeric) -> Numeric:
         return wrap(offsets, None if self.periods is None else self.periods[:, None])
@@ -155,8 +180,10 @@ def _prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None, form: Any)
     return by_platform(fill)
 
 
-def prepare(atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None) -> Charts:
-    return _prepare(atlas, dtype, periods, chosen_form())
+def prepare(
+    atlas: Atlas, dtype: jnp.dtype, periods: Numeric | None = None, symmetry: Symmetry | None = None
+) -> Charts:
+    return _prepare(atlas, dtype, periods, chosen_form())._replace(symmetry=symmetry)
 
 
 def padded(charts: Charts, count: int) -> Charts:
@@ -200,7 +227,7 @@ def log_decay(charts: Charts, squares: Numeric) -> Array:
     return -(nu + charts.means.shape[1]) / 2 * xp.log(1 + squares * (1 / nu))
 
 
-def log_t_constant(degrees_of_freedom: np.ndarray, dim: int) -> np.ndarray:
-    """What `log_mixture` leaves out."""
+def log_t_constant(degrees_of_freedom: np.ndarray, dim: int | np.ndarray) -> np.ndarray:
+    """What `log_mixture` leaves out, but for the order of any symmetry."""
     nu = np.asarray(degrees_of_freedom, float)
     return special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2) - dim / 2 * np.log(np.pi * nu)

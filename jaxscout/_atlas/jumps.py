@@ -8,6 +8,7 @@ from typing import Any
 from jaxscout._atlas import mixture
 from jaxscout._atlas.chains import Chains, Proposal, accept
 from jaxscout._atlas.charts import Charts
+from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import select
 from jaxscout._numerics.backend import is_host, xp
@@ -15,7 +16,12 @@ from jaxscout._numerics.metropolis import MetropolisInfo
 from jaxscout._numerics.noise import noise, stratified
 from jaxscout.base import Array, Numeric
 
-_KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
+KIND_ROW = mixture.NUM_EXTRA_UNIFORMS
+
+
+def random_frames(symmetry: Symmetry, uniforms: Numeric) -> Array:
+    """From a move's noise."""
+    return symmetry.random(uniforms[KIND_ROW + 1 :][: len(symmetry.levels)])
 
 
 def _carried(charts: Charts, chains: Chains, uniforms: Numeric) -> tuple[Array, Array, Array]:
@@ -36,9 +42,11 @@ def propose_jump(
     """Several low-rank charts fit too roughly for most draws, so half of any `chains` are then carried."""
     drawn, is_drawn = mixture.draw(charts, normals, uniforms), xp.ones(normals.shape[1], bool)
     if chains is not None and charts.is_low_rank and (not is_host() or charts.num_used > 1):
-        is_drawn = (uniforms[_KIND_ROW] < 0.5) | (charts.num_used == 1)
+        is_drawn = (uniforms[KIND_ROW] < 0.5) | (charts.num_used == 1)
         drawn = select(is_drawn, drawn, _carried(charts, chains, uniforms))
     points, is_sane, is_cut = drawn
+    if charts.symmetry is not None:
+        points = charts.symmetry.apply(random_frames(charts.symmetry, uniforms), points)
     zeros = xp.zeros_like(points[0])
     return Proposal(
         points=points,
@@ -49,15 +57,20 @@ def propose_jump(
         is_drawn=is_drawn & is_sane,
         is_shrunk=xp.zeros_like(is_sane),
         reach=xp.zeros_like(points),
+        offsets=None if charts.symmetry is None else xp.zeros_like(points),
     )
 
 
 def move_noise(rng_key: Numeric, charts: Charts, points: Numeric) -> tuple[Array, Array]:
     """The chains share the charts out by weight, by stratified sampling, which lessens their mean's error."""
-    count = mixture.NUM_EXTRA_UNIFORMS + charts.is_low_rank + 2
+    count = (
+        mixture.NUM_EXTRA_UNIFORMS
+        + 2
+        + (charts.is_low_rank if charts.symmetry is None else 1 + len(charts.symmetry.levels))
+    )
     normals, uniforms = noise(rng_key, len(points), count, points.shape[1:], points.dtype)
     choices = stratified(uniforms[mixture.CHOICE_ROW], seeds=uniforms[-1])
-    return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[_KIND_ROW:-1]])
+    return normals, xp.concatenate([uniforms[: mixture.CHOICE_ROW], choices[None], uniforms[KIND_ROW:-1]])
 
 
 def jump(

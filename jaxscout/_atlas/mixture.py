@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from jaxscout._atlas.charts import Charts, log_decay, log_heights, take, used
+from jaxscout._atlas.symmetry.group import is_identity
 from jaxscout._numerics.arrays import (
     MAX_UNROLLED,
     add_up,
@@ -21,11 +21,10 @@ from jaxscout._numerics.arrays import (
     logsumexp,
     matmul,
     quotient,
-    wrap,
 )
 from jaxscout._numerics.backend import Rows, fori_loop, is_accelerated, is_batched, is_host, put, xp
 from jaxscout._numerics.factors import chosen_product
-from jaxscout._numerics.noise import to_normal
+from jaxscout._numerics.noise import tail_stretch
 from jaxscout.base import Array, Numeric
 
 NUM_EXTRA_UNIFORMS, CHOICE_ROW = 4, 3
@@ -39,7 +38,8 @@ _TRACED_PART_ENTRIES = 2**10
 
 
 def _is_unrolled(charts: Charts) -> bool:
-    return charts.means.shape[1] <= MAX_UNROLLED and charts.periods is None and not charts.is_low_rank
+    is_plain = charts.periods is None and charts.symmetry is None and not charts.is_low_rank
+    return charts.means.shape[1] <= MAX_UNROLLED and is_plain
 
 
 def whiten(charts: Charts, index: Numeric, points: Numeric) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def whiten(charts: Charts, index: Numeric, points: Numeric) -> tuple[Array, Arra
     whitener, mean = charts.whiteners[index], charts.means[index]
     dim = len(points)
     if is_host() or not _is_unrolled(charts):
-        whitened = apply(whitener, charts.wrap_columns(points - mean[:, None]))
+        whitened = apply(whitener, charts.offsets(index, points))
         return whitened, xp.sum(whitened**2, axis=0)
     offsets = [points[j] - mean[j] for j in range(dim)]
     rows = [add_up(whitener[i, j] * offsets[j] for j in range(i + 1)) for i in range(dim)]
@@ -56,6 +56,8 @@ def whiten(charts: Charts, index: Numeric, points: Numeric) -> tuple[Array, Arra
 
 def whiten_in_each(charts: Charts, points: Numeric) -> tuple[Array, Array]:
     """As `whiten`, with a leading axis over all of `charts`."""
+    if charts.symmetry is not None:
+        points = charts.symmetry.apply(charts.frames(slice(None), points), points[:, None]).swapaxes(0, 1)
     whitened = matmul(charts.whiteners, charts.wrap_columns(points - charts.means[..., None]))
     squares = np.einsum("kdn,kdn->kn", whitened, whitened) if is_host() else jnp.sum(whitened**2, axis=1)
     return whitened, squares
@@ -89,9 +91,7 @@ def fold_charts(charts: Charts, points: Numeric, body: Callable[[Any, Charts, An
 def squares_in_all(charts: Charts, point: Numeric) -> Array:
     """One point's squared distance from every chart; infinite for the unused."""
     live = used(charts)
-    squares = xp.sum(
-        matmul(live.whiteners, wrap(point - live.means, charts.periods)[..., None]) ** 2, axis=(1, 2)
-    )
+    squares = whiten_in_each(live, point[:, None])[1][:, 0]
     squares = xp.concatenate([squares, xp.zeros(len(charts.weights) - len(squares), squares.dtype)])
     return xp.where(xp.arange(len(squares)) < charts.num_used, squares, xp.inf)
 
@@ -121,7 +121,7 @@ def _in_parts(field: Numeric, size: int, filler: float) -> Callable[[Array], Num
 
 def log_mixture(charts: Charts, points: Numeric, power: Numeric = 1) -> Array:
     """``log sum_k (w_k q_k) ** power``, without the Student-t constant that all share."""
-    if is_batched():
+    if is_batched() or charts.symmetry is not None:
         terms = log_terms(charts, points)
         return logsumexp(terms if power == 1 else power * terms)
     dim, size = len(points), min(len(charts.weights), _UNROLLED_PART) if len(points) <= MAX_UNROLLED else 1
@@ -157,7 +157,7 @@ def _running_totals(rows: Numeric) -> Array:
 
 def pick_chart(charts: Charts, points: Numeric, power: float, log_total: Numeric, uniform: Numeric) -> Array:
     """For each point, a chart by its share of `log_total`, which is the `log_mixture` at that power."""
-    if is_batched():
+    if is_batched() or charts.symmetry is not None:
         shares = xp.exp(power * log_terms(charts, points) - log_total)
         return xp.minimum(xp.sum(_running_totals(shares) < uniform, axis=0), charts.num_used - 1)
     heights = log_heights(charts)
@@ -175,8 +175,7 @@ def pick_chart(charts: Charts, points: Numeric, power: float, log_total: Numeric
 
 def whiten_in_chosen(charts: Charts, indices: Numeric, points: Numeric) -> Array:
     """Each point in the coordinates of its own chart."""
-    offsets = charts.wrap_columns(points - charts.means[indices].T)
-    return chosen_product(charts.whiteners, indices, charts.num_used)(offsets)
+    return chosen_product(charts.whiteners, indices, charts.num_used)(charts.offsets(indices, points))
 
 
 def search(totals: Numeric, count: Numeric, values: Numeric) -> Numeric:
@@ -202,35 +201,21 @@ def choose_by_weight(charts: Charts, uniform: Numeric) -> Array:
 
 
 def place(charts: Charts, indices: Numeric, whitened: Numeric) -> tuple[Array, Array]:
-    """The inverse of `whiten_in_chosen`; and which points lie beyond their chart's half turn."""
+    """The inverse of `whiten_in_chosen`; and which points lie where their chart is cut."""
     offsets = chosen_product(charts.choleskys, indices, charts.num_used)(whitened)
     is_cut = (
         xp.zeros(len(indices), bool)
         if charts.periods is None
         else xp.any(charts.wrap_columns(offsets) != offsets, axis=0)
     )
-    return charts.wrap_columns(charts.means[indices].T + offsets), is_cut
-
-
-def tail_stretch(charts: Charts, uniforms: Numeric) -> tuple[Array, Array]:
-    """What turns normals into Student-t draws, from three rows of uniforms; and which of them count.
-
-    The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
-    that no lane waits for another. The few failures do not depend on the chart: the rest are exact.
-    """
-    half = charts.degrees_of_freedom / 2
-    shape = half + 2 / 3
-    normal = special.ndtri(uniforms[0]) if is_host() else to_normal(uniforms[0])
-    step = normal * (9 * shape) ** -0.5
-    cube = (1 + step) ** 3
-    log_accept = normal**2 / 2 + shape * (3 * xp.log1p(step) - step * (3 + step * (3 + step)))
-    is_exact = xp.log(uniforms[1]) < log_accept
-    gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
-    return xp.sqrt(half / gamma), is_exact
+    points = charts.wrap_columns(charts.means[indices].T + offsets)
+    return points, is_cut if charts.symmetry is None else is_cut | ~is_identity(
+        charts.frames(indices, points)
+    )
 
 
 def draw(charts: Charts, normals: Numeric, uniforms: Numeric) -> tuple[Array, Array, Array]:
     """Mixture points from normals (d, n) and `NUM_EXTRA_UNIFORMS` rows, which count, and which are cut."""
-    stretch, is_exact = tail_stretch(charts, uniforms)
+    stretch, is_exact = tail_stretch(charts.degrees_of_freedom, uniforms)
     points, is_cut = place(charts, choose_by_weight(charts, uniforms[CHOICE_ROW]), stretch * normals)
     return points, is_exact, is_cut

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from jaxscout._atlas.chains import Chains, Proposal, Tuning, accept
 from jaxscout._atlas.charts import Charts
+from jaxscout._atlas.factored import block_jumps
 from jaxscout._atlas.jumps import move_noise, propose_jump
 from jaxscout._atlas.local import energy_rate, picks_by_atlas, propose_local
+from jaxscout._atlas.mixture import log_mixture
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import finite_or_zero, in_any_chain
 from jaxscout._numerics.backend import cond, fori_loop, is_accelerated, is_host, xp
@@ -50,7 +52,7 @@ def blank_stats(chains: Chains) -> StepStats:
 
 
 def travel_of(charts: Charts, points: Array, proposal: Proposal, info: MetropolisInfo) -> Array:
-    offsets = charts.wrap_columns(proposal.points - points)
+    offsets = charts.wrap_columns(proposal.points - points if proposal.offsets is None else proposal.offsets)
     both = info.acceptance_rate * offsets * xp.stack([offsets, 2 * proposal.reach])
     return finite_or_zero(both).mean(axis=2)
 
@@ -65,7 +67,10 @@ def advance(
     first_move: Numeric,
     is_tuning: Numeric = False,
 ) -> tuple[Chains, StepStats]:
-    """One step of every chain: its jumps, then the local moves due. Moves are numbered for their keys."""
+    """One step of every chain: any block jumps, its jumps, and then the local moves due.
+
+    Moves are numbered for their keys. The block jumps share the number after the last.
+    """
     is_due = tuning.is_local_due(step)
 
     def move(index: Numeric, carry: tuple[Chains, StepStats], is_jump: Numeric) -> tuple[Chains, StepStats]:
@@ -104,6 +109,15 @@ def advance(
         )
 
     stats = blank_stats(chains)
+    if charts.factored is not None:
+        key = fold(rng_key, first_move + tuning.num_jumps + tuning.num_local_moves * is_due)
+        points, logdensity, (accepted, nan) = block_jumps(
+            key, density, charts.factored, charts.periods, chains[:2], tuning.num_block_jumps
+        )
+        chains = Chains(points, logdensity, log_mixture(charts, points))
+        stats = stats._replace(
+            sums=xp.stack(MoveSums(*stats.sums)._replace(num_accepted=accepted, num_nan=nan))
+        )
     # Under `vmap` all lanes make as many moves, or each would pay for both kinds at every iteration.
     is_any_due = is_due if is_host() else in_any_chain(is_due)
     if is_host() or not is_accelerated():

@@ -11,7 +11,14 @@ from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import quotient
 from jaxscout._numerics.backend import cond, fori_loop, put_rows, xp
 from jaxscout._numerics.steps import Steps
-from jaxscout._plan.charting import BLOCK, ENOUGH_MOVES, STEP_SIZE_RANGE, TARGET_ENERGY_RATE, TARGET_WALK_RATE
+from jaxscout._plan.charting import (
+    BLOCK,
+    ENOUGH_MOVES,
+    STEP_SIZE_RANGE,
+    TARGET_ENERGY_RATE,
+    TARGET_WALK_RATE,
+    TRUSTED_STEP_SIZE,
+)
 from jaxscout.base import Array, Numeric
 
 # The gain is about one over the acceptance's slope in the log step. After a few moves it falls as 1 / n, so
@@ -61,7 +68,13 @@ class Sweep(NamedTuple):
 
     @property
     def evaluations_per_chain(self) -> Array:
-        return self.totals.num_jumps + self.totals.num_local_moves * (self.tuning.num_leapfrog_steps + 1)
+        """In a round."""
+        by_blocks = 0 if self.tuning.num_block_jumps is None else BLOCK * self.tuning.num_block_jumps
+        return (
+            by_blocks
+            + self.totals.num_jumps
+            + self.totals.num_local_moves * (self.tuning.num_leapfrog_steps + 1)
+        )
 
 
 def draws_per_block(thin: int) -> int:
@@ -90,7 +103,7 @@ def sweep(
         # The counts stay out of the loop's carry, where static ones would become traced.
         chains, (step_size, *_), trace, totals = current
         tuning = given._replace(step_size=step_size)
-        first_move = totals.num_jumps + totals.num_local_moves
+        first_move = totals.num_jumps + totals.num_local_moves + index * (charts.factored is not None)
         chains, stats = advance(
             rng_key, density, charts, tuning, chains, first_step + index, first_move, is_tuning
         )
@@ -100,7 +113,9 @@ def sweep(
         def tuned() -> Array:
             wanted = TARGET_ENERGY_RATE if density.has_scores else TARGET_WALK_RATE
             excess = sums.energy_rate.mean() / num_local - wanted
-            return tuned_step_size(step_size, excess, len(sums.energy_rate), totals.num_local_moves)
+            tuned = tuned_step_size(step_size, excess, len(sums.energy_rate), totals.num_local_moves)
+            # Where jumps work the charts have the scale right, and what spoils a step is a cliff or a neck.
+            return xp.maximum(tuned, xp.minimum(totals.jump_rate, TRUSTED_STEP_SIZE))
 
         is_tuned = is_tuning is not False and is_tuning & (num_local > 0)
         new_size = cond(is_tuned, tuned, lambda: step_size)

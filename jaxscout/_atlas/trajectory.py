@@ -33,6 +33,7 @@ class Trajectory(NamedTuple):
     level: Array
     size: Array
     is_reversible: Array
+    first_logdensity: Array
 
 
 def integrate(
@@ -54,11 +55,12 @@ def integrate(
         return sum_rows(metric.to_normal(phase.momentum) ** 2) / 2 - phase.logdensity
 
     def step(number: Numeric, before: Trajectory) -> Trajectory:
-        (points, momentum, _, force), level, size, is_reversible = before
+        (points, momentum, _, force), level, size, is_reversible, first = before
         momentum = momentum + size / 2 * force
         points = points + size * metric.velocity(momentum)
         logdensity, force = evaluate(points)
         after = Phase(points, momentum + size / 2 * force, logdensity, force)
+        first = xp.where(number == 0, logdensity, first)
         is_first, left = number == level + 1, num_steps - number
 
         def judged() -> Trajectory:
@@ -72,19 +74,26 @@ def integrate(
                 level=deeper,
                 size=xp.where(left <= deeper, -size_at(xp.zeros_like(level) + left - 1), size_at(deeper)),
                 is_reversible=is_reversible & ~is_refuted,
+                first_logdensity=first,
             )
 
         if not is_host():
             return judged()
         is_judged = deepest > 0 and number > 0 and (is_first | (left <= level)).any()
         return cond(
-            is_judged, judged, lambda: Trajectory(after, level, size if number else step_size, is_reversible)
+            is_judged,
+            judged,
+            lambda: Trajectory(after, level, size if number else step_size, is_reversible, first),
         )
 
     # Step 0 has no length. It evaluates the start within the loop, so that the density is compiled once.
     zeros = xp.zeros_like(step_size)
     start = Trajectory(
-        Phase(points, momentum, zeros, xp.zeros_like(points)), zeros.astype(xp.int32), zeros, zeros == 0
+        Phase(points, momentum, zeros, xp.zeros_like(points)),
+        zeros.astype(xp.int32),
+        zeros,
+        zeros == 0,
+        zeros,
     )
     trajectory = fori_loop(num_steps + 1, step, start)
     return trajectory, size_at(trajectory.level) * (num_steps - 2 * trajectory.level).astype(step_size.dtype)

@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     `data` are the numbers in `args`, and `constants` all that the density reads. One that `is_model` came
     from NumPyro or PyMC, which give its bounds and its precision, and `site_names` its variable for each
     site. A black box in compiled code leaves its
-    `errors` here.
+    `errors` here. `simplexes` are the layers that take a model's simplexes to isometric log ratios.
     """
 
     host: HostDensity
@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     site_names: Mapping[str, str] = types.MappingProxyType({})
     caveats: Caveats = Caveats()
     errors: list[Exception] | None = None
+    simplexes: tuple[Any, ...] = ()
 
     @property
     def density(self) -> BatchDensity:

@@ -23,7 +23,7 @@ from jaxscout._numerics.backend import xp
 from jaxscout._numerics.factors import chosen_metric
 from jaxscout._numerics.leapfrog import leapfrog
 from jaxscout._numerics.metropolis import MetropolisInfo, decide
-from jaxscout._numerics.noise import Counter, noise
+from jaxscout._numerics.noise import Counter, noise, tail_stretch
 from jaxscout._plan.charting import BLOCK, TARGET_ENERGY_RATE, pick_power
 from jaxscout.base import Array, Numeric
 
@@ -135,7 +135,9 @@ def sweep(
     """`BLOCK` steps, each a jump and a local move, whatever mix of them `tuning` asks for."""
     (dim, count), dtype = chains.points.shape, chains.points.dtype
     normals, uniforms = noise(rng_key, dim, 7, (len(_NUMBERS), count), dtype)
-    randoms = _Noise(normals.swapaxes(0, 1), *mixture.tail_stretch(charts, uniforms), *uniforms[3:])
+    randoms = _Noise(
+        normals.swapaxes(0, 1), *tail_stretch(charts.degrees_of_freedom, uniforms), *uniforms[3:]
+    )
     tempering = pick_power(dim, charts.is_low_rank)
 
     def move(carry: tuple[_Walkers, Array, Array], inputs: tuple[Numeric, _Noise]) -> tuple[tuple, _Row]:

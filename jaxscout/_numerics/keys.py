@@ -24,6 +24,8 @@ class Stream(enum.IntEnum):
     PLACES = 10
     REPARAMETERISATION = 11
     DISCRETE = 12
+    SYMMETRY = 13
+    FACTORING = 14
 
 
 def seed_words(rng_key: Any) -> list[int]:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxscout._numerics.arrays import remainder
-from jaxscout._numerics.backend import is_host
+from jaxscout._numerics.backend import is_host, xp
 from jaxscout.base import Array, Numeric
 
 _THREEFRY = jax.lax.RandomAlgorithm.RNG_THREE_FRY
@@ -104,6 +105,23 @@ def noise(
         )
     rows = uniforms(rng_key, (num_normals + num_uniforms, *lanes), dtype)
     return to_normal(rows[:num_normals]), rows[num_normals:]
+
+
+def tail_stretch(degrees_of_freedom: Numeric, uniforms: Numeric) -> tuple[Array, Array]:
+    """What turns normals into Student-t draws, from three rows of uniforms; and which of them count.
+
+    The chi-square behind a Student-t comes from one try of Marsaglia and Tsang's rejection sampler, so
+    that no lane waits for another. The few failures do not depend on the normals: the rest are exact.
+    """
+    half = degrees_of_freedom / 2
+    shape = half + 2 / 3
+    normal = special.ndtri(uniforms[0]) if is_host() else to_normal(uniforms[0])
+    step = normal * (9 * shape) ** -0.5
+    cube = (1 + step) ** 3
+    log_accept = normal**2 / 2 + shape * (3 * xp.log1p(step) - step * (3 + step * (3 + step)))
+    is_exact = xp.log(uniforms[1]) < log_accept
+    gamma = xp.where(is_exact, shape * cube * xp.exp(xp.log(uniforms[2]) / half), half)
+    return xp.sqrt(half / gamma), is_exact
 
 
 def stratified(row: Numeric, seeds: Numeric) -> Numeric:

@@ -7,6 +7,8 @@ BLOCK, SKIPPED_STEPS = 32, 4
 TARGET_ENERGY_RATE, TARGET_WALK_RATE = 0.8, 0.3
 # In a metric's own widths. Beyond 2 a Gaussian's leapfrog is unstable, and steps average half of this.
 STEP_SIZE_RANGE = (1e-4, 4.0)
+# The step size stays above the jumps' acceptance, up to this. A step that is too long for its place shrinks.
+TRUSTED_STEP_SIZE = 0.2
 # This many accepted or rejected moves measure a rate well enough to act on it in full.
 ENOUGH_MOVES = 512
 # A rise in energy that only an unstable trajectory gives.
@@ -67,6 +69,14 @@ DRIFT_SQUARED = 20
 SURPRISE, MAX_THAWS, THAWING_SHARE = 3, 2, 0.4
 # Evaluations for each effective draw, with as good an atlas as can be hoped for.
 LEAST_COST = 2
+
+# Coordinates with a larger rank correlation share a block, up to this size. Each has so many components at
+# most.
+LEAST_LINK, LARGEST_BLOCK, MOST_COMPONENTS = 0.35, 6, 32
+# With more regions than this, they are taken for the combinations of a few blocks' modes.
+MOST_REGIONS = 32
+# In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
+FACTORING_COST = 100
 
 
 def pick_power(dim: int, is_low_rank: bool) -> float:

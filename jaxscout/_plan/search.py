@@ -31,6 +31,8 @@ PATIENCE, PATIENCE_ON_SLOPES = 8, 2
 LEAST_DISCOVERIES = 0.1
 # Bounds the time spent on a target with endless modes.
 MAX_WAVES = 12
+# A rugged target gets at least so many, the last of which has its full size.
+PATIENT_WAVES = 3
 # Before any are seen, the odds that a peak which only one scout reaches is notable: one in this many.
 LONE_PEAKS_PER_MODE = 32
 # Scouts also stop on a model's far plateaus, each at a height of its own. Where the top is reached this many

@@ -44,6 +44,7 @@ class SurveyPlan:
     capacity: int
     max_climb_iterations: int
     num_fit_pairs: int
+    climbs_on: bool = False
     num_fits_at_once: int = 1
     # The last few scouts are not worth an iteration each.
     least_climbing: float = 0.03
@@ -288,7 +289,7 @@ def plan_atlas(
     num_annealed = (1600 if dim <= ROOMY_DIM else max(800, 40 * dim)) * effort
     num_annealed *= 4 ** min(doubt, 0) * np.clip((budget.expected_ess / 2**13) ** 0.5, 1, 4)
     return AtlasPlan(
-        survey=dataclasses.replace(full, num_scouts=num_scouts),
+        survey=dataclasses.replace(full, num_scouts=num_scouts, climbs_on=doubt > 0),
         charting=charting,
         # Enough to notice a few percent of the mass, then one percent, and then a few parts in a thousand.
         cross_checks=tuple(

@@ -30,7 +30,7 @@ MAX_MISSING = 0.004
 # Two log evidences differ once they are this many standard errors apart, which a few islands estimate
 # loosely.
 GAP_ERRORS = 4.0
-# With no sign of other modes, the second opinion may cost this share of the rest of the run.
+# Until it has found something, the second opinion may cost this share of the rest of the run.
 CROSS_CHECK_SHARE = 0.25
 # With fewer, the metric that the particles give each other is mostly noise.
 PARTICLES_PER_DIMENSION = 4

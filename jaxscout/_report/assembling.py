@@ -1,13 +1,15 @@
 """Making a `Result` of a run's draws and findings."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from jaxscout._density.problem import Problem
 from jaxscout._report.checks.texts import Doubt, precision_remedy
-from jaxscout._report.findings import Block, Findings
+from jaxscout._report.findings import ALIGNED, Block, Findings
 from jaxscout._report.learnt import Learnt
+from jaxscout._report.modes.labelling import label_draws
 from jaxscout._report.result import Mode, Result
 
 # The draws that are kept for a warm start.
@@ -52,6 +54,7 @@ def flat_result(problem: Problem, method: str, draws: Block, findings: Findings)
     """Its draws and modes are within the bounds, but still flat. It takes over the arrays of `draws`."""
     meter, verdicts, learnt = problem.host.meter, findings.verdicts, _learnt(problem, draws, findings)
     seen, diverging = meter.seen, draws.stats.pop("diverging", None)
+    draws.stats.pop(ALIGNED, None)
     problem.constrain_in_place(draws.points, draws.stats["logdensity"])
     return Result(
         method=method,
@@ -74,6 +77,11 @@ def flat_result(problem: Problem, method: str, draws: Block, findings: Findings)
         _diverging=diverging,
         _reparameterised=findings.reparameterised,
         _learnt=learnt,
+        _symmetry=findings.symmetry,
+        _labelled=findings.labelling
+        and functools.partial(
+            label_draws, findings.labelling, problem.box, draws.points, draws.stats["logdensity"]
+        ),
         _reasons={name: verdict.reason for name, verdict in verdicts.items() if verdict.reason},
     )
 
@@ -81,5 +89,5 @@ def flat_result(problem: Problem, method: str, draws: Block, findings: Findings)
 def unflattened(problem: Problem, result: Result, caveats: list[str]) -> Result:
     modes = result.modes and [Mode(problem.layout.unflatten(place), weight) for place, weight in result.modes]
     return dataclasses.replace(
-        result, draws=problem.layout.unflatten(result.draws), modes=modes, warnings=caveats + result.warnings
+        result._converted(problem.layout.unflatten), modes=modes, warnings=caveats + result.warnings
     )

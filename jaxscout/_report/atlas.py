@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxscout._atlas.charts import log_t_constant, used
 from jaxscout._atlas.reparameterisation.charts import linearised
+from jaxscout._atlas.reparameterisation.density import mapped
+from jaxscout._atlas.symmetry.group import log_order
 from jaxscout._density.problem import Problem
 from jaxscout._plan.charting import BLOCK, STUCK_EXCESS
 from jaxscout._plan.checks import MIN_MODE_WEIGHT
@@ -17,26 +19,76 @@ from jaxscout._report.checks.high_point import check_high_point
 from jaxscout._report.checks.resolution import resolution_doubts
 from jaxscout._report.checks.search import check_annealing, check_ladder, check_modes, check_survey
 from jaxscout._report.checks.texts import Doubt
-from jaxscout._report.checks.verdict import INCONCLUSIVE, failed
+from jaxscout._report.checks.verdict import INCONCLUSIVE, failed, inconclusive
 from jaxscout._report.evidence import bridge, ladder_bridges
 from jaxscout._report.findings import Block, Findings
-from jaxscout._report.modes.listing import list_modes
+from jaxscout._report.modes.copies import Copies, Listed, under_symmetry
+from jaxscout._report.modes.labelling import Labelling
+from jaxscout._report.modes.listing import WEIGHED_DRAWS, Group, list_modes, some_draws
 from jaxscout._report.reparameterisation import describe_reparameterisation
 from jaxscout._report.search import Search
 from jaxscout._search.stopping import expected_discoveries
+from jaxscout._warmup.factoring import tried_jumps
 from jaxscout._warmup.frozen import Frozen, States
+
+_BRIDGED_DRAWS = 2**13
+
+
+def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
+    """Its standard error first, by a bridge to the factored proposal."""
+    factored, mapping, num_chains = frozen.charts.factored, frozen.reparameterisation, len(draws.points)
+    if factored is None or (count := int(min(_BRIDGED_DRAWS, problem.host.meter.room / 2)) // num_chains) < 1:
+        return np.inf, np.nan
+    steps = np.unique(np.linspace(0, draws.points.shape[1] - 1, count).astype(int))
+    points, logdensity = mapping.carried(
+        draws.points[:, steps].reshape(-1, problem.layout.dim).T, draws.stats["logdensity"][:, steps].ravel()
+    )
+    rng, density = np.random.default_rng(0), mapped(problem.host, mapping)
+    with problem.host.meter.off_the_record():
+        parts = [
+            tried_jumps(rng, density, factored, points[:, part], logdensity[part], 1.0)[:2]
+            for part in np.array_split(np.arange(len(logdensity)), len(logdensity) // 256 + 1)
+        ]
+    return bridge(*np.concatenate(parts, axis=1).reshape(2, num_chains, -1))[::-1]
+
+
+def _modes(
+    problem: Problem, frozen: Frozen, groups: list[Group], ceiling: float, draws: Block
+) -> tuple[Labelling, Listed, str | None]:
+    """Also returns any symmetry in words."""
+    charts, mapping, found = frozen.charts, frozen.reparameterisation, frozen.survey.found
+    groups = [group for group in groups if group.weight >= MIN_MODE_WEIGHT]
+    labelling = Labelling.of(charts, mapping, groups, ceiling)
+    if found is None or not groups:
+        return labelling, [(group.location, group.weight) for group in groups], None
+    points, logdensity = some_draws(draws, WEIGHED_DRAWS)
+    blank = Copies(found.symmetry, mapping.base, charts.periods, points[:, :0], points[:, :0])
+    copies, listed, words = under_symmetry(
+        blank, charts, groups, (points, labelling.group_of(points, logdensity)), problem.names
+    )
+    return labelling._replace(copies=copies), listed, words
 
 
 def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
     survey, charts, tempering, sums = frozen.survey, frozen.charts, frozen.tempering, states.sums
     reparameterisation = frozen.reparameterisation
     constant = float(log_t_constant(np.asarray(charts.degrees_of_freedom), charts.means.shape[1]))
+    constant -= log_order(charts.symmetry)
+    ceiling = np.inf
     if tempering is None or sums is None:
         log_ratio, error = bridge(*draws.log_weights)
         log_evidence, num_rungs, round_trips = log_ratio - constant, 0, 0
-        groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws)
+        is_listed = True
+        if charts.factored is not None:
+            error, log_evidence = min((error, log_evidence), _factored_evidence(problem, frozen, draws))
+            # Regions with a few modes in each block have far more than the survey could list.
+            is_listed = not frozen.peaks.fill(plan.survey)
+            ceiling = np.inf if is_listed else log_evidence + constant + STUCK_EXCESS
+        groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws, ceiling)
         verdicts = {
             "search": check_survey(plan.survey, survey, frozen.peaks, groups, bool(frozen.is_search_cut))
+            if is_listed
+            else inconclusive("the modes are too many to list")
         }
     else:
         bridges = sums, tempering.log_ratio_guesses, int(tempering.num_families)
@@ -44,21 +96,17 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         log_ratio, ratio_error = ladder_bridges(*bridges, slice(-1, None))
         num_rungs, round_trips = len(sums.swap_rates), int(sums.round_trips.sum())
         by_atlas = log_ratio - constant
-        groups = list_modes(
-            problem.evaluate,
-            frozen.peaks,
-            charts,
-            reparameterisation,
-            draws,
-            (by_atlas if ratio_error < 1 else log_evidence) + constant + STUCK_EXCESS,
-        )
+        ceiling = (by_atlas if ratio_error < 1 else log_evidence) + constant + STUCK_EXCESS
+        groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws, ceiling)
         verdicts = {
             "ladder": check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
         }
         # Both rest on the ladder's draws. Where the atlas covers most, its one bridge is the more exact.
         error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
-    listed = [(group.location, group.weight) for group in groups if group.weight >= MIN_MODE_WEIGHT]
-    has_several = tempering is None and bool(len(listed) > 1 or survey.num_alone > 1)
+    labelling, listed, symmetry = _modes(problem, frozen, groups, ceiling, draws)
+    has_several = tempering is None and bool(
+        sum(group.weight >= MIN_MODE_WEIGHT for group in groups) > 1 or survey.num_alone > 1
+    )
     annealed = check_annealing(frozen.cross_check, log_evidence, error, tempering is None, has_several)
     verdicts |= {
         "second opinion": annealed,
@@ -79,6 +127,9 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
     optional: dict[str, Any] = {} if charts.periods is None else {"periods": charts.periods}
     if reparameterisation.layers:
         optional["reparameterisation"] = reparameterisation
+    optional |= {
+        name: part for name in ("symmetry", "factored") if (part := getattr(charts, name)) is not None
+    }
     walks = (
         {}
         if problem.host.has_scores
@@ -101,11 +152,13 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
     return Findings(
         warnings=[Doubt.SEARCH_CUT_SHORT()] * bool(frozen.is_search_cut),
         verdicts=verdicts,
-        parameters={"atlas": atlas, **frozen.tuning._asdict(), **optional} | walks,
+        parameters={"atlas": atlas, **frozen.tuning.as_keywords, **optional} | walks,
         log_evidence=log_evidence,
         log_evidence_se=error,
         modes=listed,
         search=search,
+        labelling=labelling,
+        symmetry=symmetry,
         reparameterised=describe_reparameterisation(reparameterisation, problem.names),
         peaks=used(frozen.peaks.as_charts()).atlas,
         cost=float(frozen.correlation_time * jax.tree.map(int, frozen.tuning).evaluations(0, BLOCK) / BLOCK),

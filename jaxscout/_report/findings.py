@@ -8,6 +8,10 @@ from jaxscout._atlas.charts import Atlas
 from jaxscout._report.checks.verdict import Verdicts
 from jaxscout._report.search import Search
 
+# Among the `stats` of a run that folds a symmetry: the draws in one frame. Relabelling alone decorrelates the
+# draws themselves, and would hide a chain that is stuck.
+ALIGNED = "aligned"
+
 
 class Counts(NamedTuple):
     nan_proposals: int = 0
@@ -29,11 +33,16 @@ class Block(NamedTuple):
     log_weights: np.ndarray
     counts: Counts
 
+    @property
+    def views(self) -> list[np.ndarray]:
+        """All in which the chains must mix. The last is the most telling."""
+        return [self.points, self.stats[ALIGNED]] if ALIGNED in self.stats else [self.points]
+
 
 class Findings(NamedTuple):
     """What a method adds to the draws. `modes` pairs flat unbounded locations with weights.
 
-    `peaks`, `cost` and `tempering` are as in `Learnt`.
+    `peaks`, `cost` and `tempering` are as in `Learnt`. `symmetry` describes any in words.
     """
 
     warnings: list[str]
@@ -47,3 +56,5 @@ class Findings(NamedTuple):
     peaks: Atlas | None = None
     cost: float = np.inf
     tempering: dict[str, Any] | None = None
+    labelling: Any = None
+    symmetry: str | None = None

@@ -79,7 +79,12 @@ def frozen_kernel(
 ) -> SamplingAlgorithm:
     construct: Callable = functools.partial(_CONSTRUCTORS[method], **parameters)
     if tempering is not None:
-        construct = functools.partial(_ladder.ladder, periods=parameters.get("periods"), **tempering)
+        construct = functools.partial(
+            _ladder.ladder,
+            periods=parameters.get("periods"),
+            symmetry=parameters.get("symmetry"),
+            **tempering,
+        )
         if "reparameterisation" in parameters:
             mapping = _as_bijection(parameters["reparameterisation"])
             construct = functools.partial(transformed, construct, bijection=mapping)

@@ -17,6 +17,7 @@ from jaxscout._report.arviz import Annotations, to_arviz
 from jaxscout._report.checks.texts import Doubt, warn
 from jaxscout._report.checks.verdict import OUTCOMES
 from jaxscout._report.learnt import Learnt, flat_box, frozen_kernel
+from jaxscout._report.modes.labelling import Labelled
 from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary, printable, summarise
 from jaxscout._storage import records, trees
@@ -24,6 +25,11 @@ from jaxscout._storage.migrations import Record
 from jaxscout.base import Array, PyTree, SamplingAlgorithm
 
 _SHOWN_ROWS = 10
+
+
+def _converted(labelled: Any, convert: Callable[[PyTree], PyTree]) -> Labelled:
+    labels = labelled()
+    return labels if labels.aligned is None else labels._replace(aligned=convert(labels.aligned))
 
 
 class Mode(NamedTuple):
@@ -44,7 +50,7 @@ class Result:
         num_evaluations: evaluations of the density, with or without its gradient, in the whole run.
         num_nan_proposals: steps after warm-up that rejected a proposal because its density was NaN.
         log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Atlas only.
-        modes: heaviest first. Atlas only.
+        modes: heaviest first. Under a symmetry with many copies, each stands for all of its own. Atlas only.
         parameters: the frozen kernel's keywords, on flattened and unbounded positions.
         search: how thorough the search for modes was. Atlas only.
         checks: each check's outcome by name: "passed", "failed" or "inconclusive".
@@ -72,10 +78,52 @@ class Result:
     _reasons: dict[str, str] | None = None
     _annotations: Annotations | None = None
     _learnt: Learnt | None = None
+    _symmetry: str | None = None
+    _labelled: Labelled | Callable[[], Labelled] | None = None
 
-    def summary(self) -> Summary:
-        """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat."""
-        return summarise(self.draws)
+    def _converted(self, convert: Callable[[PyTree], PyTree]) -> "Result":
+        """With its draws in other terms, the aligned ones too."""
+        labelled = self._labelled and functools.partial(_converted, self._labelled, convert)
+        return dataclasses.replace(self, draws=convert(self.draws), _labelled=labelled)
+
+    @functools.cached_property
+    def _labels(self) -> Labelled | None:
+        return self._labelled() if callable(self._labelled) else self._labelled
+
+    @property
+    def mode_labels(self) -> np.ndarray | None:
+        """(chain, draw) indices into `modes`, or -1 for a draw in none of them. Atlas only.
+
+        It is None for a result with several modes that an earlier release saved.
+        """
+        if self._labels is not None:
+            return self._labels.labels.astype(np.int32, copy=False)
+        if self.modes is None or len(self.modes) > 1:
+            return None
+        return np.full(self.stats["logdensity"].shape, len(self.modes) - 1, np.int32)
+
+    @property
+    def aligned_draws(self) -> PyTree:
+        """Like `draws`, with the labels and signs of any symmetry made consistent."""
+        labels = self._symmetry and self._labels
+        return labels.aligned if labels else self.draws
+
+    def summary(self, mode: int | None = None) -> Summary:
+        """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat.
+
+        With a `mode`, of its draws alone. Where that mode stands for all of its copies, they are aligned.
+        """
+        if mode is None:
+            return summarise(self.draws)
+        if (labels := self.mode_labels) is None:
+            raise ValueError(
+                "This result has no `mode_labels`: only the default method gives them, from this release on."
+            )
+        count = len(self.modes or [])
+        if isinstance(mode, bool) or not isinstance(mode, int | np.integer) or not 0 <= mode < count:
+            raise ValueError(f"`mode` must be an index into the {count} `modes`; got {mode!r}.")
+        is_solution = self._labels is not None and self._labels.are_solutions
+        return summarise(self.aligned_draws if is_solution else self.draws, chosen=labels == mode)
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x. Needs the extra ``jaxscout[arviz]``.
@@ -125,6 +173,8 @@ class Result:
         arrays: dict[str, Any] = {}
         fields["search"] = self.search and dataclasses.asdict(self.search)
         fields["_learnt"] = self._learnt and self._learnt._asdict()
+        labels = self._labels
+        fields["_labelled"] = labels and (labels.labels.astype(np.int16), *labels[1:])
         descriptions = {}
         if (annotations := fields.pop("_annotations")) is not None:
             stored = annotations._asdict()
@@ -139,6 +189,7 @@ class Result:
         fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
         fields["search"] = Search(**fields["search"]) if fields.get("search") else None
         fields["_learnt"] = Learnt(**fields["_learnt"]) if fields.get("_learnt") else None
+        fields["_labelled"] = Labelled(*fields["_labelled"]) if fields.get("_labelled") else None
         if "annotations" in record:
             fields["_annotations"] = Annotations(
                 **trees.decode(records.from_json(record["annotations"]), record)
@@ -165,7 +216,7 @@ class Result:
 
     @functools.cached_property
     def _table(self) -> Summary:
-        return summarise(self.draws, _SHOWN_ROWS)
+        return summarise(self.aligned_draws, _SHOWN_ROWS)
 
     def _heading(self) -> str:
         num_chains, num_draws = self.stats["is_accepted"].shape
@@ -178,15 +229,18 @@ class Result:
         notes = []
         if (hidden := len(element_names(self.draws, num_leading=2)) - _SHOWN_ROWS) > 0:
             notes.append(f"... and {hidden} more in summary()")
+        if self._symmetry:
+            notes += [*map(printable, self._symmetry.splitlines()), "the table is of `aligned_draws`"]
         if self.search is not None and self.search.unlisted_weight > NOTABLE_SHARE:
             notes.append(
                 f"modes: too many to list; the {len(self.modes or [])} listed hold"
                 f" {1 - self.search.unlisted_weight:.0%} of the draws"
             )
-        elif self.modes:
+        elif self.modes and not (self._symmetry and self._labels and self._labels.are_solutions):
             weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes[:_SHOWN_ROWS])
             notes.append(
                 f"modes: {len(self.modes)}, with weights {weights}{', ...' * (len(self.modes) > _SHOWN_ROWS)}"
+                + "; summary(mode=0) has the first alone" * (len(self.modes) > 1)
             )
         if self.log_evidence is not None:
             notes.append(f"log evidence: {self.log_evidence:.4f} +- {self.log_evidence_se:.2g}")

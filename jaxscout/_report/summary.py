@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxscout._density.layout import element_names, named_leaves
 from jaxscout._numerics.extras import import_extra
+from jaxscout._plan.checks import MIN_DRAWS
 from jaxscout.base import PyTree
 from jaxscout.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
 
@@ -101,5 +102,18 @@ def _row(chains: np.ndarray) -> dict[str, float]:
     return {name: float(value) for name, value in row.items()}
 
 
-def summarise(draws: PyTree, max_rows: int | None = None) -> Summary:
-    return Summary({name: _row(chains) for name, chains in itertools.islice(scalar_columns(draws), max_rows)})
+def _as_chains(values: np.ndarray, num_chains: int) -> np.ndarray:
+    """Draws that were picked out chain by chain, cut again into stretches of one length."""
+    count = int(np.clip(len(values) // MIN_DRAWS, 1, num_chains))
+    return values[: len(values) // count * count].reshape(count, -1)
+
+
+def summarise(draws: PyTree, max_rows: int | None = None, chosen: np.ndarray | None = None) -> Summary:
+    """`chosen` (chain, draw) picks some of the draws."""
+    columns = itertools.islice(scalar_columns(draws), max_rows)
+    return Summary(
+        {
+            name: _row(chains if chosen is None else _as_chains(chains[chosen], len(chains)))
+            for name, chains in columns
+        }
+    )

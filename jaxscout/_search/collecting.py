@@ -35,6 +35,7 @@ from jaxscout._search.peaks import (
     fit_gaussian,
     height_tolerance,
     improved,
+    log_copies,
     scouts_at,
     summit_of,
     twin_of,
@@ -95,7 +96,10 @@ class _Collector:
         if not len(modes) or fit.log_mass + fit.slack < peaks.log_masses.max() + NOTABLE_LOG_MASS:
             return None
         mode = modes[squares_in_all(peaks.charts, fit.mean)[modes].argmin()]
-        ends = (fit.mean, peaks.charts.means[mode]), (fit.cholesky, peaks.charts.choleskys[mode])
+        ends = (
+            (peaks.charts.aligned(mode, fit.mean[:, None])[:, 0], peaks.charts.means[mode]),
+            (fit.cholesky, peaks.charts.choleskys[mode]),
+        )
         return None if valley_depth(self.density, *ends) > 0 else int(mode)
 
     def file(self, fit: GaussianFit, summit: tuple) -> tuple[int | None, bool]:
@@ -104,6 +108,10 @@ class _Collector:
         if len(peaks.heights) and np.isnan(fit.log_mass):
             # A cap refused its evaluations.
             return None, False
+        if (symmetry := peaks.charts.symmetry) is not None:
+            fit = fit._replace(
+                log_mass=fit.log_mass + log_copies(symmetry, fit.mean, fit.cholesky, peaks.charts.periods)
+            )
         twin, is_known = (
             twin_of(self.plan, self.density, peaks.charts, fit) if len(peaks.heights) else (0, False)
         )
@@ -191,6 +199,9 @@ def collect_peaks(
 
     Remote ones go first, for as long as their fruitless fits cost less than climbing a wave does.
     """
+    if len(peaks.heights):
+        # Charts that share a frame need little further aligning.
+        scouts = scouts._replace(points=peaks.charts.aligned(peaks.heaviest, scouts.points))
     collector, widths = _Collector(plan, density, peaks, scouts, wave), None
     failures = slope_failures = num_converged = num_refuted = 0
     wasted, allowance = 0, len(scouts.heights) * plan.max_climb_iterations

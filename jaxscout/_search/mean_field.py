@@ -38,8 +38,9 @@ def antithetic_signs(dim: int, num_pairs: int) -> np.ndarray:
     return np.concatenate([half, -half], axis=1)
 
 
-def _probe_widths(density: Density, design: np.ndarray, point: Numeric) -> Array:
+def probe_widths_by_scores(density: Density, point: Numeric) -> Array:
     """Those at which every coordinate of the score changes by about 1."""
+    design = antithetic_signs(len(point), MEAN_FIELD_PAIRS)
 
     def refine(index: Numeric, widths: Numeric) -> Array:
         values, scores = density.values_and_scores(point[:, None] + widths[:, None] * design)
@@ -89,7 +90,7 @@ def fit_mean_field(
 ) -> GaussianFit:
     """As `fit_full_rank`."""
     dim, design = len(point), antithetic_signs(len(point), MEAN_FIELD_PAIRS)
-    widths = _probe_widths(density, design, point)
+    widths = probe_widths_by_scores(density, point)
 
     def climb_on(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         column, bound, _, iteration, count = carry

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._atlas.charts import Charts, blank_charts, set_chart, take
-from jaxscout._atlas.mixture import log_terms, squares_in_all, whiten
+from jaxscout._atlas.mixture import squares_in_all, whiten
+from jaxscout._atlas.symmetry.group import Symmetry, inside_share, log_order
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import matmul, select, wrap
 from jaxscout._numerics.backend import put, xp
@@ -18,7 +19,7 @@ from jaxscout._plan.search import (
     SAME_HEIGHT,
     TOP_SQUARED,
 )
-from jaxscout._plan.sizes import DENSE_DIM, SurveyPlan
+from jaxscout._plan.sizes import DENSE_DIM, LANES, SurveyPlan
 from jaxscout._search.full_rank import GaussianFit, fit_full_rank, refine
 from jaxscout._search.mean_field import fit_mean_field
 from jaxscout._search.valleys import valley_depth
@@ -44,6 +45,7 @@ class Peaks(NamedTuple):
 
     A mass is a lower bound, and a rough fit's may be short by its `slacks`. A peak that is no summit lies on
     a slope, where its scout and its fit stalled. One that was `found_in_wave` 0 was not found by searching.
+    Under the charts' symmetry, a mass is that of all the copies.
     """
 
     charts: Charts
@@ -196,11 +198,31 @@ def with_peak(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple, wave
     return Peaks(charts, *(put(field, slot, row) for field, row in zip(peaks[1:], rows, strict=True)))
 
 
-def sharing_finders(peaks: Peaks, charts: Charts) -> Peaks:
-    """Peaks that one of the `charts` now covers are one mode, and whoever found any of them found that."""
-    labels = log_terms(charts, peaks.charts.means.T).argmax(axis=0)
-    totals = np.bincount(labels, peaks.num_finders)[labels]
-    return peaks._replace(num_finders=totals.astype(peaks.num_finders.dtype))
+def log_copies(symmetry: Symmetry | None, mean: Numeric, cholesky: Numeric, periods: Numeric | None) -> float:
+    """On the host: how many distinct copies a Gaussian has, where those that overlap count in part."""
+    if symmetry is None:
+        return 0.0
+    normals = np.random.default_rng(0).standard_normal((len(mean), LANES), np.float32)
+    return log_order(symmetry) + np.log(inside_share(symmetry, mean, cholesky @ normals, periods))
+
+
+def folded(peaks: Peaks, symmetry: Symmetry) -> Peaks:
+    """On the host, under a larger group: of the peaks that it makes one, the heaviest stands for all."""
+    old, charts = peaks.charts, peaks.charts._replace(symmetry=symmetry)
+    kept: list[int] = []
+    masses, finders = peaks.log_masses.copy(), peaks.num_finders.copy()
+    for slot in np.argsort(-peaks.log_masses):
+        squares = squares_in_all(charts, charts.means[slot])[kept]
+        if squares.min(initial=np.inf) < 1 + len(charts.means[slot]) / 4:
+            finders[kept[squares.argmin()]] += finders[slot]
+            continue
+        kept.append(slot)
+        gaussian = charts.means[slot], charts.choleskys[slot], charts.periods
+        masses[slot] += log_copies(symmetry, *gaussian) - log_copies(old.symmetry, *gaussian)
+    peaks, slots = peaks._replace(log_masses=masses, num_finders=finders), np.array(kept, int)
+    return Peaks(
+        take(charts, slots)._replace(num_used=np.int32(len(kept))), *(field[slots] for field in peaks[1:])
+    )
 
 
 def improved(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple) -> Peaks:

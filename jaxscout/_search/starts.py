@@ -4,6 +4,7 @@ prior.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxscout._atlas.mixture import search
@@ -14,8 +15,8 @@ from jaxscout._numerics.backend import put, xp
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.noise import noise, uniforms
 from jaxscout._plan.search import SEARCH_RADIUS, SPREADS_AROUND_PEAK, SPREADS_AROUND_START, TRIES_PER_START
-from jaxscout._plan.sizes import SurveyPlan
-from jaxscout._search.lbfgs import climb
+from jaxscout._plan.sizes import LEAST_SCOUTS, SurveyPlan
+from jaxscout._search.lbfgs import Climb, climb
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._tempering.path import Logistic
 from jaxscout.base import Array, Numeric
@@ -32,12 +33,14 @@ class Starts(NamedTuple):
     origins: Numeric
 
 
-def _kinds(count: int) -> np.ndarray:
-    return _KINDS[np.arange(count) % len(_KINDS)]
+def _kinds(count: int, peaks: Peaks) -> np.ndarray:
+    """Where copies surround the start, no direction leads away from the known peaks."""
+    kinds = _KINDS[np.arange(count) % len(_KINDS)]
+    return kinds if peaks.charts.symmetry is None else np.where(kinds == "prospect", "peak", kinds)
 
 
-def prospecting_lanes(count: int) -> np.ndarray:
-    return np.flatnonzero(_kinds(count) == "prospect")
+def prospecting_lanes(count: int, peaks: Peaks) -> np.ndarray:
+    return np.flatnonzero(_kinds(count, peaks) == "prospect")
 
 
 def scatter(
@@ -54,7 +57,7 @@ def scatter(
     The first wave keeps closer to them.
     """
     normals, (reach, along, first_pick, second_pick) = noise(rng_key, len(starts), 4, (count,), starts.dtype)
-    kinds, lanes, means = _kinds(count), np.arange(count), peaks.charts.means
+    kinds, lanes, means = _kinds(count, peaks), np.arange(count), peaks.charts.means
     home = starts[:, (lanes // len(_KINDS)) % starts.shape[1]]
 
     ranks = xp.cumsum(peaks.is_notable)
@@ -70,7 +73,10 @@ def scatter(
     )
     # Around a peak; along the line to another peak; or beyond the start, where known peaks are weakest.
     is_around, is_between = kinds == "peak", kinds == "between"
-    far_end = xp.where(is_between, means[second].T, home)
+    others = means[second].T
+    if (symmetry := peaks.charts.symmetry) is not None:
+        others = symmetry.apply(symmetry.random(uniforms(rng_key, (len(symmetry.levels), count), starts.dtype)), others)
+    far_end = xp.where(is_between, others, home)
     # A line runs a whole gap past either peak, since modes often repeat, or up to 1.5 gaps past the start.
     centre = peak + xp.where(is_around, 0, xp.where(is_between, 3 * along - 1, 1 + 1.5 * along)) * (
         far_end - peak
@@ -79,6 +85,10 @@ def scatter(
     peak_spread = SPREADS_AROUND_PEAK**reach * xp.where(
         is_around, 2 * xp.sqrt(spreads)[first].T, 0.1 * extent
     )
+
+    # Modes often differ in a few coordinates, so around a peak anything from one to all of them move.
+    sizes = xp.abs(normals)
+    normals *= is_home | ~is_around | (sizes >= (2 * along - 1) * sizes.max(axis=0))
 
     points = xp.where(is_home, home, centre) + xp.where(is_home, home_spread, peak_spread) * normals
     # The start's own fit may have left a narrow peak for a wide one, so one scout climbs from the very point.
@@ -106,6 +116,28 @@ def from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Numeric)
     return xp.concatenate([plain, best], axis=1)
 
 
+def _climbed_on(plan: SurveyPlan, density: Density, metric: Numeric, end: Climb) -> Climb:
+    """Successive halving, on the host: the highest of those that ran out of iterations get twice as many."""
+    for level in (1, 2):
+        highest = np.argsort(-np.nan_to_num(end.heights, nan=-np.inf))[
+            : max(len(end.heights) // 4**level, LEAST_SCOUTS // 2)
+        ]
+        if len(
+            lanes := highest[
+                ~(end.is_converged | end.has_stalled)[highest] & np.isfinite(end.heights[highest])
+            ]
+        ):
+            points = end.points[:, lanes]
+            further = climb(
+                density, points, points, metric, plan.max_climb_iterations * 2**level, plan.least_climbing
+            )[0]
+            is_higher = further.heights >= end.heights[lanes]
+            end = jax.tree.map(
+                lambda old, new, i=is_higher, at=lanes: put(old, (..., at[i]), new[..., i]), end, further
+            )
+    return end
+
+
 def climb_from(
     plan: SurveyPlan, density: Density, peaks: Peaks, starts: Starts, only_lands: Numeric = False
 ) -> tuple[Scouts, Numeric, Numeric]:
@@ -113,6 +145,8 @@ def climb_from(
     metric = peaks.charts.choleskys[peaks.heaviest]
     iterations = xp.where(only_lands, 1, plan.max_climb_iterations)
     end, count = climb(density, starts.fallbacks, starts.points, metric, iterations, plan.least_climbing)
+    if plan.climbs_on:
+        end, count = _climbed_on(plan, density, metric, end), 0
     # Far out, in the user's units or in the target's widths, +inf is more likely an overflow than a fault.
     units = xp.minimum(xp.sqrt(variances(metric))[:, None], 1)
     is_near = xp.max(xp.abs(starts.points - starts.fallbacks) / units, axis=0) < SEARCH_RADIUS / 10

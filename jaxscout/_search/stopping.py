@@ -19,6 +19,7 @@ from jaxscout._plan.search import (
 )
 from jaxscout._plan.tempering import MAX_MISSING
 from jaxscout._search.peaks import Peaks, Scouts, height_tolerance
+from jaxscout._search.symmetries import Found
 from jaxscout.base import Numeric
 
 
@@ -26,7 +27,8 @@ class Survey(NamedTuple):
     """The effort of a search by scouts. `widths` are those probed at the start.
 
     `num_alone` counts the last wave's scouts that ended on a peak at a height which no other reached.
-    `num_evaluations` are the search's own.
+    `num_evaluations` are the search's own. Any symmetry that it `found` is in the coordinates of the
+    reparameterisation's base.
     """
 
     widths: Numeric
@@ -36,6 +38,7 @@ class Survey(NamedTuple):
     num_alone: Numeric = 0
     is_infinite: Numeric = False
     num_evaluations: Numeric = 0
+    found: Found | None = None
 
 
 def count_alone(scouts: Scouts, known_top: Numeric) -> int:
@@ -99,7 +102,13 @@ def is_promising(survey: Survey, peaks: Peaks) -> bool:
 
 
 def hints_at_modes(survey: Survey, peaks: Peaks) -> bool:
-    return bool(peaks.is_mode.sum() > 1 or survey.num_alone > 1)
+    return bool(
+        peaks.is_mode.sum() > 1
+        or survey.num_alone > 1
+        or survey.last_discovery > 1
+        or peaks.charts.symmetry is not None
+        and survey.last_discovery > 0
+    )
 
 
 def is_smooth(survey: Survey, peaks: Peaks) -> bool:

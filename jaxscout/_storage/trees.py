@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from jaxscout._atlas.charts import Atlas, LowRankAtlas
+from jaxscout._atlas.factored import FactoredAtlas
 from jaxscout._atlas.reparameterisation.layers import Layer, Reparameterisation
+from jaxscout._atlas.symmetry.group import Choice, Simplexes, Symmetry
 from jaxscout._density.bounds import Box
 from jaxscout._density.layout import named_leaves
 from jaxscout._numerics.low_rank import LowRank
@@ -19,7 +21,19 @@ from jaxscout.kernels._bank import Bank
 
 _OWN_TUPLES = {
     f"jaxscout.{kind.__name__}": kind
-    for kind in (Atlas, LowRankAtlas, Bank, Box, Ladder, Reparameterisation, *typing.get_args(Layer))
+    for kind in (
+        Atlas,
+        LowRankAtlas,
+        Bank,
+        Box,
+        FactoredAtlas,
+        Ladder,
+        Symmetry,
+        Choice,
+        Simplexes,
+        Reparameterisation,
+        *typing.get_args(Layer),
+    )
 }
 
 

@@ -5,8 +5,11 @@ import numpy as np
 
 from jaxscout._atlas.chains import Chains, Tuning
 from jaxscout._atlas.charts import Charts, blank_charts, padded
+from jaxscout._atlas.fitting.coverage import is_uncharted
+from jaxscout._atlas.fitting.regions import chart_regions
 from jaxscout._atlas.fitting.round import learn, placed, pooled, round_steps, round_tuning
 from jaxscout._atlas.fitting.state import Charting, open_charting
+from jaxscout._atlas.mixture import log_terms
 from jaxscout._atlas.sweep import Sweep, draws_per_block, sweep
 from jaxscout._density.staging.devices import to_host
 from jaxscout._numerics.backend import is_accelerated
@@ -15,9 +18,11 @@ from jaxscout._numerics.steps import Steps
 from jaxscout._plan.budget import is_worth_compiling, power_of_two
 from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, LEAST_COST, VISIBLE_SAVING
 from jaxscout._plan.sizes import AtlasPlan
-from jaxscout._search.peaks import sharing_finders
+from jaxscout._warmup.factoring import factor, wants_factoring
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
 from jaxscout._warmup.state import Context, Warmup
+from jaxscout._warmup.survey import needs_wave
+from jaxscout.base import Numeric
 
 # The charts that a brief run has room for, where their number seldom grows.
 _BRIEF_ROOM = 4
@@ -46,6 +51,8 @@ def for_device(context: Context, charts: Charts) -> Charts:
 
 def tuning_sweep(context: Context, path: tuple[int, ...], charting: Charting, tuning: Tuning) -> Sweep:
     charts = for_device(context, charting.charts)
+    # Each round's blocks have shapes of their own, and would be compiled afresh.
+    context = context._replace(is_long=context.is_long and charts.factored is None)
     return to_host(launch_sweep(context, path, charts, tuning, charting.chains, round_steps()))
 
 
@@ -72,14 +79,24 @@ def _widened(plan: AtlasPlan, charting: Charting) -> Charting:
 def needs_trial_round(context: Context, warmup: Warmup) -> bool:
     """Whether a round should go before the next wave.
 
-    Scouts fall down a funnel's neck, unless it has been reparameterised away. And in many dimensions only
-    chains can tell which peaks are one mode.
+    Scouts fall down a funnel's neck, unless it has been reparameterised away. And only chains can tell
+    which peaks are one mode: at once in many dimensions, and elsewhere if the waves go on finding more.
     """
     plan = context.plan.charting
     if warmup.survey.num_waves == 0:
-        return plan.reparameterises and warmup.num_sweeps == 0
+        return plan.reparameterises and warmup.num_sweeps == 0 and warmup.peaks.charts.symmetry is None
     is_young = warmup.atlas.num_rounds < min(CONFIRMING_ROUNDS, plan.max_rounds)
-    return bool(plan.is_one_to_a_mode and is_young and warmup.atlas.charts.num_used > 1)
+    # A wave has added charts since the last round.
+    is_stale = warmup.survey.num_waves > warmup.waves_charted
+    may_tell = plan.is_one_to_a_mode or (
+        warmup.survey.num_waves >= CONFIRMING_ROUNDS and needs_wave(context, warmup)
+    )
+    return bool(
+        may_tell
+        and (is_young or is_stale)
+        and warmup.atlas.charts.num_used > 1
+        and warmup.atlas.num_rounds < plan.max_rounds
+    )
 
 
 def round_cost(context: Context, warmup: Warmup) -> int:
@@ -112,6 +129,26 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
     return bool(spent < saving)
 
 
+def _with_regions(warmup: Warmup, points: Numeric) -> Warmup:
+    """Peaks that chains walk between are one mode. It was found when the first of them was."""
+    peaks, charts = warmup.peaks, warmup.atlas.charts
+    regions = chart_regions(charts, points)[log_terms(charts, peaks.charts.means.T).argmax(axis=0)]
+    is_charted = ~is_uncharted(charts, warmup.atlas.coverage, peaks.locations.T, peaks.heights)
+    is_with = ((regions[:, None] == regions) & is_charted & is_charted[:, None]) | np.eye(
+        len(regions), dtype=bool
+    )
+    waves = np.where(is_with, peaks.found_in_wave, np.inf).min(axis=1).astype(peaks.found_in_wave.dtype)
+    # The most of any, and one for each other peak, so that a second round adds nothing.
+    finders = np.maximum(np.max(is_with * peaks.num_finders, axis=1), is_with.sum(axis=1)).astype(
+        peaks.num_finders.dtype
+    )
+    last = min(warmup.survey.last_discovery, waves[peaks.is_notable].max())
+    return warmup._replace(
+        peaks=peaks._replace(found_in_wave=waves, num_finders=finders),
+        survey=warmup.survey._replace(last_discovery=last),
+    )
+
+
 def run_round(context: Context, warmup: Warmup) -> Warmup:
     plan, density, before = context.plan.charting, context.density, context.density.meter.num_evaluations
     charting = _widened(context.plan, warmup.atlas)
@@ -119,15 +156,19 @@ def run_round(context: Context, warmup: Warmup) -> Warmup:
         charting = placed(context.generator(Stream.PLACES), density, charting)
     swept = tuning_sweep(context, (Stream.ROUNDS, warmup.num_sweeps), charting, round_tuning(plan, charting))
     warmup = warmup._replace(charting=learn(plan, density, charting, swept)[0])
-    if plan.is_one_to_a_mode and warmup.atlas.charts.num_used < charting.charts.num_used:
-        # If one chart now covers every peak, no wave has discovered anything.
-        survey = warmup.survey._replace(
-            last_discovery=warmup.survey.last_discovery * (warmup.atlas.charts.num_used > 1)
-        )
-        warmup = warmup._replace(peaks=sharing_finders(warmup.peaks, warmup.atlas.charts), survey=survey)
+    pool = pooled(plan, swept.trace)
+    if warmup.survey.num_waves > 0 and len(warmup.peaks.heights) > 1:
+        warmup = _with_regions(warmup, pool.points)
     if wants_reparameterisation(context, warmup):
-        warmup = reparameterise(context, warmup, pooled(plan, swept.trace).points)
+        warmup = reparameterise(context, warmup, pool.points)
+    elif wants_factoring(context, warmup):
+        warmup = factor(context, warmup, pool.points, pool.logdensity)
     spent = warmup.charting_cost + density.meter.num_evaluations - before
     # What is still to come is too uncertain to count, and a new reparameterisation would compile again.
     is_long = warmup.is_long or is_worth_compiling(spent, len(charting.chains.logdensity))
-    return warmup._replace(num_sweeps=warmup.num_sweeps + 1, charting_cost=spent, is_long=is_long)
+    return warmup._replace(
+        num_sweeps=warmup.num_sweeps + 1,
+        charting_cost=spent,
+        is_long=is_long,
+        waves_charted=warmup.survey.num_waves,
+    )

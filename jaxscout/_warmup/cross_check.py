@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxscout._atlas.chains import Chains
 from jaxscout._atlas.charts import Charts, used
-from jaxscout._atlas.fitting.coverage import Coverage, is_uncharted
+from jaxscout._atlas.fitting.coverage import Coverage, is_uncharted, jump_ceiling
 from jaxscout._atlas.fitting.round import round_tuning
 from jaxscout._atlas.fitting.state import Charting
 from jaxscout._atlas.mixture import log_mixture
@@ -48,6 +48,15 @@ def _narrowed(reference: Logistic, charts: Charts) -> Logistic:
     return like(reference, reference._replace(centre=centre, scale=scale))
 
 
+def _is_beyond_blocks(charting: Charting, points: Numeric, logdensity: Numeric) -> Numeric:
+    """As `is_uncharted`, for any block jumps."""
+    if (factored := charting.charts.factored) is None:
+        return True
+    periods = charting.charts.periods
+    ceiling = jump_ceiling(factored.log_weights(*charting.chains[:2], periods))
+    return factored.log_weights(points, logdensity, periods) > ceiling
+
+
 def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.ndarray:
     """Which particles the atlas's own moves cannot bring back to where jumps work.
 
@@ -55,6 +64,7 @@ def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.
     """
     charting, (points, logdensity, _) = warmup.atlas, particles
     is_above = np.array(is_uncharted(charting.charts, charting.coverage, points, logdensity))
+    is_above &= _is_beyond_blocks(charting, points, logdensity)
     if not len(above := np.flatnonzero(is_above)):
         return is_above
     # With more particles than chains, one chain speaks for a few neighbours in the order.
@@ -63,8 +73,9 @@ def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.
     chains = Chains(points[:, chosen], logdensity[chosen], log_mixture(charting.charts, points[:, chosen]))
     tuning = round_tuning(context.plan.charting, charting)._replace(local_every=np.int32(1))
     path = Stream.RETURN, warmup.cross_check.num_runs
-    trace = tuning_sweep(context, path, charting._replace(chains=like(charting.chains, chains)), tuning).trace
+    ends, _, trace, _ = tuning_sweep(context, path, charting._replace(chains=like(charting.chains, chains)), tuning)
     is_stranded = np.min(trace.logdensity - trace.log_atlas, axis=0) > charting.coverage.ceiling
+    is_stranded &= _is_beyond_blocks(charting, *ends[:2])
     is_above[above] = is_stranded[np.minimum(lanes + (chosen[lanes] < above), size - 1)]
     return is_above
 
@@ -128,41 +139,45 @@ def _expected_stages(reference: Logistic, charts: Charts) -> float:
     return float(2 * np.sort(narrowings)[::-1] @ np.diff(np.sqrt(np.arange(len(narrowings) + 1)))) + 1
 
 
-def _in_proportion(context: Context, warmup: Warmup, reference: Logistic, least: float) -> SMCPlan | None:
-    """As many particles as cost a share of the rest of the run, unless they would be fewer than `least`."""
-    plan, atlas = context.plan.cross_checks[0], warmup.atlas
-    drawing = context.budget.expected_ess * np.nan_to_num(atlas.cost, posinf=1 / ESS_PER_EVALUATION)
-    allowed = CROSS_CHECK_SHARE ** (1 + warmup.cross_check.num_runs) * max(
-        context.inherited(warmup), context.density.meter.num_evaluations + drawing
-    )
-    count = (
-        plan.num_particles
-        * allowed
-        / (_expected_stages(reference, atlas.charts) * plan.evaluations_per_stage)
-    )
+def _allowance(context: Context, warmup: Warmup) -> float:
+    """In evaluations: a share of the rest of the run, unless mass is known to lie beyond the atlas."""
+    meter, check = context.density.meter, warmup.cross_check
+    if check.is_doubtful or warmup.peaks.fill(context.plan.survey):
+        # The stages are only estimated, and half an annealing says nothing.
+        return meter.room / 2
+    drawing = context.budget.expected_ess * np.nan_to_num(warmup.atlas.cost, posinf=1 / ESS_PER_EVALUATION)
+    share = CROSS_CHECK_SHARE ** (1 + check.num_runs)
+    return min(share * max(context.inherited(warmup), meter.num_evaluations + drawing), meter.room / 2)
+
+
+def _afforded(
+    context: Context, warmup: Warmup, level: int, reference: Logistic, least: float
+) -> SMCPlan | None:
+    """As many of a level's particles as the allowance buys, unless they would be fewer than `least`."""
+    plan, stages = context.plan.cross_checks[level], _expected_stages(reference, warmup.atlas.charts)
+    count = plan.num_particles * min(_allowance(context, warmup) / (stages * plan.evaluations_per_stage), 1)
     if count < min(least, plan.num_particles):
         return None
-    return dataclasses.replace(
-        plan, num_particles=int(min(plan.num_particles, count // LANES * LANES or LANES))
-    )
+    return dataclasses.replace(plan, num_particles=int(min(plan.num_particles, count // LANES * LANES or LANES)))
 
 
 def _design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None, Logistic, bool]:
-    """The population, the reference, and whether that is narrowed. With no sign of other modes, it is in
-    proportion to the run; and a population too small to come from afar would see nothing.
+    """The population, the reference, and whether that is narrowed.
+
+    With signs of other modes, the first level runs at any cost. With none, a population too small to come
+    from afar would see nothing.
     """
     wide, is_narrowed = context.reference(warmup.survey.widths), bool(warmup.cross_check.is_narrowed)
-    narrow = _narrowed(wide, used(warmup.atlas.charts))
+    narrow, first = _narrowed(wide, used(warmup.atlas.charts)), context.plan.cross_checks[0]
     if not can_do_without_cross_check(warmup):
-        return (
-            context.plan.cross_checks[_level(context, warmup)],
-            narrow if is_narrowed else wide,
-            is_narrowed,
-        )
-    least = max(LANES, context.plan.width, PARTICLES_PER_DIMENSION * len(wide.centre))
-    if not is_narrowed and (plan := _in_proportion(context, warmup, wide, least)):
+        reference, levels = narrow if is_narrowed else wide, range(_level(context, warmup), 0, -1)
+        plans = (_afforded(context, warmup, level, reference, first.num_particles) for level in levels)
+        return next(filter(None, plans), first), reference, is_narrowed
+    fewest = max(LANES, context.plan.width)
+    least = max(fewest, PARTICLES_PER_DIMENSION * len(wide.centre))
+    if not is_narrowed and (plan := _afforded(context, warmup, 0, wide, least)):
         return plan, wide, False
-    return _in_proportion(context, warmup, narrow, max(LANES, context.plan.width)), narrow, True
+    return _afforded(context, warmup, 0, narrow, fewest), narrow, True
 
 
 def needs_cross_check(context: Context, warmup: Warmup) -> bool:

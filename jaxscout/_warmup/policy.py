@@ -75,7 +75,7 @@ def _always_affordable(context: Context, warmup: Warmup) -> float:
 
 WARM_START = Stage("warm start", has_earlier, start_warm, 0.15, _always_affordable)
 START = Stage("survey", _is_unopened, chart_the_start, 0.75, _always_affordable)
-TRIAL_ROUND = Stage("charting", needs_trial_round, run_round, 0.15, round_cost)
+TRIAL_ROUND = Stage("charting", needs_trial_round, run_round, 0.3, round_cost)
 SURVEY = Stage("survey", needs_wave, send_wave, 0.45, _least_wave)
 ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, _always_affordable)
 WARM_ANNEALING = Stage("second opinion", _is_unchecked, anneal_without_gradient, 0.75, _always_affordable)
@@ -101,12 +101,12 @@ def doubt_of(warmup: Warmup) -> int:
 
 
 def begin(context: Context) -> Warmup:
-    density = context.density
+    density = context.problem.host
     expect_rounds(context)
     # A black box fails point by point, at no cost to the others, and no scout goes far.
     if density.evaluator.cost.is_fragile and density.evaluator.traced is not None:
         with density.meter.within(context.budget.cap / 10):
-            density.meter.update(reach=probe_reach(density, context.starts))
+            density.meter.update(reach=probe_reach(density, context.problem.starts.T))
     return first_warmup(context)
 
 

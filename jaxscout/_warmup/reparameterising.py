@@ -22,7 +22,12 @@ from jaxscout.base import Numeric
 def wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
     """Where the atlas alone does poorly, and a visible saving would repay the attempt."""
     charting, density = warmup.atlas, context.density
-    is_possible = context.plan.charting.reparameterises and density.has_scores and warmup.ladder is None
+    is_possible = (
+        context.plan.charting.reparameterises
+        and density.has_scores
+        and warmup.ladder is None
+        and charting.charts.symmetry is charting.charts.factored is None
+    )
     is_due = warmup.num_sweeps >= warmup.next_reparameterisation and charting.jump_rate < HOPELESS_JUMP_RATE
     saving = VISIBLE_SAVING * context.budget.expected_ess * charting.cost
     return bool(is_possible and is_due and min(saving, density.meter.room / 2) > USUAL_COST)
@@ -30,7 +35,8 @@ def wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
 
 def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Draws) -> Warmup:
     """In the new coordinates, with the charts refitted to the density's `draws`."""
-    old, charting, peaks = warmup.reparameterisation, warmup.atlas, warmup.peaks
+    old, charting, peaks = warmup.reparameterisation.learnt, warmup.atlas, warmup.peaks
+    whole = Reparameterisation(warmup.reparameterisation.base.layers + new.layers)
 
     def move(points: np.ndarray) -> np.ndarray:
         return new.inverse(old.forward(points)[0])
@@ -42,8 +48,8 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
     points, scores = draws.through(new)
     if warmup.survey.num_waves == 0:
         # The only peak so far is a funnel's, and a new fit is better than any that could be carried over.
-        fresh = first_warmup(context)._replace(reparameterisation=new)
-        return chart_the_start(context._replace(reparameterisation=new), fresh, np.median(points, axis=1))
+        fresh = first_warmup(context)._replace(reparameterisation=whole, has_tried_earlier=True)
+        return chart_the_start(context._replace(reparameterisation=whole), fresh, np.median(points, axis=1))
     charts = linearised(charting.charts, move)
     for _ in range(FIT_ITERATIONS):
         charts = refit_to_scores(charts, points, scores, log_mixture(charts, points))
@@ -68,13 +74,17 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
         peaks=peaks,
         survey=warmup.survey._replace(widths=np.where(is_child, 1, warmup.survey.widths)),
         charting=like(charting, moved),
-        reparameterisation=new,
+        reparameterisation=whole,
     )
 
 
 def reparameterise(context: Context, warmup: Warmup, points: Numeric) -> Warmup:
     """Learn afresh from draws (d, n), and keep the result if the chains that were held out prefer it."""
-    old, density, num_rounds = warmup.reparameterisation, context.problem.host, warmup.num_sweeps + 1
+    old, density, num_rounds = (
+        warmup.reparameterisation.learnt,
+        context.unlearnt.density,
+        warmup.num_sweeps + 1,
+    )
     some = slice(None, None, max(points.shape[1] // (2 * NUM_PROBED), 1))
     draws = draws_at(density, old.forward(points[:, some])[0])
     draws = draws.take(np.isfinite(draws.scores).all(axis=0))

@@ -68,6 +68,10 @@ class Context(NamedTuple):
         return mapped(self.problem.host, self.reparameterisation)
 
     @property
+    def unlearnt(self) -> "Context":
+        return self._replace(reparameterisation=self.reparameterisation.base)
+
+    @property
     def starts(self) -> np.ndarray:
         """As columns."""
         return self.reparameterisation.inverse(self.problem.starts.T)
@@ -149,9 +153,10 @@ class Warmup(NamedTuple):
 
     Charts have been fitted from the highest point evaluated, up to the height `examined`, and from any
     further starts once they `are_climbed`. `num_sweeps` numbers the keys of the rounds, which took
-    `charting_cost` evaluations. `num_audited` failures have been looked into. Once it has run
-    `next_reparameterisation` rounds, it may learn another `reparameterisation`. Sampling has sent it back
-    `num_thaws` times. It `is_warm` while the search of an earlier result still seems to hold.
+    `charting_cost` evaluations. The last came after `waves_charted` waves. `num_audited` failures have been
+    looked into. Once it has run `next_reparameterisation` rounds, it may learn another `reparameterisation`.
+    Block jumps wait likewise for `next_factoring`. Sampling has sent it back `num_thaws` times. It `is_warm`
+    while the search of an earlier result still seems to hold.
     """
 
     peaks: Peaks
@@ -170,6 +175,8 @@ class Warmup(NamedTuple):
     reparameterisation: Reparameterisation = Reparameterisation()
     next_reparameterisation: Numeric = 0
     num_thaws: Numeric = 0
+    next_factoring: Numeric = 0
+    waves_charted: Numeric = 0
     is_warm: Numeric = False
     has_tried_earlier: Numeric = False
 
@@ -194,6 +201,7 @@ def first_warmup(context: Context) -> Warmup:
         # The survey's first wave climbs from the first start.
         are_climbed=density.has_scores and num_starts == 1,
         is_long=context.is_long,
+        reparameterisation=context.reparameterisation.base,
     )
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxscout._numerics.keys import Stream
-from jaxscout._plan.search import MAX_WAVES, PATIENCE, SHARE_FROM_PRIOR
+from jaxscout._plan.budget import ESS_PER_EVALUATION
+from jaxscout._plan.search import MAX_WAVES, PATIENCE, PATIENT_WAVES, SHARE_FROM_PRIOR
 from jaxscout._plan.sizes import LANES
 from jaxscout._search.collecting import collect_peaks
 from jaxscout._search.peaks import scouts_at
@@ -11,13 +12,19 @@ from jaxscout._search.prospecting import prospect
 from jaxscout._search.starts import Starts, climb_from, from_prior, prospecting_lanes, scatter
 from jaxscout._search.stopping import count_alone, is_promising
 from jaxscout._warmup.state import Context, Warmup, with_peaks
+from jaxscout._warmup.symmetries import with_symmetry
 
 
 def needs_wave(context: Context, warmup: Warmup) -> bool:
     survey, peaks, check = warmup.survey, warmup.peaks, warmup.cross_check
     # Each cross-check earns a wave more.
     has_room = survey.num_waves < MAX_WAVES + check.num_runs and not peaks.fill(context.plan.survey)
-    return bool(has_room and check.is_due and is_promising(survey, peaks))
+    # Lone scouts alone never end a search. It goes on for half as long again as its last discovery took, or
+    # for as long as drawing will.
+    is_patient = survey.num_waves < max(3 * survey.last_discovery // 2, PATIENT_WAVES)
+    is_cheap = survey.num_evaluations < context.budget.expected_ess / ESS_PER_EVALUATION
+    heeded = survey if is_patient or is_cheap else survey._replace(num_alone=0)
+    return bool(has_room and check.is_due and is_promising(heeded, peaks))
 
 
 def _starts(context: Context, warmup: Warmup) -> Starts:
@@ -33,7 +40,7 @@ def _starts(context: Context, warmup: Warmup) -> Starts:
             from_prior(rng, context.density, prior, points[:, num_own:]),
             -1,
         )
-    if plan.seeks_small_basins and len(lanes := prospecting_lanes(num_own)):
+    if plan.seeks_small_basins and len(lanes := prospecting_lanes(num_own, warmup.peaks)):
         places, is_found = prospect(rng, context.density, warmup.peaks, context.starts[:, :1], len(lanes))
         points[:, lanes] = np.where(is_found, places, points[:, lanes])
     return Starts(points, starts.fallbacks, origins)
@@ -57,7 +64,11 @@ def send_wave(context: Context, warmup: Warmup) -> Warmup:
         starts = _starts(context, warmup)
     with density.meter.sparing(0.3):
         scouts, _, is_infinite = climb_from(plan, density, warmup.peaks, starts)
-    num_alone = count_alone(scouts, warmup.peaks.heights.max())
+    with density.meter.sparing(0.5):
+        warmup = with_symmetry(context, warmup, scouts)
+    if not len(warmup.peaks.heights):
+        return warmup
+    survey, num_alone = warmup.survey, count_alone(scouts, warmup.peaks.heights.max())
     # Each lone scout earns one more fit.
     found = collect_peaks(plan, density, warmup.peaks, scouts, wave, PATIENCE + min(num_alone, LANES))
     survey = survey._replace(

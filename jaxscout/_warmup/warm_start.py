@@ -20,9 +20,11 @@ from jaxscout._numerics.factors import inverse, rank_of, variances
 from jaxscout._numerics.keys import Stream
 from jaxscout._plan.charting import CONFIRMING_ROUNDS
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED, NOTABLE_LOG_MASS
+from jaxscout._plan.symmetry import is_worth_folding
 from jaxscout._search.collecting import file_fits
 from jaxscout._search.full_rank import GaussianFit
-from jaxscout._search.peaks import refit_gaussian
+from jaxscout._search.peaks import folded, refit_gaussian
+from jaxscout._search.symmetries import Found
 from jaxscout._warmup.state import Context, Earlier, Warmup
 
 # A reparameterisation has been tried before, so only this many rounds would call for another.
@@ -98,7 +100,20 @@ def _resumed(context: Context, warmup: Warmup, earlier: Earlier) -> Warmup | Non
         earlier.points,
         warmup.peaks,
     )
-    is_known = bool(np.isfinite(earlier.normalised).all())
+    is_known, found = bool(np.isfinite(earlier.normalised).all()), None
+    if charts.symmetry is not None:
+        # The edit may have broken it.
+        aligned = charts.aligned(charts.weights.argmax(), points)
+        unevenness = np.std(density.values(aligned) - density.values(points))
+        if not (
+            unevenness < CLEAR_DIFFERENCE and is_worth_folding(len(points), charts.symmetry.order, unevenness)
+        ):
+            return None
+        found, peaks = (
+            Found(charts.symmetry, charts.symmetry.order, unevenness),
+            folded(peaks, charts.symmetry),
+        )
+        earlier, points = earlier._replace(points=aligned), aligned
     if density.has_scores:
         gaussians = earlier.peaks
         fits = [
@@ -125,7 +140,7 @@ def _resumed(context: Context, warmup: Warmup, earlier: Earlier) -> Warmup | Non
     widths = np.sqrt(variances(charts.choleskys[charts.weights.argmax()]))
     return warmup._replace(
         peaks=peaks,
-        survey=warmup.survey._replace(widths=widths),
+        survey=warmup.survey._replace(widths=widths, found=found),
         charting=like(blank, charting),
         reparameterisation=earlier.reparameterisation,
         num_sweeps=1,

@@ -123,7 +123,7 @@ def atlas_adaptation(
             is_settled=rounds.is_done(target_ess),
             num_evaluations=survey.num_evaluations + rounds.num_evaluations,
         )._with_evidence(charting.coverage.log_evidence, charting.coverage.log_evidence_se)
-        parameters = {"atlas": charting.charts.atlas, **charting.tuning._asdict()}
+        parameters = {"atlas": charting.charts.atlas, **charting.tuning.as_keywords}
         return (states, parameters if periods is None else parameters | {"periods": density.periods}), info
 
     @jax.jit

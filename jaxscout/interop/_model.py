@@ -1,6 +1,7 @@
 """What the NumPyro and PyMC bridges share: sampling unconstrained sites, then constraining them."""
 
 import dataclasses
+import types
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -43,7 +44,8 @@ class Model(NamedTuple):
     """Functions of the unconstrained sites. `starts` are tried in turn; `angles` repeat every 2 pi.
 
     `names` has the user's name for each site that is known by another here. ``draw_prior(owner)`` gives
-    unconstrained draws along a leading axis, with NaN for a site whose prior is improper.
+    unconstrained draws along a leading axis, with NaN for a site whose prior is improper. `simplexes` has
+    the kind of layer for each site that is one.
     """
 
     logdensity: Callable[[Sites], Array]
@@ -55,6 +57,7 @@ class Model(NamedTuple):
     log_likelihood: Callable[[Sites], Sites]
     annotations: Annotations
     summed_out: SummedOut | None = None
+    simplexes: Mapping[str, Callable[[np.ndarray], Any]] = types.MappingProxyType({})
 
 
 def check_names(argument: str, names: Any, known: Collection[str]) -> None:
@@ -89,6 +92,15 @@ def no_valid_start() -> ValueError:
     )
 
 
+def _simplex_layers(problem: Problem, model: Model) -> tuple[Any, ...]:
+    indices = problem.layout.unflatten(np.arange(problem.layout.dim, dtype=float))
+    return tuple(
+        layer(indices[name].reshape(-1, indices[name].shape[-1]).astype(np.int32))
+        for name, layer in model.simplexes.items()
+        if indices[name].size
+    )
+
+
 def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
     cause = None
     for start in model.starts:
@@ -109,6 +121,7 @@ def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
         return call, problem._replace(
             names=names,
             is_model=True,
+            simplexes=_simplex_layers(problem, model),
             site_names={site: model.names.get(site, site) for site in sites},
             caveats=Caveats(nan_gradient=broken and names[problem.names.index(broken)]),
         )
@@ -184,7 +197,7 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
         if model.summed_out is None:
             return reported
         try:
-            return _with_summed_out(reported, result, model.summed_out, seed_words(rng_key), owner)
+            return _with_summed_out(reported, result, model.summed_out, report, seed_words(rng_key), owner)
         except Exception as error:
             consequence = f"They lack {', '.join(model.summed_out.names)}. To do without, give `var_names`."
             return _unchecked(reported, "drawing the discrete sites", error, consequence)
@@ -209,11 +222,13 @@ def _in_models_terms(result: Result, model: Model, report: RowMap, log_likelihoo
             Mode(place, mode.weight) for place, mode in zip(_at_modes(report, modes), modes, strict=True)
         ]
     annotations = model.annotations._replace(log_likelihood=lambda: log_likelihood(free, shape))
-    return dataclasses.replace(result, draws=report(free, shape), modes=modes, _annotations=annotations)
+    return dataclasses.replace(
+        result._converted(lambda draws: report(draws, shape)), modes=modes, _annotations=annotations
+    )
 
 
 def _with_summed_out(
-    reported: Result, free: Result, summed: SummedOut, seed: list[int], owner: Any
+    reported: Result, free: Result, summed: SummedOut, report: RowMap, seed: list[int], owner: Any
 ) -> Result:
     shape, modes = free.stats["logdensity"].shape, reported.modes
     words = derive_generator(seed, Stream.DISCRETE).integers(2**32, size=(*shape, 2), dtype=np.uint32)
@@ -229,4 +244,8 @@ def _with_summed_out(
         modes = [
             Mode(mode.location | place, mode.weight) for mode, place in zip(modes, likeliest, strict=True)
         ]
-    return dataclasses.replace(reported, draws=reported.draws | draw((free.draws, words), shape), modes=modes)
+    return dataclasses.replace(
+        free._converted(lambda draws: report(draws, shape) | draw((draws, words), shape)),
+        modes=modes,
+        _annotations=reported._annotations,
+    )

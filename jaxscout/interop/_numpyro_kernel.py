@@ -34,7 +34,7 @@ class _Frozen:
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(*(self.parameters[name] for name in Tuning._fields))
+        return Tuning.of(self.parameters)
 
     def init(self, logdensity_fn: LogDensityFn, position: Sites) -> Any:
         return frozen_kernel("atlas", self.parameters, self.tempering, None, logdensity_fn).init(position)
@@ -44,7 +44,9 @@ class _Frozen:
         parameters = self.parameters
         # The factors are inverted now, and not at every step.
         with jax.core.eval_context():
-            charts = _atlas.prepared(parameters["atlas"], parameters.get("periods"))
+            charts = _atlas.prepared(
+                parameters["atlas"], *map(parameters.get, ("periods", "symmetry", "factored"))
+            )
             algorithm = frozen_kernel("atlas", parameters, self.tempering, None, logdensity_fn)
         if (tempering := self.tempering) is not None:
             inner, info = algorithm.step(rng_key, inner)

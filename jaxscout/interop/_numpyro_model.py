@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._atlas.reparameterisation.simplexes import StickBreaking
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._numerics.extras import import_extra
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
@@ -132,6 +133,12 @@ class NumPyroModel:
         )
         return {name: site["value"] for name, site in trace.items()}
 
+    def _is_simplex(self, name: str) -> bool:
+        support = self._prototype[name]["fn"].support
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        return support is self._numpyro.distributions.constraints.simplex
+
     def _summed_out(self, var_names: Any) -> tuple[list[str], list[str]]:
         """The variables that depend on a discrete site, and those of them that are wanted."""
         sites, discrete = self._prototype, discrete_sites(self._prototype)
@@ -175,5 +182,6 @@ class NumPyroModel:
             report=report,
             log_likelihood=self._log_likelihood,
             annotations=annotate(self._model, *self._arguments, self._prototype),
+            simplexes={name: StickBreaking for name in self.start if self._is_simplex(name)},
             summed_out=SummedOut(wanted, given) if wanted else None,
         )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._atlas.reparameterisation.simplexes import CentredLogs
 from jaxscout._numerics.extras import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
@@ -118,9 +119,8 @@ def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool
         return apply
 
     logp, kept, observed = logdensity_as_jax(model), kept_names(var_names, offered), model.observed_RVs
-    angles = [
-        name for name, rv in free.items() if getattr(model.rvs_to_transforms[rv], "name", "") == "circular"
-    ]
+    transforms = {name: getattr(model.rvs_to_transforms[rv], "name", "") for name, rv in free.items()}
+    angles = [name for name, transform in transforms.items() if transform == "circular"]
     return Model(
         logdensity=lambda position: logp(*(position[name] for name in free)),
         starts=_starts(pymc, model, given),
@@ -130,6 +130,7 @@ def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool
         report=by_name(kept, lambda: [offered[name] for name in kept]),
         log_likelihood=by_name([rv.name for rv in observed], lambda: model.logp(observed, sum=False)),
         annotations=_annotate(pymc, model),
+        simplexes={name: CentredLogs for name, transform in transforms.items() if transform == "simplex"},
     )
 
 

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxscout._atlas.chains import Chains, Tuning
 from jaxscout._atlas.charts import Atlas, Charts, padded, prepare
+from jaxscout._atlas.factored import FactoredAtlas
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._atlas.reparameterisation.density import mapped
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.step import MoveSums, StepStats, advance
+from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._density.batching import ValueDensity, batch_density
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import as_position, evaluate, select
@@ -34,7 +36,27 @@ def init(position: PyTree, logdensity_fn: LogDensityFn) -> AtlasState:
     return AtlasState(position, evaluate(logdensity_fn, position), jnp.zeros((), jnp.int32))
 
 
-def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
+def _require_learnt(**parts: tuple[Any, type]) -> None:
+    for name, (part, kind) in parts.items():
+        if not (part is None or isinstance(part, kind)):
+            raise TypeError(
+                f"`{name}` must be the one in a result's `parameters`; got {type(part).__name__}."
+            )
+
+
+def _like_floats(tree: PyTree, example: Array) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, example.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None),
+        tree,
+    )
+
+
+def prepared(
+    atlas: Atlas,
+    periods: Numeric | None,
+    symmetry: Symmetry | None = None,
+    factored: FactoredAtlas | None = None,
+) -> Charts:
     if not isinstance(atlas, Atlas):
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
@@ -49,22 +71,19 @@ def prepared(atlas: Atlas, periods: Numeric | None) -> Charts:
         validate.require("periods", periods, lambda p: (p >= 0) & np.isfinite(p), "finite, and at least 0")
         if (periods := jnp.asarray(periods)).shape != (dim,):
             raise ValueError(f"`periods` must have shape ({dim},), like a mean; got {periods.shape}.")
-    charts = prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
+    _require_learnt(symmetry=(symmetry, Symmetry), factored=(factored, FactoredAtlas))
+    charts = prepare(
+        atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods, jax.tree.map(jnp.asarray, symmetry)
+    )
+    charts = charts._replace(factored=_like_floats(factored, charts.means))
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(atlas.weights)):
         return charts
     return padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
 
 
 def in_precision(reparameterisation: Reparameterisation | None, flat: Array) -> Reparameterisation:
-    if not isinstance(reparameterisation, Reparameterisation | None):
-        raise TypeError(
-            "`reparameterisation` must be the one in a result's `parameters`; got"
-            f" {type(reparameterisation).__name__}."
-        )
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, flat.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None),
-        reparameterisation or Reparameterisation(),
-    )
+    _require_learnt(reparameterisation=(reparameterisation, Reparameterisation))
+    return _like_floats(reparameterisation or Reparameterisation(), flat)
 
 
 def step_with_sums(
@@ -86,13 +105,15 @@ def step_with_sums(
             f" (k, {flat.size}, {flat.size}) and (); its means have shape {charts.means.shape}."
         )
     if charts.means.dtype != flat.dtype:
-        charts = prepare(charts.atlas, flat.dtype, charts.periods)
+        charts = prepare(charts.atlas, flat.dtype, charts.periods, charts.symmetry)._replace(
+            factored=_like_floats(charts.factored, flat)
+        )
 
     coordinates = in_precision(reparameterisation, flat)
 
     def advanced() -> tuple[Chains, StepStats]:
         step_size, *counts = tuning
-        fixed = Tuning(jnp.asarray(step_size, flat.dtype), *map(static, counts))
+        fixed = Tuning(jnp.asarray(step_size, flat.dtype), *jax.tree.map(static, counts))
         point, height = coordinates.carried(flat[:, None], state.logdensity[None].astype(flat.dtype))
         chain, target = Chains(point, height, log_mixture(charts, point)), mapped(density, coordinates)
         return advance(rng_key, target, charts, fixed, chain, state.num_steps, jnp.zeros((), jnp.int32))
@@ -128,10 +149,26 @@ def build_kernel() -> Kernel:
         periods: Numeric | None = None,
         uses_gradient: bool = True,
         reparameterisation: Reparameterisation | None = None,
+        symmetry: Symmetry | None = None,
+        factored: FactoredAtlas | None = None,
+        num_block_jumps: Numeric = 1,
     ) -> tuple[AtlasState, MetropolisInfo]:
-        tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
+        tuning = Tuning(
+            step_size,
+            num_leapfrog_steps,
+            num_jumps,
+            num_local_moves,
+            local_every,
+            factored and num_block_jumps,
+        )
         return _step(
-            rng_key, state, logdensity_fn, prepared(atlas, periods), tuning, uses_gradient, reparameterisation
+            rng_key,
+            state,
+            logdensity_fn,
+            prepared(atlas, periods, symmetry, factored),
+            tuning,
+            uses_gradient,
+            reparameterisation,
         )
 
     return kernel
@@ -150,6 +187,9 @@ def atlas(
     periods: Numeric | None = None,
     uses_gradient: bool = True,
     reparameterisation: Reparameterisation | None = None,
+    symmetry: Symmetry | None = None,
+    factored: FactoredAtlas | None = None,
+    num_block_jumps: Numeric = 1,
 ) -> SamplingAlgorithm:
     """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
 
@@ -160,7 +200,9 @@ def atlas(
     `periods` has one for each flattened coordinate along which the density repeats, and 0 for the others;
     such a coordinate is kept within half a period of 0. Unless it `uses_gradient`, a local move is one
     step of a random walk. With a `reparameterisation`, as `sample` may learn one, the atlas and the moves are
-    in its coordinates; positions stay in the density's own.
+    in its coordinates; positions stay in the density's own. With a `symmetry`, as `sample` may find one, each
+    chart stands for all of its copies, and a move may end in any of them. With a `factored` proposal, a step
+    begins with `num_block_jumps` jumps of a few coordinates each, which its `acceptance_rate` leaves out.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -169,14 +211,16 @@ def atlas(
     1
     """
     # Inverting the factors here keeps that work out of the caller's loop.
-    charts = prepared(atlas, periods)
+    charts = prepared(atlas, periods, symmetry, factored)
     validate.require(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )
     validate.positive(step_size=step_size, degrees_of_freedom=atlas.degrees_of_freedom)
-    validate.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves)
+    validate.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves, num_block_jumps=num_block_jumps)
     validate.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
-    tuning = Tuning(step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every)
+    tuning = Tuning(
+        step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every, factored and num_block_jumps
+    )
     return _bind(
         lambda position: init(position, logdensity_fn),
         _step,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscout._atlas.charts import Atlas, Charts, prepare
+from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._density.batching import batch_density
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import as_position, evaluate, flatten
@@ -75,7 +76,7 @@ def _step(
     ladder = Ladder._make(jnp.asarray(field, flat.dtype) for field in ladder)
     density = density._replace(periods=None if periods is None else jnp.asarray(periods, flat.dtype))
     if charts is not None and charts.means.dtype != flat.dtype:
-        charts = prepare(charts.atlas, flat.dtype, periods)
+        charts = prepare(charts.atlas, flat.dtype, periods, charts.symmetry)
     points = jnp.concatenate([flat[None], state.replicas])[..., None]
     particles = Particles(
         points,
@@ -124,12 +125,13 @@ def ladder(
     num_leapfrog_steps: Numeric = 4,
     atlas: Atlas | None = None,
     periods: Numeric | None = None,
+    symmetry: Symmetry | None = None,
 ) -> SamplingAlgorithm:
     """Exact non-reversible parallel tempering on a frozen `Ladder`. `ladder_adaptation` supplies one.
 
     Rung ``b`` samples ``p ** b * reference ** (1 - b)``. A step gives every rung a Hamiltonian move and
     even neighbours a swap, then every rung two differential-evolution moves and odd neighbours a swap. With
-    an `atlas` the cold rung also jumps. `periods` are as for `jaxscout.atlas`.
+    an `atlas` the cold rung also jumps. `periods` and `symmetry` are as for `jaxscout.atlas`.
 
     >>> rungs = jaxscout.Ladder(
     ...     jnp.array([1, 0.3]), jnp.zeros(1), jnp.ones(1), jnp.ones((2, 1, 1)), jnp.ones((2, 1, 4))
@@ -151,7 +153,7 @@ def ladder(
     )
     validate.positive(**{"ladder.scale": ladder.scale})
     validate.whole(1, num_leapfrog_steps=num_leapfrog_steps)
-    charts = None if atlas is None else prepared(atlas, periods)
+    charts = None if atlas is None else prepared(atlas, periods, symmetry)
     return _bind(
         lambda position: init(position, logdensity_fn, ladder),
         _step,

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscout._atlas.charts import Charts
+from jaxscout._atlas.fitting.round import in_one_frame
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.sweep import Sweep, draws_per_block
 from jaxscout._density.problem import Problem
@@ -30,7 +32,7 @@ from jaxscout._plan.checks import MIN_ESS
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import AtlasPlan, at_width, plan_atlas
 from jaxscout._report.atlas import report_atlas
-from jaxscout._report.findings import Block, Counts, Findings
+from jaxscout._report.findings import ALIGNED, Block, Counts, Findings
 from jaxscout._tempering.ladder import LadderKernel, LadderSums, Row, Rungs, blank_sums, sweep_ladder
 from jaxscout._warmup.charting import for_device, launch_sweep, round_cost
 from jaxscout._warmup.frozen import Frozen, States, first_chains, first_rungs_of, freeze, reliance_on_ladder
@@ -70,7 +72,8 @@ class AtlasMethod:
             plan,
             np.asarray(radius, problem.starts.dtype),
             is_long,
-            earlier=settings.earlier,
+            Reparameterisation(problem.simplexes),
+            settings.earlier,
         )
         given = settings.given_chains, settings.num_draws
         self.num_chains, self.num_draws = run_shape(
@@ -261,7 +264,7 @@ class AtlasMethod:
                 after, block = atlas_block(to_host(swept), count, slice(skipped, None))
             else:
                 after, block = _ladder_block(to_host(swept), before, count, self.num_chains)
-            return after, _unmapped(block, frozen.reparameterisation)
+            return after, _unmapped(_with_aligned(block, frozen.charts), frozen.reparameterisation)
 
         return Drawing(states, finish)
 
@@ -274,16 +277,29 @@ class AtlasMethod:
 
 
 @on_host()
+def _with_aligned(block: Block, charts: Charts) -> Block:
+    if charts.symmetry is None:
+        return block
+    aligned: Any = in_one_frame(charts, block.points.transpose(1, 2, 0)).transpose(2, 0, 1)
+    return block._replace(stats=block.stats | {ALIGNED: aligned})
+
+
+@on_host()
 def _unmapped(block: Block, reparameterisation: Reparameterisation) -> Block:
     """In the density's own coordinates."""
     if not reparameterisation.layers:
         return block
-    shape = block.points.shape
-    points, log_jacobian, _ = reparameterisation.forward(
-        np.ascontiguousarray(block.points.reshape(-1, shape[2]).T)
-    )
-    logdensity = block.stats["logdensity"] - log_jacobian.reshape(shape[:2])
-    return block._replace(points=points.T.reshape(shape), stats=block.stats | {"logdensity": logdensity})
+
+    def forward(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, log_jacobian, _ = reparameterisation.forward(
+            np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
+        )
+        return points.T.reshape(draws.shape), log_jacobian.reshape(draws.shape[:2])
+
+    (points, log_jacobian), stats = forward(block.points), block.stats
+    if ALIGNED in stats:
+        stats = stats | {ALIGNED: forward(stats[ALIGNED])[0]}
+    return block._replace(points=points, stats=stats | {"logdensity": stats["logdensity"] - log_jacobian})
 
 
 def atlas_block(swept: Sweep, count: int, weighed: slice) -> tuple[States, Block]:

@@ -10,7 +10,7 @@ from jaxscout._plan.budget import is_cheap
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
 from jaxscout._report.checks.draws import check_health, tail_evaluations
 from jaxscout._report.checks.texts import Doubt, mixing_remedy, warn
-from jaxscout._report.checks.verdict import inconclusive
+from jaxscout._report.checks.verdict import inconclusive, passed
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.result import Result
 from jaxscout._warmup.failures import AUDIT_EVALUATIONS
@@ -54,7 +54,7 @@ def _shortfalls(
         doubts.append(
             Doubt.OUT_OF_EVALUATIONS(when=f"after {num_drawn:,} of the {settings.num_draws:,} draws")
         )
-    if goal is not None and (shortfall := goal.shortfall(draws.points)):
+    if goal is not None and (shortfall := min(filter(None, map(goal.shortfall, draws.views)), default=None)):
         ess, names = shortfall
         remedy = "Raise `max_evaluations`." if is_capped else mixing_remedy(method)
         doubts.append(Doubt.SHORT_OF_TARGET(ess=ess, target=goal.target_ess, names=names, remedy=remedy))
@@ -110,7 +110,9 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
         consequence = "Check their `summary()` before you trust them."
         doubt = Doubt.UNCHECKED(step="checking them", error=describe(error), consequence=consequence)
         verdicts["the rest" if verdicts else "all"] = inconclusive("they raised an error", doubt)
-    verdicts |= findings.verdicts
+    for name, verdict in findings.verdicts.items():
+        # Two checks may have one name, and then neither's warning is lost.
+        verdicts[name] = verdict._replace(warnings=verdicts.get(name, passed()).warnings + verdict.warnings)
     doubts += [sentence for verdict in verdicts.values() for sentence in verdict.warnings] + findings.warnings
     if settings.opening_cap < budget.cap and any(
         "`max_evaluations`" in sentence for sentence in findings.warnings

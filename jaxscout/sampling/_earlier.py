@@ -47,7 +47,7 @@ def earlier_of(result: Result, problem: Problem) -> Earlier:
     periods, mapping = problem.host.periods, parameters.get("reparameterisation", Reparameterisation())
     blank = blank_charts(len(means), problem.layout.dim, dtype, periods, rank_of(factors))
     charts = set_chart(blank, slice(None), wrap(means, periods), factors)
-    tuning = Tuning(*(parameters[name] for name in Tuning._fields))
+    tuning = Tuning.of(parameters)
     if not parameters.get("uses_gradient", True):
         tuning = tuning._replace(num_leapfrog_steps=0 * tuning.num_leapfrog_steps)
     points, normalised, peaks, cost = means.T, np.full(len(means), np.nan), parameters["atlas"], np.inf
@@ -58,6 +58,8 @@ def earlier_of(result: Result, problem: Problem) -> Earlier:
         peaks, cost = jax.tree.map(cast, learnt.peaks), learnt.cost
     return Earlier(
         charts=charts._replace(
+            factored=parameters.get("factored"),
+            symmetry=parameters.get("symmetry"),
             weights=weights / weights.sum(),
             degrees_of_freedom=degrees_of_freedom,
             num_used=np.int32(len(weights)),

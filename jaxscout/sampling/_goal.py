@@ -62,7 +62,7 @@ class Goal:
 
     def is_met(self, points: np.ndarray, logdensity: np.ndarray) -> bool:
         """For draws (chain, draw, d). The chains must also agree, or the result would warn."""
-        unwrapped = off_the_seams(self._problem, points)
+        unwrapped, self.was_met = off_the_seams(self._problem, points), False
         self.least_ess = self._least(unwrapped)
         if self.least_ess >= self.target_ess:
             self.least_ess = min(self.least_ess, self._least_reported(points))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxscout._density.meter import Reading
 from jaxscout._density.problem import Problem
 from jaxscout._plan.charting import SURPRISE
-from jaxscout._report.findings import Block, Counts
+from jaxscout._report.findings import ALIGNED, Block, Counts
 from jaxscout._storage.migrations import Record
 from jaxscout._storage.schema import pack, unpack
 from jaxscout.base import PyTree
@@ -65,6 +65,9 @@ class Run:
 
     def _drawn(self, name: str) -> np.ndarray:
         return self._columns[name][:, : self._num_drawn]
+
+    def _views(self) -> list[np.ndarray]:
+        return [self._drawn(name) for name in ("points", ALIGNED) if name in self._columns]
 
     def _store(self, columns: dict[str, np.ndarray], log_weights: np.ndarray) -> None:
         count = columns["points"].shape[1]
@@ -192,7 +195,7 @@ class Run:
         # Draws that a finished call has returned are never taken back.
         if self._checkpoint is not None and self._checkpoint.is_extended:
             return False
-        self._warmup = self._method.review(self._frozen, self._drawn("points"), self._drawn("logdensity"))
+        self._warmup = self._method.review(self._frozen, self._views()[-1], self._drawn("logdensity"))
         if self._warmup is None:
             return False
         self._frozen = self._states = None
@@ -213,7 +216,11 @@ class Run:
                 return
             points = self._drawn("points")
             is_judged = goal is not None and method.may_stop(self._frozen, self._states)
-            if goal and is_judged and goal.is_met(points, self._drawn("logdensity")):
+            if (
+                goal
+                and is_judged
+                and all(goal.is_met(view, self._drawn("logdensity")) for view in self._views()[::-1])
+            ):
                 return
             if stop in reviews and self._is_sent_back():
                 return

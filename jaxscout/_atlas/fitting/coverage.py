@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxscout._atlas.charts import Charts, log_t_constant
 from jaxscout._atlas.mixture import log_mixture
+from jaxscout._atlas.symmetry.group import log_order
 from jaxscout._numerics.backend import xp
 from jaxscout._numerics.bridge import solve_bridge
 from jaxscout._plan.charting import STUCK_EXCESS
@@ -42,7 +43,9 @@ def measure_coverage(
     choices = np.array(plan.tail_choices)
     constants = xp.asarray(log_t_constant(choices, charts.means.shape[1]), at_draws.dtype)
     return Coverage(
-        log_evidence=log_ratio - constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))],
+        log_evidence=log_ratio
+        + log_order(charts.symmetry)
+        - constants[xp.argmin(xp.abs(choices - charts.degrees_of_freedom))],
         # As if each chain gave one independent draw.
         log_evidence_se=xp.sqrt(xp.maximum(1 / overlap - 2, 0.1) / num_chains),
         ceiling=jump_ceiling(refitted),

@@ -69,7 +69,10 @@ def refit_to_scores(charts: Charts, points: Numeric, scores: Numeric, log_atlas:
         whitened, squares = whiten(charts, index, points)
         responsibility = xp.exp(xp.clip(heights[index] + log_decay(charts, squares) - log_atlas, -40, 0))
         count, factor = responsibility.sum(), charts.choleskys[index]
-        shift, new = refit(factor, whitened, matmul(factor.T, scores), responsibility / count, count)
+        own = (
+            scores if charts.symmetry is None else charts.symmetry.apply(charts.frames(index, points), scores)
+        )
+        shift, new = refit(factor, whitened, matmul(factor.T, own), responsibility / count, count)
         is_sound = xp.isfinite(log_determinant(new) + variances(new).sum() + shift.sum()) & (
             count > PRIOR_DRAWS
         )

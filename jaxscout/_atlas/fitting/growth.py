@@ -49,7 +49,7 @@ def choose_growth(
         wanted = xp.where(should_patch, xp.sum(outlying > 0, dtype=xp.int32).clip(max=MAX_PATCHES), wanted)
         priorities = xp.where(should_patch, outlying, priorities)
     room = min(len(charts.weights), len(excess) // plan.draws_per_chart) - charts.num_used
-    room *= not plan.is_one_to_a_mode
+    room *= not plan.is_one_to_a_mode and charts.factored is None
     return xp.where(charting.num_rounds > 0, xp.clip(room, 0, wanted), 0), priorities, num_futile
 
 
@@ -66,7 +66,9 @@ def add_charts(charts: Charts, points: Numeric, priorities: Numeric, number: Num
         parent = xp.argmax(heights + log_decay(charts, squares))
         # Most of a draw's offset is noise in high dimension. The share keeps twins of one draw apart.
         pull = xp.minimum(0.5, 0.5 * xp.sqrt(dim / squares[parent])) * (0.5 + share / 2) * (1 - 1 / (dim + 1))
-        mean = point + pull * wrap(charts.means[parent] - point, charts.periods)
+        mean = wrap(
+            charts.means[parent] + (1 - pull) * charts.offsets(parent, point[:, None])[:, 0], charts.periods
+        )
         # A little narrower than its parent, by a factor that keeps their overlap at any dimension.
         return set_chart(
             grown, charts.num_used + index, mean, charts.choleskys[parent] * (1 - 0.4 / dim**0.5)

@@ -64,6 +64,14 @@ class Pool(NamedTuple):
         return xp.exp(xp.minimum(self.excess, 2 * STUCK_EXCESS)).mean()
 
 
+def in_one_frame(charts: Charts, points: Numeric) -> Array:
+    """Draws (step, d, chain), aligned with the heaviest chart. Relabelling would hide how slowly they mix."""
+    if charts.symmetry is None:
+        return points
+    columns = charts.aligned(charts.weights.argmax(), points.swapaxes(0, 1).reshape(points.shape[1], -1))
+    return columns.reshape(points.shape[1], len(points), -1).swapaxes(0, 1)
+
+
 def pooled(plan: ChartingPlan, trace: Trace) -> Pool:
     stride = -(-trace.logdensity.shape[1] * (BLOCK - SKIPPED_STEPS) // plan.pool_size)
     rows = np.arange(BLOCK - 1, SKIPPED_STEPS - 1, -stride)
@@ -126,6 +134,9 @@ def _metric_gain(charting: Charting, tuning: Tuning, cost: Numeric) -> Array:
 
 def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep) -> tuple[Charting, Numeric]:
     """Update the atlas and the tuning from one sweep. Also returns the evaluations that this took."""
+    swept = swept._replace(
+        trace=swept.trace._replace(points=in_one_frame(charting.charts, swept.trace.points))
+    )
     charts, jump_rate, pool = charting.charts, swept.totals.jump_rate, pooled(plan, swept.trace)
     (dim, size), num_chains = pool.points.shape, len(swept.chains.logdensity)
     cost = correlation_time(swept.trace.points[SKIPPED_STEPS:]) * swept.evaluations_per_chain / BLOCK

@@ -113,18 +113,25 @@ def _charts_of(
         weights=np.pad(masses / masses.sum(), (0, capacity - len(found))),
         degrees_of_freedom=fallback.degrees_of_freedom,
         num_used=np.int32(len(found)),
+        symmetry=fallback.symmetry,
     )
 
 
 def cluster(points: np.ndarray, weights: np.ndarray, worth: float, fallback: Charts) -> Charts:
     """For draws (d, n), each `worth` so many independent ones.
 
-    `fallback` gives the room, the periods and the tails, and stands if the draws do not span the space.
+    `fallback` gives the room, the periods, the symmetry and the tails, and stands if the draws do not span
+    the space.
     """
-    charts = _charts_of([(points, weights)], worth, fallback, may_split=True)
+    charts = _charts_of(
+        [(fallback.aligned(fallback.weights.argmax(), points), weights)], worth, fallback, may_split=True
+    )
     # An early cut can part a few draws from their mode, and leave them to distort another's chart.
     for may_split in (False, True, False):
         labels = log_terms(charts, points).argmax(axis=0)
-        groups = [(points[:, labels == label], weights[labels == label]) for label in np.unique(labels)]
+        groups = [
+            (charts.aligned(label, points[:, labels == label]), weights[labels == label])
+            for label in np.unique(labels)
+        ]
         charts = _charts_of(groups, worth, fallback, may_split)
     return charts

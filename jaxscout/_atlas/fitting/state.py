@@ -76,6 +76,7 @@ def reopen_charting(
     ends = points[:, chosen]
     blank = open_charting(plan, charts, ends[:, 0])
     chains = Chains(ends, logdensity[chosen], log_mixture(charts, ends))
+    blank = blank._replace(tuning=blank.tuning._replace(num_block_jumps=tuning.num_block_jumps))
     return like(
         blank, blank._replace(charts=charts, tuning=tuning, chains=chains, num_rounds=CONFIRMING_ROUNDS)
     )

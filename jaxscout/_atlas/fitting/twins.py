@@ -2,7 +2,7 @@
 
 from jaxscout._atlas.charts import Charts, take
 from jaxscout._atlas.mixture import log_terms
-from jaxscout._numerics.arrays import matmul, wrap
+from jaxscout._numerics.arrays import matmul
 from jaxscout._numerics.backend import fori_loop, put, xp
 from jaxscout.base import Array, Numeric
 
@@ -19,12 +19,9 @@ def without_twins(charts: Charts, points: Numeric, logdensity: Numeric) -> Chart
 
     def drop(pair: Numeric, weights: Numeric) -> Array:
         first, second = divmod(pair, charts.num_used)
-        whitener, gap = (
-            charts.whiteners[first],
-            wrap(charts.means[second] - charts.means[first], charts.periods),
-        )
+        whitener, gap = charts.whiteners[first], charts.offsets(first, charts.means[second][:, None])[:, 0]
         normal = matmul(whitener.T, matmul(whitener, gap[:, None]))[:, 0]
-        along = matmul(normal, charts.wrap_columns(points - (charts.means[first] + gap / 2)[:, None]))
+        along = matmul(normal, charts.wrap_columns(charts.offsets(first, points) - gap[:, None] / 2))
         views, centres, spreads = xp.stack([along, logdensity]), [], []
         for is_own in (labels == first, labels == second):
             centres.append(xp.sum(views * is_own, axis=1) / is_own.sum())

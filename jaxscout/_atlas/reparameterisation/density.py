@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.host import Density
-from jaxscout._density.prior import Prior
+from jaxscout._density.prior import Prior, prior_of_draws
 from jaxscout.base import Array, Numeric
 
 
@@ -51,4 +51,10 @@ def mapped_prior(
     if draws is not None:
         draws = reparameterisation.inverse(np.where(is_known[:, None], draws, start[:, None]))
         draws = np.nan_to_num(draws, posinf=0, neginf=0)
+        for layer in reparameterisation.base.layers:
+            fitted, is_own = prior_of_draws(draws), np.isin(np.arange(len(start)), layer[0])
+            centre, scale = (
+                np.where(is_own, fitted.centre, centre),
+                np.where(is_own & fitted.is_known, fitted.scale, scale),
+            )
     return Prior(np.where(is_child, 0, centre), np.where(is_child, 1, scale), is_known | is_child, draws)

@@ -12,12 +12,11 @@ import jax.scipy.fft
 import numpy as np
 import scipy.fft
 
+from jaxscout._atlas.reparameterisation.simplexes import CentredLogs, Forward, SimplexLayer, StickBreaking
 from jaxscout._numerics.arrays import matmul
 from jaxscout._numerics.backend import add_at, is_host, put, xp
 from jaxscout._numerics.stacked import stackable
 from jaxscout.base import Numeric
-
-Forward = tuple[Numeric, Numeric, Callable[[Numeric], Numeric]]
 
 
 def least_width(num_children: int, dtype: Any) -> float:
@@ -214,7 +213,7 @@ class Straightening(NamedTuple):
         return put(points, self.children, softplus + xp.log(-xp.expm1(-softplus)))
 
 
-Layer = Rescaling | Rotation | Cosines | Skew | Straightening
+Layer = Rescaling | Rotation | Cosines | Skew | Straightening | StickBreaking | CentredLogs
 
 
 @stackable
@@ -222,6 +221,15 @@ class Reparameterisation(NamedTuple):
     """A learnt change of variables over flat positions. The first of its `layers` is nearest the density."""
 
     layers: tuple[Layer, ...] = ()
+
+    @property
+    def base(self) -> "Reparameterisation":
+        """The layers that the model's simplexes call for, which come first and are not learnt."""
+        return Reparameterisation(tuple(layer for layer in self.layers if isinstance(layer, SimplexLayer)))
+
+    @property
+    def learnt(self) -> "Reparameterisation":
+        return Reparameterisation(self.layers[len(self.base.layers) :])
 
     def _union(self, role: str) -> np.ndarray:
         each = [getattr(layer, role) for layer in self.layers if isinstance(layer, Rescaling)]

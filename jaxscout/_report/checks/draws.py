@@ -122,10 +122,10 @@ def check_health(
     if draws.counts.infinite_proposals and not is_only_overflow(problem, some_points, some_logdensity):
         tails = failed(Doubt.INFINITE(remedy=infinite_remedy(problem.is_model)), *tails.warnings)
     least_ess = MIN_ESS if target_ess is None else min(target_ess / 4, MIN_ESS)
+    views = (off_the_seams(problem, view[chains, ::stride]) for view in draws.views[::-1] if not has_mixed)
+    mixing = (_mixing(problem.names, view, logdensity, num_draws, method, least_ess) for view in views)
     return {
         "tails": tails,
         "precision": check_precision(problem, some_points, some_logdensity, reported),
-        "mixing": passed()
-        if has_mixed
-        else _mixing(problem.names, points, logdensity, num_draws, method, least_ess),
+        "mixing": next((verdict for verdict in mixing if verdict.warnings), passed()),
     }

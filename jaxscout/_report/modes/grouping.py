@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._atlas.charts import Charts
-from jaxscout._numerics.arrays import wrap
 from jaxscout._plan.checks import (
     FAR_OFF,
     FEW_DRAWS,
@@ -97,10 +96,14 @@ class _Profile(NamedTuple):
 
 def _profile(charts: Charts, pair: tuple[int, int], points: np.ndarray) -> _Profile:
     """In the direction that best tells two charts apart."""
-    first, second = charts.means[list(pair)].astype(float)
-    whiteners, gap = charts.whiteners[list(pair)], wrap(second - first, charts.periods)
+    whiteners, gap = (
+        charts.whiteners[list(pair)],
+        charts.offsets(pair[0], charts.means[[pair[1]]].T.astype(float))[:, 0],
+    )
     direction = (whiteners.mT @ (whiteners @ gap[:, None])).sum(axis=0)[:, 0]
-    along = 0.5 + direction @ charts.wrap_columns(points - (first + gap / 2)[:, None]) / (direction @ gap)
+    along = 0.5 + direction @ charts.wrap_columns(charts.offsets(pair[0], points) - gap[:, None] / 2) / (
+        direction @ gap
+    )
     counts, edges = np.histogram(along, _NUM_BINS + 2, (-1 / _NUM_BINS, 1 + 1 / _NUM_BINS))
     rims = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     return _Profile(along, edges, counts, rims)

@@ -8,26 +8,27 @@ import numpy as np
 from jaxscout._atlas.charts import Charts, used
 from jaxscout._atlas.mixture import log_terms, squares_in_all
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._numerics.arrays import logsumexp, wrap
+from jaxscout._numerics.arrays import logsumexp
 from jaxscout._plan.checks import LEAST_VALLEY
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._report.findings import Block
 from jaxscout._report.modes.grouping import group_charts, has_no_valley, split_at_valleys
 from jaxscout._search.peaks import Peaks
 
-_GROUPED_DRAWS, _WEIGHED_DRAWS = 2**13, 2**16
+_GROUPED_DRAWS, WEIGHED_DRAWS = 2**13, 2**16
 _MOST_ENTRIES = 2**23
 
 
 class Group(NamedTuple):
-    """One mode. `slots` are those of its peaks."""
+    """One mode. `slots` are those of its peaks, and `members` those of its charts."""
 
     location: np.ndarray
     weight: float
     slots: np.ndarray
+    members: np.ndarray
 
 
-def _some(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
+def some_draws(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About `count` draws as columns, with their log densities."""
     num_chains, num_draws, dim = draws.points.shape
     count = max(min(count, _MOST_ENTRIES // dim), 1024)
@@ -43,7 +44,7 @@ def _some(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _weights(charts: Charts, labels: np.ndarray, some: Callable, ceiling: float) -> np.ndarray:
     if ceiling == np.inf and len(set(labels)) == 1:
         return np.bincount(labels[:1], minlength=len(labels)).astype(float)
-    points, logdensity = some(_WEIGHED_DRAWS)
+    points, logdensity = some(WEIGHED_DRAWS)
     counts = np.zeros(len(labels))
     for start in range(0, len(logdensity), 2048):
         part = slice(start, start + 2048)
@@ -69,7 +70,7 @@ def list_modes(
     """
 
     def some(count: int) -> tuple[np.ndarray, np.ndarray]:
-        return reparameterisation.carried(*_some(draws, count))
+        return reparameterisation.carried(*some_draws(draws, count))
 
     points, logdensity = some(_GROUPED_DRAWS)
     terms = log_terms(charts, points)
@@ -91,7 +92,7 @@ def list_modes(
     squares = np.stack([squares_in_all(used(charts), mean) for mean in used(charts).means])
 
     def valley_between(first: int, second: int) -> float:
-        gap = wrap(charts.means[second] - charts.means[first], charts.periods)
+        gap = charts.offsets(first, charts.means[second][:, None])[:, 0]
         line = charts.means[first][:, None] + np.linspace(0, 1, 7) * gap[:, None]
         line, log_jacobian, _ = reparameterisation.forward(line)
         heights = np.nan_to_num(evaluate(line.T) + log_jacobian, nan=-np.inf)
@@ -131,6 +132,6 @@ def list_modes(
                 if is_own.any()
                 else charts.means[top]
             )
-        location = reparameterisation.forward(location[:, None])[0][:, 0]
-        groups.append(Group(location, float(weights[top]), slots))
+        location = reparameterisation.forward(charts.aligned(top, location[:, None]))[0][:, 0]
+        groups.append(Group(location, float(weights[top]), slots, np.flatnonzero(labels == top)))
     return groups

@@ -1,0 +1,1 @@
+"""Groups of permutations and sign changes that leave a density unchanged, or nearly so."""

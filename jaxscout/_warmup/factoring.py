@@ -1,0 +1,135 @@
+"""Block jumps are tried before any ladder, where modes are many or their tails defeat the charts."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxscout._atlas.factored import FactoredAtlas, redrawn
+from jaxscout._atlas.fitting.block_mixtures import Gaussians
+from jaxscout._atlas.fitting.factoring import fit_factored
+from jaxscout._atlas.fitting.regions import chart_regions
+from jaxscout._atlas.mixture import log_terms
+from jaxscout._atlas.charts import take
+from jaxscout._numerics.arrays import wrap
+from jaxscout._numerics.backend import like
+from jaxscout._numerics.bridge import solve_bridge
+from jaxscout._numerics.keys import Stream
+from jaxscout._numerics.metropolis import decide
+from jaxscout._plan.charting import CONFIRMING_ROUNDS, FACTORING_COST, FEW_JUMPS, MOST_REGIONS
+from jaxscout._plan.sizes import DENSE_DIM
+from jaxscout._warmup.state import Context, Warmup
+from jaxscout.base import Numeric
+
+_NUM_TRIED, _MOST_FITTED = 512, 4096
+# Under a symmetry, so many copies stand for all.
+_NUM_COPIES = 256
+# The most block jumps in a step, for each block.
+_MOST_PASSES = 2
+# In evaluations for an effective draw, for each block. Dearer block jumps are hardly ever accepted.
+_MOST_COST = 200
+
+
+def tried_jumps(
+    rng: Any, density: Any, factored: FactoredAtlas, points: Numeric, logdensity: Numeric, share: float
+) -> tuple[Numeric, Numeric, Numeric]:
+    """``log p - log q`` at draws (d, n), and at a proposal from each; and the proposals."""
+    before = factored.log_blocks(points, density.periods)
+    moved, is_cut, _ = redrawn(rng, factored, density.periods, points, before, share)
+    after = factored.log_weights(moved, density.values(moved), density.periods)
+    after = np.where(np.isfinite(after) & ~is_cut, after, -np.inf)
+    return logdensity - factored.log_density(before), after, moved
+
+
+def wants_factoring(context: Context, warmup: Warmup) -> bool:
+    charting, plan = warmup.atlas, context.plan
+    if charting.charts.factored is not None:
+        return True
+    is_poor = (
+        charting.num_rounds >= CONFIRMING_ROUNDS
+        and charting.jump_rate < 4 * FEW_JUMPS
+        and charting.cost > FACTORING_COST
+    )
+    has_too_many = warmup.peaks.fill(plan.survey) or warmup.cross_check.is_doubtful
+    is_possible = 1 < len(context.starts) <= DENSE_DIM and warmup.num_sweeps >= warmup.next_factoring
+    return bool(is_possible and (has_too_many or (is_poor and warmup.peaks.is_notable.sum() > 1)))
+
+
+def _by_region(
+    context: Context, warmup: Warmup, rng: np.random.Generator, points: np.ndarray
+) -> tuple[list[Gaussians], np.ndarray]:
+    """Each region's peaks, and each draw's region, or -1. Very many are one: the blocks' combinations."""
+    charts, slots = warmup.atlas.charts, np.flatnonzero(warmup.peaks.is_kept)
+    if charts.symmetry is not None:
+        slots = np.resize(slots, _NUM_COPIES)
+    means, factors = warmup.peaks.charts.means[slots], warmup.peaks.charts.choleskys[slots].astype(float)
+    if (symmetry := charts.symmetry) is not None:
+        frames = symmetry.random(rng.random((len(symmetry.levels), len(slots))))
+        means = symmetry.apply(frames, means.T).T
+        factors = symmetry.apply(frames[..., None], factors.swapaxes(0, 1)).swapaxes(0, 1)
+    peaks = Gaussians(np.exp(warmup.peaks.relative_masses[slots]), means, factors @ factors.mT)
+    labels = chart_regions(charts, points)
+    own, drawn = (labels[log_terms(charts, columns).argmax(axis=0)] for columns in (means.T, points))
+    names = np.unique(own)
+    if symmetry is not None or warmup.peaks.fill(context.plan.survey) or len(names) > MOST_REGIONS:
+        return [peaks], np.zeros_like(drawn)
+    return [peaks.take(own == name) for name in names], np.where(np.isin(drawn, names), np.searchsorted(names, drawn), -1)
+
+
+def _cost(points: np.ndarray, trial: tuple, periods: Numeric | None) -> float:
+    """The evaluations for an effective draw of the slowest coordinate, from its mean squared jump."""
+    before, after, moved = trial
+    offsets = [wrap((columns - points[:, :1]).T, periods).T for columns in (points, moved)]
+    # Like ranks, a bounded function gives heavy tails no special say.
+    low, middle, high = np.quantile(offsets[0], [0.1, 0.5, 0.9], axis=1, keepdims=True)
+    old, new = np.nan_to_num(np.tanh((np.stack(offsets) - middle) / (high - low)))
+    squares = np.mean(decide(0, after - before, after).acceptance_rate * (new - old) ** 2, axis=1)
+    return float(np.nan_to_num(np.max(4 * old.var(axis=1) / squares), nan=np.inf, posinf=np.inf))
+
+
+def _without_block_jumps(warmup: Warmup) -> Warmup:
+    charting = warmup.atlas
+    charts, tuning = charting.charts._replace(factored=None), charting.tuning._replace(num_block_jumps=None)
+    return warmup._replace(
+        charting=charting._replace(charts=charts, tuning=tuning), next_factoring=2 * (warmup.num_sweeps + 1)
+    )
+
+
+def factor(
+    context: Context, warmup: Warmup, points: Numeric, logdensity: Numeric
+) -> Warmup:
+    """Fit to a round's draws, and keep the result if its jumps mix faster than the round did."""
+    charting, density = warmup.atlas, context.density
+    rng, is_new = context.generator(Stream.FACTORING, warmup.num_sweeps), charting.charts.factored is None
+    peaks, regions = _by_region(context, warmup, rng, points)
+    # A fit flatters its own draws, so the last chains are held out.
+    split = 3 * len(regions) // 4
+    fitted = np.flatnonzero(regions[:split] >= 0)[:: -(-split // (_MOST_FITTED * len(peaks)))]
+    if len(fitted) < len(points):
+        return _without_block_jumps(warmup)
+    factored = fit_factored(peaks, points[:, fitted], regions[fitted], density.periods)
+    if (num_blocks := len(factored.indices)) == 1:
+        return _without_block_jumps(warmup)
+    some = split + np.arange(_NUM_TRIED) * (len(regions) - split) // _NUM_TRIED
+    shares = np.geomspace(1 / num_blocks, 1, 2 + int(np.log2(num_blocks)) // 2)
+    trials = [tried_jumps(rng, density, factored, points[:, some], logdensity[some], share) for share in shares]
+    costs = np.array([_cost(points[:, some], trial, density.periods) for trial in trials])
+    print("      blocks", factored.sizes[:12], costs, np.array([np.nan_to_num(np.exp(np.minimum(a - b, 0))).mean() for b, a, _ in trials]), solve_bridge(*trials[-1][:2]))  # DEBUG
+    # Once they are in use, the round's cost is partly their own.
+    if not costs.min() < min(charting.cost * (1 if is_new else 2), _MOST_COST * num_blocks):
+        return _without_block_jumps(warmup)
+
+    log_evidence, overlap = solve_bridge(*trials[-1][:2])
+    error = np.sqrt(max(1 / overlap - 2, 0.1) / len(charting.chains.logdensity) * 4)
+    coverage = charting.coverage
+    if error < coverage.log_evidence_se:
+        coverage = like(coverage, coverage._replace(log_evidence=log_evidence, log_evidence_se=error))
+    # So many that a step moves each coordinate about once.
+    count = np.int32(np.clip(costs.min(), 4, _MOST_PASSES * num_blocks))
+    # Whole jumps may go further, but partial ones free the chains that those leave stuck.
+    factored = factored._replace(share=np.asarray(shares[costs[:-1].argmin()], points.dtype))
+    charting = charting._replace(
+        charts=charting.charts._replace(factored=factored),
+        tuning=charting.tuning._replace(num_block_jumps=count),
+        coverage=coverage,
+    )
+    return warmup._replace(charting=like(charting, charting._replace(num_calm=0, cost=np.inf)) if is_new else charting)
