@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxscout
-from benchmarks import accuracy, applied, field, hierarchies, posteriors, records
+from benchmarks import accuracy, applied, field, frontier, hierarchies, posteriors, records
 from benchmarks.field import __main__ as field_benchmark
 from benchmarks.suite import PAPER, SUITE
 
@@ -69,6 +69,11 @@ def _black_box(name: str, seed: int) -> Run:
     return _run(run["right"], run["warned"], run["evaluations"], run["error"])
 
 
+def _frontier(name: str, seed: int) -> Run:
+    run = frontier.judge(name, frontier.run(name, seed))
+    return _run(run["right"], run["warned"], run["evaluations"], run["error"])
+
+
 def _posterior(name: str, seed: int) -> Run:
     dim, logdensity_fn, errors = posteriors.load_any(name)
     result = jaxscout.sample(seed, logdensity_fn, np.zeros(dim), target_ess=TARGET_ESS, progress=False)
@@ -110,7 +115,8 @@ def problems() -> dict[str, Callable[[int], Run]]:
         ),
         ("groups_", _groups, ("10", "100", "1000")),
         ("", _exact, PAPER + shapes),
-        ("black_box_", _black_box, ("eggbox", "shells_2", "loggamma_10", "mixture_4")),
+        ("black_box_", _black_box, ("eggbox", "shells_2", "loggamma_10", "mixture_4", "mixture_6")),
+        ("", _frontier, [name for name in frontier.available() if name in frontier.CHEAPER]),
     ]
     return {prefix + name: functools.partial(run, name) for prefix, run, names in groups for name in names}
 

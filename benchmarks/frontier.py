@@ -23,6 +23,7 @@ NAMES = (
     "clusters_36", "factors_36", "factors_unguarded_36", "latent_cycle_403", "selection_16",
     "k2_24", "merger", "coal", "gaussians_50", "students_50",
 )  # fmt: skip
+CHEAPER = ("factors_36", "latent_cycle_403", "gaussians_50", "students_50")
 BUDGET: dict[str, Any] = {"target_ess": 1500, "max_evaluations": 5_000_000}
 MAX_ERROR, MAX_EVIDENCE_ERROR = 0.11, 0.14
 OPAQUE = "black_box_"

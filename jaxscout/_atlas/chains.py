@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
     num_jumps: Numeric
     num_local_moves: Numeric
     local_every: Numeric
-    num_block_jumps: Numeric | None = None
+    block_evaluations: Numeric | None = None
 
     @property
     def as_keywords(self) -> dict[str, Numeric]:
@@ -46,7 +46,7 @@ class Tuning(NamedTuple):
     def evaluations(self, first_step: Numeric, num_steps: Numeric) -> Numeric:
         """For each chain. A random walk has no leapfrog step."""
         num_due = (first_step + num_steps - 1) // self.local_every - (first_step - 1) // self.local_every
-        each = self.num_jumps if self.num_block_jumps is None else self.num_jumps + self.num_block_jumps
+        each = self.num_jumps if self.block_evaluations is None else self.num_jumps + self.block_evaluations
         return num_steps * each + num_due * self.num_local_moves * (self.num_leapfrog_steps + 1)
 
 

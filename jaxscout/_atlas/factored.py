@@ -3,12 +3,15 @@
 The coordinates are parted into small *blocks*. Within each *region* ``m``, each block has a Student-t mixture
 of its own. So tails may differ by coordinate, and a few components in each block make up very many modes.
 
+With `latents`, the blocks hold the hyperparameters alone, and each other coordinate is normal given those.
+
 A block jump redraws some blocks from q, given the rest, and is accepted with probability
 ``min(1, p(y) q(x) / (p(x) q(y)))``.
 """
 
 from typing import Any, NamedTuple
 
+from jaxscout._atlas.latents import EVALUATIONS_PER_FIT, Latents, conditional
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import add_up, logsumexp, select, wrap
 from jaxscout._numerics.backend import fori_loop, xp
@@ -39,6 +42,7 @@ class FactoredAtlas(NamedTuple):
     whiteners: Numeric
     degrees_of_freedom: Numeric
     share: Numeric
+    latents: Latents | None = None
 
     def log_blocks(self, points: Numeric, periods: Numeric | None) -> Array:
         """``log q_mb`` as (M, B, n)."""
@@ -54,9 +58,14 @@ class FactoredAtlas(NamedTuple):
     def log_density(self, log_blocks: Array) -> Array:
         return logsumexp(xp.log(self.weights)[:, None] + log_blocks.sum(axis=1))
 
-    def log_weights(self, points: Numeric, logdensity: Numeric, periods: Numeric | None) -> Array:
-        """``log p - log q``."""
-        return logdensity - self.log_density(self.log_blocks(points, periods))
+
+class Standing(NamedTuple):
+    """Points (d, n) under a factored proposal. `residuals` are any latent variables', standardised."""
+
+    points: Numeric
+    log_blocks: Array
+    log_proposal: Array
+    residuals: Array | None = None
 
 
 def _pick(shares: Array, uniforms: Array) -> Array:
@@ -79,7 +88,7 @@ def _students(normals: Array, nu: Numeric) -> list[Array]:
     return rows
 
 
-def redrawn(
+def _redrawn(
     rng_key: Any,
     factored: FactoredAtlas,
     periods: Numeric | None,
@@ -111,35 +120,72 @@ def redrawn(
     return moved, is_cut, verdict
 
 
+def _blocked(factored: FactoredAtlas, rows: Numeric | None) -> Numeric | None:
+    return rows if rows is None or factored.latents is None else rows[factored.latents.hyperparameters]
+
+
+def _standing(
+    density: Density, factored: FactoredAtlas, values: Any, points: Any, residuals: Any
+) -> Standing:
+    """From the blocks' `values`, and either all the `points` or else the `residuals`."""
+    log_blocks = factored.log_blocks(values, _blocked(factored, density.periods))
+    if factored.latents is None:
+        return Standing(values, log_blocks, factored.log_density(log_blocks))
+    fit = conditional(density, factored.latents, values)
+    if points is None:
+        points = fit.means + fit.scales * residuals
+    residuals = xp.where(fit.scales != 0, (points - fit.means) / fit.scales, 0)
+    log_latents = -xp.sum(residuals**2, axis=0) / 2 - fit.log_volume
+    return Standing(points, log_blocks, factored.log_density(log_blocks) + log_latents, residuals)
+
+
+def standing(density: Density, factored: FactoredAtlas, points: Numeric) -> Standing:
+    return _standing(density, factored, _blocked(factored, points), points, None)
+
+
+def propose_blocks(
+    rng_key: Any, density: Density, factored: FactoredAtlas, now: Standing, is_whole: Numeric
+) -> tuple[Standing, Array, Array]:
+    """Unless it `is_whole`, a jump keeps the latent variables' residuals.
+
+    Also returns the log density there, which is -inf where the proposal is void, and a uniform for each.
+    """
+    values, periods = _blocked(factored, now.points), _blocked(factored, density.periods)
+    share, residuals = xp.where(is_whole, 1, factored.share), now.residuals
+    values, is_cut, verdict = _redrawn(fold(rng_key, 0), factored, periods, values, now.log_blocks, share)
+    if residuals is not None:
+        fresh = noise(fold(rng_key, 1), len(residuals), 0, residuals.shape[1:], residuals.dtype)[0]
+        residuals = xp.where(is_whole, fresh, residuals)
+    moved = _standing(density, factored, values, None, residuals)
+    is_valid = ~is_cut & xp.isfinite(moved.log_proposal) & xp.isfinite(moved.log_blocks).all(axis=(0, 1))
+    return moved, xp.where(is_valid, density.values(moved.points), -xp.inf), verdict
+
+
+def evaluations_of(factored: FactoredAtlas, num_jumps: Numeric) -> Numeric:
+    """For each chain. Latent variables are fitted at the start, and at each proposal."""
+    return num_jumps + (num_jumps + 1) * EVALUATIONS_PER_FIT * (factored.latents is not None)
+
+
 def block_jumps(
-    rng_key: Any,
-    density: Density,
-    factored: FactoredAtlas,
-    periods: Numeric | None,
-    chains: tuple[Array, Array],
-    count: Numeric,
+    rng_key: Any, density: Density, factored: FactoredAtlas, chains: tuple[Array, Array], evaluations: Numeric
 ) -> tuple[Array, Array, Array]:
-    """From points and their log densities. Every other one redraws all the blocks.
+    """From points and their log densities, as many as the `evaluations` buy. Every other one is whole.
 
     Also returns how many each chain accepted, and how many were NaN.
     """
 
-    def one_jump(index: Numeric, carry: tuple[tuple[Array, ...], Array]) -> tuple[tuple[Array, ...], Array]:
-        (points, logdensity, log_blocks), sums = carry
-        share = xp.where(index % 2 == 0, 1, factored.share)
-        moved, is_cut, verdict = redrawn(
-            fold(rng_key, index), factored, periods, points, log_blocks, share
-        )
-        proposed = moved, density.values(moved), factored.log_blocks(moved, periods)
-        log_ratio = (
-            proposed[1] - logdensity + factored.log_density(log_blocks) - factored.log_density(proposed[2])
-        )
-        is_valid = ~is_cut & xp.isfinite(proposed[2]).all(axis=(0, 1))
-        info = decide(verdict, xp.where(is_valid, log_ratio, -xp.inf), proposed[1])
-        return select(info.is_accepted, proposed, carry[0]), sums + xp.stack([info.is_accepted, info.is_nan])
+    def one_jump(index: Numeric, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        (now, logdensity), sums = carry
+        moved, heights, verdict = propose_blocks(fold(rng_key, index), density, factored, now, index % 2 == 0)
+        info = decide(verdict, heights - logdensity + now.log_proposal - moved.log_proposal, heights)
+        chosen = select(info.is_accepted, (moved, heights), carry[0])
+        return chosen, sums + xp.stack([info.is_accepted, info.is_nan])
 
-    start = *chains, factored.log_blocks(chains[0], periods)
-    (points, logdensity, _), sums = fori_loop(
-        count, one_jump, (start, xp.zeros((2, len(chains[1])), chains[0].dtype))
+    first = evaluations_of(factored, 0)
+    count = (evaluations - first) // (evaluations_of(factored, 1) - first)
+    start = (
+        (standing(density, factored, chains[0]), chains[1]),
+        xp.zeros((2, len(chains[1])), chains[0].dtype),
     )
-    return points, logdensity, sums
+    (end, logdensity), sums = fori_loop(count, one_jump, start)
+    return end.points, logdensity, sums

@@ -112,7 +112,7 @@ def advance(
     if charts.factored is not None:
         key = fold(rng_key, first_move + tuning.num_jumps + tuning.num_local_moves * is_due)
         points, logdensity, (accepted, nan) = block_jumps(
-            key, density, charts.factored, charts.periods, chains[:2], tuning.num_block_jumps
+            key, density, charts.factored, chains[:2], tuning.block_evaluations
         )
         chains = Chains(points, logdensity, log_mixture(charts, points))
         stats = stats._replace(

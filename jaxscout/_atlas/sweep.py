@@ -69,7 +69,7 @@ class Sweep(NamedTuple):
     @property
     def evaluations_per_chain(self) -> Array:
         """In a round."""
-        by_blocks = 0 if self.tuning.num_block_jumps is None else BLOCK * self.tuning.num_block_jumps
+        by_blocks = 0 if self.tuning.block_evaluations is None else BLOCK * self.tuning.block_evaluations
         return (
             by_blocks
             + self.totals.num_jumps

@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     DISCRETE = 12
     SYMMETRY = 13
     FACTORING = 14
+    HYPERPARAMETERS = 15
 
 
 def seed_words(rng_key: Any) -> list[int]:

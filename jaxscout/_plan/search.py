@@ -42,3 +42,6 @@ SUCCESSES_PER_LOW_PEAK = 5
 RARE_SHARE = 0.05
 # The share of a survey's evaluations that are fresh tries at new places.
 USEFUL_EVALUATIONS = 0.1
+
+# The coordinates that a search over hyperparameters can cover, and the modes among them that are charted.
+MOST_HYPERPARAMETERS, MOST_MARGINAL_MODES = 12, 8

@@ -151,6 +151,11 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
     )
 
 
+def plan_marginal(dim: int, num_scouts: int) -> SurveyPlan:
+    """For a search over so many hyperparameters."""
+    return dataclasses.replace(_plan_survey(dim, 1.0, False, True), num_scouts=num_scouts)
+
+
 def _affordable_scouts(full: SurveyPlan, budget: Budget, operations: float, thoroughness: float) -> int:
     # As many as take a few milliseconds a step, and about as long as a thousand effective draws;
     lean = min(2**22 / max(operations, 1), 2**19 / full.max_climb_iterations**2)
@@ -160,8 +165,10 @@ def _affordable_scouts(full: SurveyPlan, budget: Budget, operations: float, thor
     return min(power_of_two(min(thoroughness * wanted, budget.cap / 200), 8, 2**30), full.num_scouts)
 
 
-def _plan_charting(dim: int, effort: float, is_wide: bool, budget: Budget, operations: float) -> ChartingPlan:
-    is_chartable = dim <= CHARTABLE_DIM
+def _plan_charting(
+    dim: int, effort: float, has_scores: bool, budget: Budget, operations: float
+) -> ChartingPlan:
+    is_chartable, is_wide = dim <= CHARTABLE_DIM, dim > DENSE_DIM and has_scores
     most = max(_usual_chains(dim, effort) // 8, 16) if is_wide else _usual_chains(dim, effort)
     # Warm-up needs a few chains to tell noise from signal. On a cheap density, more are nearly free.
     least = 32 if is_cheap(operations) and is_chartable else 16
@@ -169,8 +176,8 @@ def _plan_charting(dim: int, effort: float, is_wide: bool, budget: Budget, opera
     return ChartingPlan(
         num_chains=num_chains,
         max_chains=warm_chains_within(budget, most),
-        # The most draws that a fit uses. Small charts need fewer.
-        pool_size=round(2048 * min(dim, 4) * max(effort, 1)),
+        # The most draws that a fit uses. Small charts need fewer, and with no gradient all rests on them.
+        pool_size=round(2048 * min(dim, 4 if has_scores else 8) * max(effort, 1)),
         # With fewer, a chart's covariance is mostly noise.
         draws_per_chart=8 * dim + 24,
         # Otherwise each chart slows the local moves too, so growth goes on only while jumps gain from it.
@@ -280,7 +287,7 @@ def plan_atlas(
     full = _plan_survey(dim, effort, is_wide, has_scores)
     num_scouts = _affordable_scouts(full, budget, operations, effort * 4**doubt)
     charting, share = (
-        _plan_charting(dim, effort, is_wide, budget, operations),
+        _plan_charting(dim, effort, has_scores, budget, operations),
         4 * num_scouts / full.num_scouts,
     )
     num_chains = num_chains or _usual_chains(dim, effort)

@@ -13,7 +13,7 @@ MOST_MATCHED = 2048
 LEAST_INSIDE = 1 / 32
 # Up to so many copies of a mode are better served by a chart each: where they are alike, and where they
 # differ.
-_FEW_COPIES, _FEW_UNEVEN_COPIES = 8, 32
+FEW_COPIES, _FEW_UNEVEN_COPIES = 8, 32
 # Up to so many modes in all, each copy is listed.
 MOST_LISTED = 128
 
@@ -22,4 +22,4 @@ def is_worth_folding(dim: int, num_copies: float, unevenness: float) -> bool:
     """Whether one chart should stand for all copies. In many dimensions a jump seldom joins even two."""
     if unevenness > NEGLIGIBLE_DIFFERENCE:
         return num_copies > _FEW_UNEVEN_COPIES
-    return num_copies > _FEW_COPIES or dim > CHARTABLE_DIM
+    return num_copies > FEW_COPIES or dim > CHARTABLE_DIM

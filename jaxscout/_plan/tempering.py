@@ -22,6 +22,8 @@ SHORTEST_DIFFERENCE = 0.03
 DEFENSIVE_SHARE = 0.2
 # The effective draws that an evaluation buys in a random walk, times the dimension.
 WALK_YIELD = 0.25
+# Importance draws that each buy fewer effective ones call for more charts.
+POOR_GAIN = 0.15
 # The most particles that charts are fitted to.
 MAX_FITTED = 2**13
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxscout._atlas.charts import log_t_constant, used
+from jaxscout._atlas.factored import evaluations_of
 from jaxscout._atlas.reparameterisation.charts import linearised
 from jaxscout._atlas.reparameterisation.density import mapped
 from jaxscout._atlas.symmetry.group import log_order
@@ -31,13 +32,14 @@ from jaxscout._search.stopping import expected_discoveries
 from jaxscout._warmup.factoring import tried_jumps
 from jaxscout._warmup.frozen import Frozen, States
 
-_BRIDGED_DRAWS = 2**13
+_BRIDGE_EVALUATIONS = 2**14
 
 
 def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
     """Its standard error first, by a bridge to the factored proposal."""
     factored, mapping, num_chains = frozen.charts.factored, frozen.reparameterisation, len(draws.points)
-    if factored is None or (count := int(min(_BRIDGED_DRAWS, problem.host.meter.room / 2)) // num_chains) < 1:
+    allowed = min(_BRIDGE_EVALUATIONS, problem.host.meter.room / 2)
+    if factored is None or (count := int(allowed) // evaluations_of(factored, 1) // num_chains) < 1:
         return np.inf, np.nan
     steps = np.unique(np.linspace(0, draws.points.shape[1] - 1, count).astype(int))
     points, logdensity = mapping.carried(
@@ -64,7 +66,7 @@ def _modes(
     points, logdensity = some_draws(draws, WEIGHED_DRAWS)
     blank = Copies(found.symmetry, mapping.base, charts.periods, points[:, :0], points[:, :0])
     copies, listed, words = under_symmetry(
-        blank, charts, groups, (points, labelling.group_of(points, logdensity)), problem.names
+        found, blank, charts, groups, (points, labelling.group_of(points, logdensity)), problem.names
     )
     return labelling._replace(copies=copies), listed, words
 
@@ -108,6 +110,11 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         sum(group.weight >= MIN_MODE_WEIGHT for group in groups) > 1 or survey.num_alone > 1
     )
     annealed = check_annealing(frozen.cross_check, log_evidence, error, tempering is None, has_several)
+    if not problem.host.has_scores and frozen.cross_check.log_evidence_se >= 1 and not annealed.warnings:
+        # It was the only search, so what it lost, the atlas lacks too.
+        reason = "annealing's particles stopped mixing"
+        annealed = inconclusive(reason, *[Doubt.NO_SECOND_OPINION(reason=reason)] * has_several)
+        error = max(error, float(frozen.cross_check.log_evidence_se) * has_several)
     verdicts |= {
         "second opinion": annealed,
         "mode weights": check_modes(frozen.peaks, groups, log_evidence, error, bool(frozen.is_cut_short)),

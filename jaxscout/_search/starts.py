@@ -75,7 +75,9 @@ def scatter(
     is_around, is_between = kinds == "peak", kinds == "between"
     others = means[second].T
     if (symmetry := peaks.charts.symmetry) is not None:
-        others = symmetry.apply(symmetry.random(uniforms(rng_key, (len(symmetry.levels), count), starts.dtype)), others)
+        others = symmetry.apply(
+            symmetry.random(uniforms(rng_key, (len(symmetry.levels), count), starts.dtype)), others
+        )
     far_end = xp.where(is_between, others, home)
     # A line runs a whole gap past either peak, since modes often repeat, or up to 1.5 gaps past the start.
     centre = peak + xp.where(is_around, 0, xp.where(is_between, 3 * along - 1, 1 + 1.5 * along)) * (

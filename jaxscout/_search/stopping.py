@@ -106,8 +106,7 @@ def hints_at_modes(survey: Survey, peaks: Peaks) -> bool:
         peaks.is_mode.sum() > 1
         or survey.num_alone > 1
         or survey.last_discovery > 1
-        or peaks.charts.symmetry is not None
-        and survey.last_discovery > 0
+        or (peaks.charts.symmetry is not None and survey.last_discovery > 0)
     )
 
 

@@ -26,11 +26,15 @@ from jaxscout._numerics.arrays import finite_or_zero, wrap
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED
 from jaxscout._plan.symmetry import LEAST_INSIDE, LIKENESS, MOST_COMPARED, MOST_FAILURES, MOST_MATCHED
 from jaxscout._search.colouring import Colouring, element_between
+from jaxscout._search.differences import Differences
 from jaxscout._search.matching import match
 from jaxscout._search.mean_field import probe_widths_by_scores
+from jaxscout._search.widths import probe_widths
 from jaxscout.base import Numeric
 
 _NUM_TRIED = 256
+# Of the least width. It need not give a true slope, and must stand above rounding.
+_DIFFERENCE_STEP = 0.1
 # The factor by which an element must multiply the copies, beyond the noise in their count.
 _CLEARLY_MORE = 1.25
 # In widths, of the points at which an element is tested. A wrong one costs in proportion to their square.
@@ -63,7 +67,12 @@ class _Finder:
 
     def widths(self, index: int) -> np.ndarray:
         if index not in self._widths:
-            self._widths[index] = probe_widths_by_scores(self.density, self.points[:, index])
+            density, point = self.density, self.points[:, index]
+            self._widths[index] = (
+                probe_widths_by_scores(density, point)
+                if density.has_scores
+                else probe_widths(density, point)[0]
+            )
         return self._widths[index]
 
     def likeliest_pair(
@@ -194,6 +203,10 @@ def find_symmetry(
     ]
     if not len(order):
         return found
+    if not density.has_scores:
+        density = Differences(
+            density, np.full_like(widths, _DIFFERENCE_STEP * widths.min()), are_central=True
+        )
     finder = _Finder(rng, density, simplexes, ends[0][:, order], found)
     finder.consider(finder.by_colours(widths))
     finder.consider(finder.by_signs(widths))

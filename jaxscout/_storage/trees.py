@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxscout._atlas.charts import Atlas, LowRankAtlas
 from jaxscout._atlas.factored import FactoredAtlas
+from jaxscout._atlas.latents import Latents
 from jaxscout._atlas.reparameterisation.layers import Layer, Reparameterisation
 from jaxscout._atlas.symmetry.group import Choice, Simplexes, Symmetry
 from jaxscout._density.bounds import Box
@@ -28,6 +29,7 @@ _OWN_TUPLES = {
         Box,
         FactoredAtlas,
         Ladder,
+        Latents,
         Symmetry,
         Choice,
         Simplexes,

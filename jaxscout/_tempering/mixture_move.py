@@ -12,50 +12,91 @@ import numpy as np
 
 from jaxscout._atlas import mixture
 from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import Charts, blank_charts, joined, set_chart, used, with_room
+from jaxscout._atlas.charts import (
+    Charts,
+    blank_charts,
+    joined,
+    log_t_constant,
+    set_chart,
+    take,
+    used,
+    with_room,
+)
+from jaxscout._atlas.fitting.round import in_one_frame
 from jaxscout._atlas.fitting.splitting import cluster
 from jaxscout._atlas.fitting.tuning import correlation_time, retune
-from jaxscout._atlas.jumps import propose_jump
+from jaxscout._atlas.jumps import move_noise, propose_jump
 from jaxscout._atlas.sweep import sweep
+from jaxscout._atlas.symmetry.group import Symmetry, log_order
 from jaxscout._density.host import HostDensity
+from jaxscout._numerics.arrays import logsumexp
 from jaxscout._numerics.backend import xp
-from jaxscout._numerics.noise import noise
 from jaxscout._numerics.steps import Steps
 from jaxscout._plan.budget import USUAL_CORRELATION_TIME
 from jaxscout._plan.charting import BLOCK, SKIPPED_STEPS
 from jaxscout._plan.sizes import AtlasPlan, ChartingPlan
-from jaxscout._plan.tempering import DEFENSIVE_SHARE, MAX_FITTED, WALK_YIELD
+from jaxscout._plan.tempering import DEFENSIVE_SHARE, MAX_FITTED, POOR_GAIN, WALK_YIELD
 from jaxscout._tempering.path import Logistic, TemperedDensity
 from jaxscout._tempering.smc import Move, Population, resampled
 from jaxscout.base import Numeric
 
 # Of the mean weight: a lighter particle is dropped.
 _NEGLIGIBLE_WEIGHT = 1e-3
+# Of a log evidence that is a guess.
+_UNKNOWN_VARIANCE = 1e4
+_NUM_CLOSE_UPS = 16
+# Importance draws find mass and measure it, which walks do not, so they may gain this many times less.
+_DRAWS_OVER_WALKS = 3
 
 
 class MixtureTuning(NamedTuple):
-    """`gain` is the effective draws that each of the last importance draws added."""
+    """`gain` and `walk_gain` are the effective draws for each evaluation, of the last importance draws and
+    walks.
+
+    `num_unmixed` stages ended far short of the effective draws that they wanted.
+    """
 
     charts: Charts
     tuning: Tuning
     gain: Numeric
+    walk_gain: Numeric
+    num_unmixed: Numeric = 0
 
 
-def first_tuning(plan: AtlasPlan, reference: Logistic) -> MixtureTuning:
+def first_tuning(plan: AtlasPlan, reference: Logistic, symmetry: Symmetry | None) -> MixtureTuning:
     dim, one = len(reference.centre), np.int32(1)
     # Heavier than a fit would choose, since it is the tails of the charts that find what a fit has missed.
     tails = min(plan.charting.tail_choices, key=lambda nu: abs(nu - dim - 4))
     charts = blank_charts(plan.survey.capacity, dim, float, reference.periods)
     charts = set_chart(charts, 0, reference.centre, np.diag(reference.scale))._replace(
-        weights=np.eye(1, len(charts.weights))[0], degrees_of_freedom=np.asarray(tails), num_used=one
+        weights=np.eye(1, len(charts.weights))[0],
+        degrees_of_freedom=np.asarray(tails),
+        num_used=one,
+        symmetry=symmetry,
     )
-    return MixtureTuning(charts, Tuning(np.asarray(2.5 / dim**0.5), 0 * one, one, one, one), np.ones(()))
+    return MixtureTuning(
+        charts,
+        Tuning(np.asarray(2.5 / dim**0.5), 0 * one, one, one, one),
+        np.ones(()),
+        np.asarray(WALK_YIELD / dim),
+    )
+
+
+def _thinned(population: Population) -> Population:
+    """To about `MAX_FITTED`. Heavy particles all stay, and light ones share out their weight (Fearnhead and
+    Clifford, 2003), which costs little of the effective size.
+    """
+    if len(weights := population.weights) <= MAX_FITTED:
+        return population
+    least = weights.sum() / MAX_FITTED
+    is_kept = np.diff(np.floor(np.minimum(weights / least, 1).cumsum()), prepend=0) > 0
+    kept = population.chosen(is_kept)._replace(weights=np.maximum(weights[is_kept], least))
+    return kept._replace(worth=np.minimum(population.size / kept.size * kept.worth, 1))
 
 
 def fit_charts(population: Population, fallback: Charts) -> Charts:
-    some = population.chosen(slice(None, None, -(-len(population.weights) // MAX_FITTED)))
-    worth = min(population.size / some.size * some.worth, 1)
-    return cluster(some.particles.points, some.weights, worth, fallback)
+    some = _thinned(population)
+    return cluster(some.particles.points, some.weights, float(some.worth), fallback)
 
 
 def defended(charts: Charts, earlier: Charts, levelling: float) -> Charts:
@@ -69,84 +110,142 @@ def defended(charts: Charts, earlier: Charts, levelling: float) -> Charts:
     )
 
 
+def _with_close_ups(rng: Any, charts: Charts, population: Population) -> Charts:
+    """With narrow charts on the particles that weigh most. One alone may be all that is known of a mode."""
+    shares, room = population.weights / population.weights.sum(), len(charts.weights) - charts.num_used
+    heaviest = np.argsort(-shares)[: min(_NUM_CLOSE_UPS, room)]
+    if not len(heaviest := heaviest[shares[heaviest] * population.size > 2]):
+        return charts
+    points = population.particles.points[:, heaviest]
+    parents = take(charts, mixture.log_terms(charts, points).argmax(axis=0))
+    scales = 0.1 ** rng.uniform(0.1, 1, (len(heaviest), 1, 1))
+    added = set_chart(parents, slice(None), points.T, parents.choleskys * scales)
+    both = joined(
+        used(charts), added._replace(weights=np.full(len(heaviest), DEFENSIVE_SHARE / max(len(heaviest), 4)))
+    )
+    both = both._replace(weights=both.weights / both.weights.sum(), num_used=charts.num_used + len(heaviest))
+    return with_room(both, len(charts.weights))
+
+
 def _with_importance_draws(
     rng: Any, target: Any, charts: Charts, population: Population, count: int
-) -> Population:
-    """The old particles and the new count by their effective sizes."""
+) -> tuple[Population, float]:
+    """Old particles and new each estimate the tempered mass, and the two are averaged by effective size.
+
+    So what an earlier stage missed is made good, in the evidence too, once draws find it. Also returns the
+    new particles' effective size.
+    """
     dim = charts.means.shape[1]
-    fresh = propose_jump(target, charts, *noise(rng, dim, mixture.NUM_EXTRA_UNIFORMS, (count,), float))
+    fresh = propose_jump(target, charts, *move_noise(rng, charts, np.zeros((dim, count))))
     if not (is_inside := fresh.is_sane & np.isfinite(fresh.logdensity)).any():
-        return population
+        return population, 0.0
     points, logdensity = fresh.points[:, is_inside], fresh.logdensity[is_inside]
     excess = logdensity - mixture.log_mixture(charts, points)
+    excess += log_order(charts.symmetry) - log_t_constant(np.asarray(charts.degrees_of_freedom), dim)
     weights = np.exp(excess - excess.max())
     # Truncated, so that one draw in a thin tail guides the next fit without ruling it.
-    weights = np.minimum(weights, weights.sum() / count**0.5)
-    new = population._replace(particles=target.particles(points, logdensity), weights=weights, worth=1.0)
-    weights = np.concatenate([part.weights * part.size / part.weights.sum() for part in (population, new)])
-    particles = jax.tree.map(
-        lambda *parts: np.concatenate(parts, axis=-1), population.particles, new.particles
+    weights, whole = np.minimum(weights, weights.sum() / count**0.5), weights.sum()
+    parts = (
+        population,
+        population._replace(
+            particles=target.particles(points, logdensity),
+            weights=weights,
+            worth=1.0,
+            log_evidences=np.array([excess.max() + np.log(weights.sum() / fresh.is_sane.sum())]),
+            variance=weights @ weights / weights.sum() ** 2,
+        ),
     )
-    return population._replace(
-        particles=particles, weights=weights, worth=np.asarray(weights @ weights / weights.sum())
+    sizes = np.array([part.size for part in parts])
+    terms = np.log(sizes / sizes.sum()) + [part.log_evidences[0] for part in parts]
+    shares = np.nan_to_num(np.exp(terms - logsumexp(terms)))
+    both = population._replace(
+        particles=jax.tree.map(
+            lambda *leaves: np.concatenate(leaves, axis=-1), *(part.particles for part in parts)
+        ),
+        weights=np.concatenate(
+            [share * part.weights / part.weights.sum() for share, part in zip(shares, parts, strict=True)]
+        ),
+        log_evidences=logsumexp(terms)[None],
+        # What truncation cuts off is a bias, which no average lessens.
+        variance=np.maximum(
+            shares**2 @ [min(part.variance, _UNKNOWN_VARIANCE) for part in parts],
+            np.log(whole / weights.sum()) ** 2 / 4,
+        ),
     )
+    return both._replace(worth=np.asarray(both.worth / both.size / (shares**2 @ (1 / sizes)))), sizes[1]
 
 
 def _walked(
-    rng: Any,
-    plan: ChartingPlan,
-    target: Any,
-    charts: Charts,
-    tuning: Tuning,
-    population: Population,
-    wanted: float,
-) -> tuple[Population, Tuning]:
-    """Chains run until they hold the `wanted` effective draws, or for two blocks where they hardly mix."""
+    rng: Any, plan: ChartingPlan, target: Any, last: MixtureTuning, population: Population, wanted: float
+) -> tuple[Population, MixtureTuning]:
+    """Chains run until they hold the `wanted` effective draws, or for two blocks where they hardly mix.
+
+    Where importance draws gain more, a short walk serves only to show the shape around each particle.
+    """
     seeds = resampled(rng, population, max(int(wanted / USUAL_CORRELATION_TIME), 4)).particles
+    charts, tuning, spent = last.charts, last.tuning, target.meter.num_evaluations
     chains = Chains(seeds.points, target.at(seeds), mixture.log_mixture(charts, seeds.points))
     rows, single = [], dataclasses.replace(plan, max_jumps=1)
     for step in range(0, 2 * BLOCK, SKIPPED_STEPS):
         swept = sweep(rng, target, charts, tuning, chains, Steps(step, SKIPPED_STEPS, 1, True))
         rows.append(jax.tree.map(lambda leaf: leaf[:SKIPPED_STEPS], swept.trace))
         trace: Any = jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
-        time: Any = correlation_time(trace.points)
+        time: Any = correlation_time(in_one_frame(charts, trace.points))
         chains, tuning = swept.chains, retune(single, swept, False, xp.ones(()))
+        gain = trace.logdensity.size / time / max(target.meter.num_evaluations - spent, 1)
+        last = last._replace(tuning=tuning, walk_gain=np.asarray(gain))
         if trace.logdensity.size > wanted * time or target.meter.is_exhausted:
             break
+        if step >= BLOCK // 2 and gain < last.gain:
+            break
     points = trace.points.transpose(1, 2, 0).reshape(len(seeds.points), -1)
-    particles, worth = target.particles(points, trace.logdensity.T.ravel()), 1 / min(time, len(trace.points))
-    return population._replace(
-        particles=particles, weights=np.ones(points.shape[1]), worth=np.asarray(worth)
-    ), tuning
+    walked = population._replace(
+        particles=target.particles(points, trace.logdensity.T.ravel()),
+        weights=np.ones(points.shape[1]),
+        worth=np.asarray(1 / min(time, len(trace.points))),
+    )
+    return walked, last
+
+
+def _wanted_size(plan: AtlasPlan, tuning: MixtureTuning) -> float:
+    """Every chart needs draws of its own. Where many gain little, they hide modes that have none yet."""
+    needed, least = tuning.charts.num_used * plan.charting.draws_per_chart, plan.no_gradient_smc.num_particles
+    return float(
+        max(
+            np.clip(needed / 2, least, 8 * least),
+            min(3 * needed, 4 * least) * (tuning.gain < POOR_GAIN and plan.charting.grows_freely),
+        )
+    )
 
 
 def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> Move:
+    """A stage ends only once it has renewed the population, or has cost as much as the longest walk."""
+
     def move(rng: Any, population: Population, last: MixtureTuning) -> tuple[Population, MixtureTuning]:
-        target, least = (
-            TemperedDensity(density, reference, population.beta),
-            plan.no_gradient_smc.num_particles,
-        )
+        target, meter = TemperedDensity(density, reference, population.beta), density.meter
         population = population.chosen(population.weights > _NEGLIGIBLE_WEIGHT * population.weights.mean())
-        charts, tuning, before = fit_charts(population, last.charts), last.tuning, population.size
-        # Every chart needs draws of its own, however light it is.
-        wanted = np.clip(charts.num_used * plan.charting.draws_per_chart / 2, least, 8 * least)
-        wanted, num_drawn, gain = max(wanted, before + wanted / 2), 0, 1.0
-        while (
-            population.size < wanted
-            and gain > WALK_YIELD / len(reference.centre)
-            and not density.meter.is_exhausted
-        ):
-            charts = fit_charts(population, charts) if num_drawn else charts
-            batch = int(
-                np.clip(1.5 * (wanted - population.size) / min(gain, last.gain), wanted / 2, 2 * wanted)
-            )
-            population = _with_importance_draws(
-                rng, target, defended(charts, last.charts, 0.5), population, batch
-            )
-            num_drawn += batch
-            gain = max(population.size - before, 1) / num_drawn
-        if population.size < wanted and not density.meter.is_exhausted:
-            population, tuning = _walked(rng, plan.charting, target, charts, tuning, population, wanted)
-        return population, MixtureTuning(charts, tuning, np.asarray(gain))
+        now = last._replace(charts=fit_charts(population, last.charts))
+        wanted, dim, spent = _wanted_size(plan, now), len(reference.centre), meter.num_evaluations
+        wanted = max(wanted, population.size + wanted / 2)
+        most = spent + wanted / USUAL_CORRELATION_TIME * 2 * BLOCK * (dim + 1)
+
+        def goes_on() -> bool:
+            return bool(population.size < wanted and meter.num_evaluations < most and not meter.is_exhausted)
+
+        while goes_on():
+            count = 1.5 * (wanted - population.size) / max(now.gain, 1e-9)
+            count = int(np.clip(count, wanted / 2, wanted * (2 if now.gain > POOR_GAIN else 6)))
+            proposal = _with_close_ups(rng, defended(now.charts, last.charts, 0.5), population)
+            population, size = _with_importance_draws(rng, target, proposal, population, count)
+            # Truncation alone leaves a few effective draws.
+            now, optimism = now._replace(gain=np.asarray(size / count * (size > dim))), 1
+            if goes_on() and _DRAWS_OVER_WALKS * now.gain < now.walk_gain:
+                population, now = _walked(rng, plan.charting, target, now, population, wanted)
+                optimism = USUAL_CORRELATION_TIME
+            if goes_on():
+                now = now._replace(
+                    charts=fit_charts(population._replace(worth=population.worth * optimism), now.charts)
+                )
+        return population, now._replace(num_unmixed=now.num_unmixed + (population.size < wanted / 2))
 
     return move

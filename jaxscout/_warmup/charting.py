@@ -5,11 +5,8 @@ import numpy as np
 
 from jaxscout._atlas.chains import Chains, Tuning
 from jaxscout._atlas.charts import Charts, blank_charts, padded
-from jaxscout._atlas.fitting.coverage import is_uncharted
-from jaxscout._atlas.fitting.regions import chart_regions
 from jaxscout._atlas.fitting.round import learn, placed, pooled, round_steps, round_tuning
-from jaxscout._atlas.fitting.state import Charting, open_charting
-from jaxscout._atlas.mixture import log_terms
+from jaxscout._atlas.fitting.state import Charting, guarded, open_charting
 from jaxscout._atlas.sweep import Sweep, draws_per_block, sweep
 from jaxscout._density.staging.devices import to_host
 from jaxscout._numerics.backend import is_accelerated
@@ -19,10 +16,10 @@ from jaxscout._plan.budget import is_worth_compiling, power_of_two
 from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, LEAST_COST, VISIBLE_SAVING
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._warmup.factoring import factor, wants_factoring
+from jaxscout._warmup.regions import with_charts_restored, with_regions
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
 from jaxscout._warmup.state import Context, Warmup
 from jaxscout._warmup.survey import needs_wave
-from jaxscout.base import Numeric
 
 # The charts that a brief run has room for, where their number seldom grows.
 _BRIEF_ROOM = 4
@@ -129,36 +126,18 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
     return bool(spent < saving)
 
 
-def _with_regions(warmup: Warmup, points: Numeric) -> Warmup:
-    """Peaks that chains walk between are one mode. It was found when the first of them was."""
-    peaks, charts = warmup.peaks, warmup.atlas.charts
-    regions = chart_regions(charts, points)[log_terms(charts, peaks.charts.means.T).argmax(axis=0)]
-    is_charted = ~is_uncharted(charts, warmup.atlas.coverage, peaks.locations.T, peaks.heights)
-    is_with = ((regions[:, None] == regions) & is_charted & is_charted[:, None]) | np.eye(
-        len(regions), dtype=bool
-    )
-    waves = np.where(is_with, peaks.found_in_wave, np.inf).min(axis=1).astype(peaks.found_in_wave.dtype)
-    # The most of any, and one for each other peak, so that a second round adds nothing.
-    finders = np.maximum(np.max(is_with * peaks.num_finders, axis=1), is_with.sum(axis=1)).astype(
-        peaks.num_finders.dtype
-    )
-    last = min(warmup.survey.last_discovery, waves[peaks.is_notable].max())
-    return warmup._replace(
-        peaks=peaks._replace(found_in_wave=waves, num_finders=finders),
-        survey=warmup.survey._replace(last_discovery=last),
-    )
-
-
 def run_round(context: Context, warmup: Warmup) -> Warmup:
     plan, density, before = context.plan.charting, context.density, context.density.meter.num_evaluations
     charting = _widened(context.plan, warmup.atlas)
     if plan.is_one_to_a_mode and charting.num_rounds == 0:
         charting = placed(context.generator(Stream.PLACES), density, charting)
     swept = tuning_sweep(context, (Stream.ROUNDS, warmup.num_sweeps), charting, round_tuning(plan, charting))
-    warmup = warmup._replace(charting=learn(plan, density, charting, swept)[0])
+    learnt = learn(plan, density, charting, swept)[0]
+    warmup = warmup._replace(charting=learnt if density.has_scores else guarded(plan, learnt))
     pool = pooled(plan, swept.trace)
     if warmup.survey.num_waves > 0 and len(warmup.peaks.heights) > 1:
-        warmup = _with_regions(warmup, pool.points)
+        warmup = with_regions(warmup, pool.points)
+        warmup = with_charts_restored(warmup, *pool[:2]) if plan.is_one_to_a_mode else warmup
     if wants_reparameterisation(context, warmup):
         warmup = reparameterise(context, warmup, pool.points)
     elif wants_factoring(context, warmup):

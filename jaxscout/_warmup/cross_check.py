@@ -5,12 +5,14 @@ true one.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxscout._atlas.chains import Chains
 from jaxscout._atlas.charts import Charts, used
+from jaxscout._atlas.factored import standing
 from jaxscout._atlas.fitting.coverage import Coverage, is_uncharted, jump_ceiling
 from jaxscout._atlas.fitting.round import round_tuning
 from jaxscout._atlas.fitting.state import Charting
@@ -19,6 +21,7 @@ from jaxscout._numerics.arrays import logsumexp
 from jaxscout._numerics.backend import like, put
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.keys import Stream
+from jaxscout._numerics.noise import uniforms
 from jaxscout._plan.budget import ESS_PER_EVALUATION
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._plan.sizes import LANES, SMCPlan
@@ -48,13 +51,13 @@ def _narrowed(reference: Logistic, charts: Charts) -> Logistic:
     return like(reference, reference._replace(centre=centre, scale=scale))
 
 
-def _is_beyond_blocks(charting: Charting, points: Numeric, logdensity: Numeric) -> Numeric:
+def _is_beyond_blocks(density: Any, charting: Charting, points: Numeric, logdensity: Numeric) -> Numeric:
     """As `is_uncharted`, for any block jumps."""
     if (factored := charting.charts.factored) is None:
         return True
-    periods = charting.charts.periods
-    ceiling = jump_ceiling(factored.log_weights(*charting.chains[:2], periods))
-    return factored.log_weights(points, logdensity, periods) > ceiling
+    chains = charting.chains
+    ceiling = jump_ceiling(chains.logdensity - standing(density, factored, chains.points).log_proposal)
+    return logdensity - standing(density, factored, points).log_proposal > ceiling
 
 
 def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.ndarray:
@@ -64,7 +67,7 @@ def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.
     """
     charting, (points, logdensity, _) = warmup.atlas, particles
     is_above = np.array(is_uncharted(charting.charts, charting.coverage, points, logdensity))
-    is_above &= _is_beyond_blocks(charting, points, logdensity)
+    is_above &= _is_beyond_blocks(context.density, charting, points, logdensity)
     if not len(above := np.flatnonzero(is_above)):
         return is_above
     # With more particles than chains, one chain speaks for a few neighbours in the order.
@@ -73,14 +76,16 @@ def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.
     chains = Chains(points[:, chosen], logdensity[chosen], log_mixture(charting.charts, points[:, chosen]))
     tuning = round_tuning(context.plan.charting, charting)._replace(local_every=np.int32(1))
     path = Stream.RETURN, warmup.cross_check.num_runs
-    ends, _, trace, _ = tuning_sweep(context, path, charting._replace(chains=like(charting.chains, chains)), tuning)
+    ends, _, trace, _ = tuning_sweep(
+        context, path, charting._replace(chains=like(charting.chains, chains)), tuning
+    )
     is_stranded = np.min(trace.logdensity - trace.log_atlas, axis=0) > charting.coverage.ceiling
-    is_stranded &= _is_beyond_blocks(charting, *ends[:2])
+    is_stranded &= _is_beyond_blocks(context.density, charting, *ends[:2])
     is_above[above] = is_stranded[np.minimum(lanes + (chosen[lanes] < above), size - 1)]
     return is_above
 
 
-def _compared(
+def compared(
     check: CrossCheck, population: Population, coverage: Coverage, is_beyond: np.ndarray
 ) -> CrossCheck:
     evidences = np.where(population.beta >= 1, population.log_evidences, -np.inf)
@@ -150,15 +155,23 @@ def _allowance(context: Context, warmup: Warmup) -> float:
     return min(share * max(context.inherited(warmup), meter.num_evaluations + drawing), meter.room / 2)
 
 
-def _afforded(
-    context: Context, warmup: Warmup, level: int, reference: Logistic, least: float
-) -> SMCPlan | None:
+def _stages_by_heights(context: Context, warmup: Warmup, reference: Logistic) -> float:
+    """From how low the reference's draws lie. Walls steeper than a Gaussian's take more stages."""
+    dim, rng = len(reference.centre), context.generator(Stream.REFERENCE, 1)
+    heights = context.density.values(reference.draw(uniforms(rng, (dim, LANES), reference.centre.dtype)))
+    fall = warmup.peaks.heights.max() - np.quantile(np.nan_to_num(heights, nan=-np.inf), 0.75)
+    return float(np.sqrt(dim) * np.log1p(np.clip(2 * fall / dim, 1, 1e12)))
+
+
+def _afforded(context: Context, warmup: Warmup, level: int, stages: float, least: float) -> SMCPlan | None:
     """As many of a level's particles as the allowance buys, unless they would be fewer than `least`."""
-    plan, stages = context.plan.cross_checks[level], _expected_stages(reference, warmup.atlas.charts)
+    plan = context.plan.cross_checks[level]
     count = plan.num_particles * min(_allowance(context, warmup) / (stages * plan.evaluations_per_stage), 1)
     if count < min(least, plan.num_particles):
         return None
-    return dataclasses.replace(plan, num_particles=int(min(plan.num_particles, count // LANES * LANES or LANES)))
+    return dataclasses.replace(
+        plan, num_particles=int(min(plan.num_particles, count // LANES * LANES or LANES))
+    )
 
 
 def _design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None, Logistic, bool]:
@@ -168,16 +181,21 @@ def _design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None, Logistic,
     from afar would see nothing.
     """
     wide, is_narrowed = context.reference(warmup.survey.widths), bool(warmup.cross_check.is_narrowed)
-    narrow, first = _narrowed(wide, used(warmup.atlas.charts)), context.plan.cross_checks[0]
+    charts, first = used(warmup.atlas.charts), context.plan.cross_checks[0]
+    narrow = _narrowed(wide, charts)
     if not can_do_without_cross_check(warmup):
         reference, levels = narrow if is_narrowed else wide, range(_level(context, warmup), 0, -1)
-        plans = (_afforded(context, warmup, level, reference, first.num_particles) for level in levels)
+        stages = max(
+            _expected_stages(reference, charts),
+            _stages_by_heights(context, warmup, reference) if levels else 0,
+        )
+        plans = (_afforded(context, warmup, level, stages, first.num_particles) for level in levels)
         return next(filter(None, plans), first), reference, is_narrowed
     fewest = max(LANES, context.plan.width)
     least = max(fewest, PARTICLES_PER_DIMENSION * len(wide.centre))
-    if not is_narrowed and (plan := _afforded(context, warmup, 0, wide, least)):
+    if not is_narrowed and (plan := _afforded(context, warmup, 0, _expected_stages(wide, charts), least)):
         return plan, wide, False
-    return _afforded(context, warmup, 0, narrow, fewest), narrow, True
+    return _afforded(context, warmup, 0, _expected_stages(narrow, charts), fewest), narrow, True
 
 
 def needs_cross_check(context: Context, warmup: Warmup) -> bool:
@@ -195,7 +213,7 @@ def cross_check(context: Context, warmup: Warmup) -> Warmup:
     particles, is_beyond = population.particles, np.zeros(len(population.weights), bool)
     if population.beta >= 1:
         is_beyond = _out_of_reach(context, warmup, particles)
-    check = _compared(check, population, warmup.atlas.coverage, is_beyond)
+    check = compared(check, population, warmup.atlas.coverage, is_beyond)
     scouts = scouts_at(particles.points, np.where(is_beyond, particles.logdensity, -np.inf))
     found = collect_peaks(plan.survey, density, warmup.peaks, scouts, survey.num_waves)
     if density.meter.is_exhausted:

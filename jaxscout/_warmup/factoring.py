@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxscout._atlas.factored import FactoredAtlas, redrawn
+from jaxscout._atlas.factored import FactoredAtlas, propose_blocks, standing
 from jaxscout._atlas.fitting.block_mixtures import Gaussians
 from jaxscout._atlas.fitting.factoring import fit_factored
 from jaxscout._atlas.fitting.regions import chart_regions
 from jaxscout._atlas.mixture import log_terms
-from jaxscout._atlas.charts import take
 from jaxscout._numerics.arrays import wrap
 from jaxscout._numerics.backend import like
 from jaxscout._numerics.bridge import solve_bridge
@@ -33,25 +32,28 @@ def tried_jumps(
     rng: Any, density: Any, factored: FactoredAtlas, points: Numeric, logdensity: Numeric, share: float
 ) -> tuple[Numeric, Numeric, Numeric]:
     """``log p - log q`` at draws (d, n), and at a proposal from each; and the proposals."""
-    before = factored.log_blocks(points, density.periods)
-    moved, is_cut, _ = redrawn(rng, factored, density.periods, points, before, share)
-    after = factored.log_weights(moved, density.values(moved), density.periods)
-    after = np.where(np.isfinite(after) & ~is_cut, after, -np.inf)
-    return logdensity - factored.log_density(before), after, moved
+    now = standing(density, factored, points)
+    moved, heights, _ = propose_blocks(rng, density, factored._replace(share=share), now, share == 1)
+    after = np.where(np.isfinite(heights), heights - moved.log_proposal, -np.inf)
+    return logdensity - now.log_proposal, after, moved.points
+
+
+def _has_too_many(context: Context, warmup: Warmup) -> bool:
+    return bool(warmup.survey.num_waves > 0 and warmup.peaks.fill(context.plan.survey))
 
 
 def wants_factoring(context: Context, warmup: Warmup) -> bool:
-    charting, plan = warmup.atlas, context.plan
-    if charting.charts.factored is not None:
-        return True
+    charting = warmup.atlas
+    if (factored := charting.charts.factored) is not None:
+        return factored.latents is None
     is_poor = (
         charting.num_rounds >= CONFIRMING_ROUNDS
         and charting.jump_rate < 4 * FEW_JUMPS
         and charting.cost > FACTORING_COST
     )
-    has_too_many = warmup.peaks.fill(plan.survey) or warmup.cross_check.is_doubtful
+    lacks_mass = _has_too_many(context, warmup) or warmup.cross_check.is_doubtful
     is_possible = 1 < len(context.starts) <= DENSE_DIM and warmup.num_sweeps >= warmup.next_factoring
-    return bool(is_possible and (has_too_many or (is_poor and warmup.peaks.is_notable.sum() > 1)))
+    return bool(is_possible and (lacks_mass or (is_poor and warmup.peaks.is_notable.sum() > 1)))
 
 
 def _by_region(
@@ -72,7 +74,9 @@ def _by_region(
     names = np.unique(own)
     if symmetry is not None or warmup.peaks.fill(context.plan.survey) or len(names) > MOST_REGIONS:
         return [peaks], np.zeros_like(drawn)
-    return [peaks.take(own == name) for name in names], np.where(np.isin(drawn, names), np.searchsorted(names, drawn), -1)
+    return [peaks.take(own == name) for name in names], np.where(
+        np.isin(drawn, names), np.searchsorted(names, drawn), -1
+    )
 
 
 def _cost(points: np.ndarray, trial: tuple, periods: Numeric | None) -> float:
@@ -86,17 +90,26 @@ def _cost(points: np.ndarray, trial: tuple, periods: Numeric | None) -> float:
     return float(np.nan_to_num(np.max(4 * old.var(axis=1) / squares), nan=np.inf, posinf=np.inf))
 
 
+def _cost_to_beat(context: Context, warmup: Warmup) -> float:
+    charting = warmup.atlas
+    if _has_too_many(context, warmup):
+        # However well the chains mix among the charted modes, those are not all.
+        return np.inf
+    if charting.charts.factored is not None:
+        # The round's cost is partly that of its block jumps.
+        return float(2 * charting.cost)
+    return float(min(charting.cost, 2 / (charting.jump_rate + 1e-9)))
+
+
 def _without_block_jumps(warmup: Warmup) -> Warmup:
     charting = warmup.atlas
-    charts, tuning = charting.charts._replace(factored=None), charting.tuning._replace(num_block_jumps=None)
+    charts, tuning = charting.charts._replace(factored=None), charting.tuning._replace(block_evaluations=None)
     return warmup._replace(
         charting=charting._replace(charts=charts, tuning=tuning), next_factoring=2 * (warmup.num_sweeps + 1)
     )
 
 
-def factor(
-    context: Context, warmup: Warmup, points: Numeric, logdensity: Numeric
-) -> Warmup:
+def factor(context: Context, warmup: Warmup, points: Numeric, logdensity: Numeric) -> Warmup:
     """Fit to a round's draws, and keep the result if its jumps mix faster than the round did."""
     charting, density = warmup.atlas, context.density
     rng, is_new = context.generator(Stream.FACTORING, warmup.num_sweeps), charting.charts.factored is None
@@ -111,11 +124,11 @@ def factor(
         return _without_block_jumps(warmup)
     some = split + np.arange(_NUM_TRIED) * (len(regions) - split) // _NUM_TRIED
     shares = np.geomspace(1 / num_blocks, 1, 2 + int(np.log2(num_blocks)) // 2)
-    trials = [tried_jumps(rng, density, factored, points[:, some], logdensity[some], share) for share in shares]
+    trials = [
+        tried_jumps(rng, density, factored, points[:, some], logdensity[some], share) for share in shares
+    ]
     costs = np.array([_cost(points[:, some], trial, density.periods) for trial in trials])
-    print("      blocks", factored.sizes[:12], costs, np.array([np.nan_to_num(np.exp(np.minimum(a - b, 0))).mean() for b, a, _ in trials]), solve_bridge(*trials[-1][:2]))  # DEBUG
-    # Once they are in use, the round's cost is partly their own.
-    if not costs.min() < min(charting.cost * (1 if is_new else 2), _MOST_COST * num_blocks):
+    if not costs.min() < min(_cost_to_beat(context, warmup), _MOST_COST * num_blocks):
         return _without_block_jumps(warmup)
 
     log_evidence, overlap = solve_bridge(*trials[-1][:2])
@@ -129,7 +142,9 @@ def factor(
     factored = factored._replace(share=np.asarray(shares[costs[:-1].argmin()], points.dtype))
     charting = charting._replace(
         charts=charting.charts._replace(factored=factored),
-        tuning=charting.tuning._replace(num_block_jumps=count),
+        tuning=charting.tuning._replace(block_evaluations=count),
         coverage=coverage,
     )
-    return warmup._replace(charting=like(charting, charting._replace(num_calm=0, cost=np.inf)) if is_new else charting)
+    return warmup._replace(
+        charting=like(charting, charting._replace(num_calm=0, cost=np.inf)) if is_new else charting
+    )

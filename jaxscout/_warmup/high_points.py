@@ -1,14 +1,14 @@
 """Charting what the run already knows of: the user's starts, and the highest point that it has evaluated."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxscout._atlas.fitting.coverage import is_uncharted
-from jaxscout._density.host import HostDensity
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._search.collecting import collect_peaks
+from jaxscout._search.differences import Differences
 from jaxscout._search.lbfgs import climb
 from jaxscout._search.peaks import Scouts
 from jaxscout._search.widths import probe_widths
@@ -17,25 +17,6 @@ from jaxscout.base import Numeric
 
 # In widths: short enough for a slope, and long enough to stand above a solver's noise.
 _DIFFERENCE_STEP = 1e-3
-
-
-class _ForwardDifferences(NamedTuple):
-    """A density with no gradient, given one by finite differences. They guide a search, and never a draw."""
-
-    density: HostDensity
-    steps: np.ndarray
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.density, name)
-
-    def values_and_scores(self, points: Numeric, wanted: Numeric | None = None) -> tuple[Numeric, Numeric]:
-        dim, count = points.shape
-        wanted = np.ones(count, bool) if wanted is None else wanted
-        steps = np.maximum(self.steps[:, None], 4 * np.spacing(np.abs(points)))
-        shifted = points[:, None] + np.eye(dim, dim + 1, 1, points.dtype)[..., None] * steps[:, None]
-        values = np.full((dim + 1, count), np.nan, points.dtype)
-        values[:, wanted] = self.density.values(shifted[..., wanted].reshape(dim, -1)).reshape(dim + 1, -1)
-        return values[0], (values[1:] - values[0]) / steps
 
 
 def has_high_points(context: Context, warmup: Warmup) -> bool:
@@ -60,7 +41,7 @@ def chart_high_points(context: Context, warmup: Warmup) -> Warmup:
         widths = np.sqrt(variances(peaks.charts.choleskys[peaks.heaviest]))
     else:
         widths = probe_widths(density, points[:, -1])[0]
-        climbed = _ForwardDifferences(density, _DIFFERENCE_STEP * widths)
+        climbed = Differences(density, _DIFFERENCE_STEP * widths)
     end, _ = climb(climbed, points, points, LowRank.diagonal(widths), plan.max_climb_iterations)
     ends = peaks.charts.wrap_columns(end.points)
     heights = np.where(

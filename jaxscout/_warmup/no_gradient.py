@@ -10,15 +10,17 @@ from jaxscout._atlas.chains import Chains
 from jaxscout._atlas.charts import Charts, blank_charts, set_chart, used
 from jaxscout._atlas.fitting.coverage import Coverage, is_uncharted, jump_ceiling
 from jaxscout._atlas.fitting.em import refit
-from jaxscout._atlas.fitting.state import open_charting
+from jaxscout._atlas.fitting.round import in_one_frame
+from jaxscout._atlas.fitting.state import guarded, open_charting
 from jaxscout._atlas.fitting.tuning import correlation_time, retune
 from jaxscout._atlas.mixture import log_mixture, log_terms
 from jaxscout._atlas.sweep import sweep
+from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._numerics.backend import like, put
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.steps import Steps
-from jaxscout._plan.charting import BLOCK, OUTLYING_EXCESS, STUCK_EXCESS
-from jaxscout._plan.tempering import GAP_ERRORS, MAX_FITTED, WALK_YIELD
+from jaxscout._plan.charting import BLOCK, FEW_CHARTS, OUTLYING_EXCESS, STUCK_EXCESS
+from jaxscout._plan.tempering import GAP_ERRORS, MAX_FITTED, POOR_GAIN, WALK_YIELD
 from jaxscout._search.peaks import Peaks
 from jaxscout._search.widths import probe_widths
 from jaxscout._tempering import smc
@@ -26,6 +28,7 @@ from jaxscout._tempering.mixture_move import defended, first_tuning, fit_charts,
 from jaxscout._tempering.path import particles_at
 from jaxscout._tempering.smc import Population, resampled
 from jaxscout._warmup.state import Annealing, Context, CrossCheck, Warmup, first_warmup
+from jaxscout._warmup.symmetries import with_symmetry_of_particles
 
 # Particles last several stages and have uneven weights, so the evidence errs by this multiple of its
 # estimate.
@@ -34,7 +37,7 @@ _REUSE = 2
 _WIDENING = 1.2
 
 
-def _opened(context: Context, rng: Any) -> Annealing:
+def _opened(context: Context, rng: Any, symmetry: Symmetry | None) -> Annealing:
     density, plan, prior, start = context.density, context.plan, context.problem.prior, context.starts[:, 0]
     with density.meter.sparing(0.5):
         is_known = prior is not None and prior.is_known.all()
@@ -50,7 +53,21 @@ def _opened(context: Context, rng: Any) -> Annealing:
             lambda leaf, one: put(leaf, (..., 0), one[0, ..., 0]), population.particles, at_start
         )
         population = population._replace(particles=particles, variance=np.asarray(np.inf))
-    return Annealing(reference, population, first_tuning(plan, reference))
+    return Annealing(reference, population, first_tuning(plan, reference, symmetry))
+
+
+def _error(annealing: Annealing) -> float:
+    """Of the log evidence. A stage that did not renew its particles may have lost any share of the mass."""
+    return float(np.sqrt(_REUSE**2 * annealing.population.variance + annealing.tuning.num_unmixed))
+
+
+def _needs_rounds(context: Context, annealing: Annealing) -> bool:
+    """Chains show where a poor atlas leaves them stuck, and rounds add charts there."""
+    return bool(
+        context.plan.charting.grows_freely
+        and annealing.tuning.gain < POOR_GAIN
+        and annealing.tuning.charts.num_used > FEW_CHARTS / 4
+    )
 
 
 def _final_charts(context: Context, rng: Any, annealing: Annealing) -> Charts:
@@ -62,6 +79,8 @@ def _final_charts(context: Context, rng: Any, annealing: Annealing) -> Charts:
     )
     same_tails = dataclasses.replace(context.plan.charting, tail_choices=(float(charts.degrees_of_freedom),))
     charts = refit(same_tails, charts, even.points, even.logdensity, log_mixture(charts, even.points)).charts
+    if _needs_rounds(context, annealing):
+        return charts
     widened = set_chart(
         last, slice(None), last.means, last.choleskys * (1 + _WIDENING / len(even.points) ** 0.5)
     )
@@ -95,7 +114,7 @@ def _finished(context: Context, rng: Any, warmup: Warmup, annealing: Annealing) 
     # Annealing never meets a spike on top of a wide mode. The centre of that mode's chart may, and the meter
     # keeps the highest point.
     density.values(used(charts).means.T)
-    log_evidence, error = population.log_evidences[0], _REUSE * np.sqrt(population.variance)
+    log_evidence, error = population.log_evidences[0], _error(annealing)
     excess = population.particles.logdensity - log_mixture(charts, population.particles.points)
     excess -= np.average(excess, weights=population.weights)
     stickiness = np.average(np.exp(np.minimum(excess, STUCK_EXCESS)), weights=population.weights)
@@ -108,9 +127,13 @@ def _finished(context: Context, rng: Any, warmup: Warmup, annealing: Annealing) 
         points, np.where(np.isfinite(exact), exact, seeds.logdensity), log_mixture(charts, points)
     )
     swept = sweep(rng, density, charts, annealing.tuning.tuning, chains, Steps(0, BLOCK // 2, 1, True))
-    blank = open_charting(
-        plan, blank_charts(len(charts.weights), len(points), points.dtype, charts.periods), points[:, 0]
+    cost = (
+        correlation_time(in_one_frame(charts, swept.trace.points[: BLOCK // 2]))
+        * swept.evaluations_per_chain
+        / (BLOCK // 2)
     )
+    room = blank_charts(len(charts.weights), len(points), points.dtype, charts.periods)
+    blank = open_charting(plan, room._replace(symmetry=charts.symmetry), points[:, 0])
     charting = blank._replace(
         charts=charts,
         tuning=retune(plan, swept, False, stickiness),
@@ -119,7 +142,7 @@ def _finished(context: Context, rng: Any, warmup: Warmup, annealing: Annealing) 
             log_evidence, error, jump_ceiling(swept.chains.logdensity - swept.chains.log_atlas)
         ),
         num_rounds=1,
-        cost=correlation_time(swept.trace.points[: BLOCK // 2]) * swept.evaluations_per_chain / (BLOCK // 2),
+        cost=np.inf if _needs_rounds(context, annealing) else cost,
     )
     check = CrossCheck(
         log_evidence=log_evidence,
@@ -132,17 +155,21 @@ def _finished(context: Context, rng: Any, warmup: Warmup, annealing: Annealing) 
     return warmup._replace(
         peaks=like(warmup.peaks, peaks),
         cross_check=check,
-        charting=like(blank, charting),
+        charting=like(blank, guarded(plan, charting._replace(jump_rate=swept.totals.jump_rate))),
         annealing=None,
         # Its stages have been rounds of fitting too.
-        charting_cost=density.meter.num_evaluations,
+        charting_cost=0 if _needs_rounds(context, annealing) else density.meter.num_evaluations,
     )
 
 
-def _compared(context: Context, warmup: Warmup, population: Population) -> Warmup:
+def _compared(context: Context, warmup: Warmup, annealing: Annealing) -> Warmup:
     """A warm start's atlas stands if it covers the particles and their evidence. If not, all begins again."""
-    charting, (points, logdensity, _) = warmup.atlas, population.particles
-    log_evidence, error = population.log_evidences[0], _REUSE * np.sqrt(population.variance)
+    charting, population = warmup.atlas, annealing.population
+    (points, logdensity, _), log_evidence, error = (
+        population.particles,
+        population.log_evidences[0],
+        _error(annealing),
+    )
     least, known = log_evidence - GAP_ERRORS * error, charting.coverage
     check = CrossCheck(
         log_evidence=log_evidence,
@@ -167,21 +194,30 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
         Stream.NO_GRADIENT, 0 if annealing is None else annealing.population.num_stages + 1
     )
     if annealing is None:
-        return warmup._replace(annealing=_opened(context, rng))
+        return warmup._replace(annealing=_opened(context, rng, warmup.peaks.charts.symmetry))
     population = annealing.population
     # The last temperature is run twice, and a third time if importance draws are worth little there.
-    num_cold = 2 + (annealing.tuning.gain < WALK_YIELD)
+    num_cold = 2 + (annealing.tuning.gain < WALK_YIELD and not _needs_rounds(context, annealing))
     if population.beta == 1 and (annealing.num_cold >= num_cold or meter.room < 20 * plan.num_particles):
         is_first = warmup.charting is None
         return (
-            _finished(context, rng, warmup, annealing) if is_first else _compared(context, warmup, population)
+            _finished(context, rng, warmup, annealing) if is_first else _compared(context, warmup, annealing)
         )
     is_hurried = population.num_stages >= plan.max_stages or meter.room < 6 * plan.num_particles
     move = mixture_move(context.plan, context.density, annealing.reference)
     population, tuning = move(
         rng, smc.reweighted(population, 0 if is_hurried else plan.kept_share), annealing.tuning
     )
-    annealing = Annealing(
-        annealing.reference, population, tuning, annealing.num_cold + (population.beta == 1)
+    has_struggled = annealing.has_struggled or tuning.gain < POOR_GAIN
+    after = Annealing(
+        annealing.reference, population, tuning, annealing.num_cold + (population.beta == 1), has_struggled
     )
-    return warmup._replace(annealing=annealing, is_search_cut=warmup.is_search_cut or is_hurried)
+    warmup = warmup._replace(annealing=after, is_search_cut=warmup.is_search_cut or is_hurried)
+    # Copies may be what makes a stage hard; and at the target, they are furthest apart.
+    if (
+        warmup.charting is None
+        and not is_hurried
+        and (has_struggled != annealing.has_struggled or after.num_cold == 1)
+    ):
+        return with_symmetry_of_particles(context, warmup)
+    return warmup

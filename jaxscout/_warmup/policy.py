@@ -8,12 +8,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxscout._atlas.latents import EVALUATIONS_PER_FIT
 from jaxscout._plan.sizes import LEAST_SCOUTS
 from jaxscout._search.stopping import hints_at_modes
 from jaxscout._warmup.charting import expect_rounds, needs_round, needs_trial_round, round_cost, run_round
 from jaxscout._warmup.cross_check import can_do_without_cross_check, cross_check, needs_cross_check
 from jaxscout._warmup.failures import audit_failures, has_new_failures, probe_reach
 from jaxscout._warmup.high_points import chart_high_points, has_high_points
+from jaxscout._warmup.hyperparameters import search_hyperparameters, wants_hyperparameters
 from jaxscout._warmup.ladder import needs_ladder, tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
 from jaxscout._warmup.state import Context, Warmup, first_warmup
@@ -37,6 +39,10 @@ class Stage(NamedTuple):
 
 def _least_wave(context: Context, warmup: Warmup) -> float:
     return context.plan.survey.max_climb_iterations / 2 * context.plan.survey.num_scouts
+
+
+def _least_marginal_search(context: Context, warmup: Warmup) -> float:
+    return 2 * EVALUATIONS_PER_FIT * _least_wave(context, warmup)
 
 
 def _least_cross_check(context: Context, warmup: Warmup) -> float:
@@ -80,12 +86,26 @@ SURVEY = Stage("survey", needs_wave, send_wave, 0.45, _least_wave)
 ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, _always_affordable)
 WARM_ANNEALING = Stage("second opinion", _is_unchecked, anneal_without_gradient, 0.75, _always_affordable)
 ROUNDS = Stage("charting", needs_round, run_round, 0.7, _least_round, is_search=False)
+HYPERPARAMETERS = Stage(
+    "second opinion", wants_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search
+)
 HIGH_POINTS = Stage("high points", has_high_points, chart_high_points, 0.8)
 CROSS_CHECK = Stage("second opinion", needs_cross_check, cross_check, 0.7, _least_cross_check)
 LADDER = Stage("ladder", needs_ladder, tune_ladder, 0.7, _least_ladder)
 AUDIT = Stage("checking failures", has_new_failures, audit_failures, 0.9, _always_affordable, is_search=False)
 
-STAGES = WARM_START, START, TRIAL_ROUND, SURVEY, ROUNDS, HIGH_POINTS, CROSS_CHECK, LADDER, AUDIT
+STAGES = (
+    WARM_START,
+    START,
+    TRIAL_ROUND,
+    SURVEY,
+    HYPERPARAMETERS,
+    ROUNDS,
+    HIGH_POINTS,
+    CROSS_CHECK,
+    LADDER,
+    AUDIT,
+)
 STAGES_WITHOUT_GRADIENT = WARM_START, ANNEALING, ROUNDS, WARM_ANNEALING, HIGH_POINTS, AUDIT
 
 

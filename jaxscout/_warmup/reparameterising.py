@@ -97,7 +97,11 @@ def reparameterise(context: Context, warmup: Warmup, points: Numeric) -> Warmup:
         context.generator(Stream.REPARAMETERISATION, warmup.num_sweeps),
         draws.take(slice(split, None)),
     )
-    new = learn_reparameterisation(rng, density, draws.take(slice(split)), held_out)
+    try:
+        new = learn_reparameterisation(rng, density, draws.take(slice(split)), held_out)
+    except np.linalg.LinAlgError:
+        # Draws that have yet to find the target can make a regression overflow.
+        return unchanged
     scales = np.union1d(old.scales, new.scales)
     # A map that floating point cannot resolve at the draws would cut them off.
     if not len(scales) or not np.isfinite(new.carried(draws.points, 0)[1]).all():

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxscout._atlas.chains import Tuning
 from jaxscout._atlas.charts import Atlas, Charts, take, with_room
+from jaxscout._atlas.fitting.coverage import is_uncharted
 from jaxscout._atlas.fitting.state import Charting, open_charting, with_charts
 from jaxscout._atlas.reparameterisation.density import mapped, mapped_prior
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
@@ -140,12 +141,16 @@ class CrossCheck(NamedTuple):
 
 
 class Annealing(NamedTuple):
-    """The search with no gradient, while it is under way. `num_cold` stages were at the target itself."""
+    """The search with no gradient, while it is under way. `num_cold` stages were at the target itself.
+
+    It `has_struggled` once a stage's importance draws have gained little.
+    """
 
     reference: Logistic
     population: Population
     tuning: MixtureTuning
     num_cold: Numeric = 0
+    has_struggled: Numeric = False
 
 
 class Warmup(NamedTuple):
@@ -177,6 +182,7 @@ class Warmup(NamedTuple):
     num_thaws: Numeric = 0
     next_factoring: Numeric = 0
     waves_charted: Numeric = 0
+    has_sought_hyperparameters: Numeric = False
     is_warm: Numeric = False
     has_tried_earlier: Numeric = False
 
@@ -219,8 +225,14 @@ def with_peaks(context: Context, warmup: Warmup, peaks: Peaks) -> Warmup:
         weights = np.exp(peaks.log_masses[new] - charting.coverage.log_evidence)
         if weights.sum() < 1 and charting.charts.num_used + len(new) <= capacity:
             added = take(peaks.charts, new)._replace(weights=weights, num_used=len(new))
+            is_news = (
+                len(new)
+                and is_uncharted(
+                    charting.charts, charting.coverage, peaks.locations[new].T, peaks.heights[new]
+                ).any()
+            )
             return warmup._replace(
-                peaks=peaks, charting=with_charts(charting, added) if len(new) else charting
+                peaks=peaks, charting=with_charts(charting, added, bool(is_news)) if len(new) else charting
             )
     # Square roots put chains in light modes too, where they show up if they cannot leave.
     charts = with_room(peaks.as_charts(power=0.5), capacity)

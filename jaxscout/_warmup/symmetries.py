@@ -1,7 +1,5 @@
 """When warm-up looks for a symmetry, and when it folds the copies of each mode into one chart."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxscout._atlas.charts import take
@@ -10,22 +8,44 @@ from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.symmetry.group import Simplexes
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.keys import Stream
-from jaxscout._plan.symmetry import is_worth_folding
+from jaxscout._plan.symmetry import FEW_COPIES, is_worth_folding
 from jaxscout._search.peaks import Scouts, folded
 from jaxscout._search.symmetries import Found, find_symmetry
+from jaxscout._search.widths import probe_widths
 from jaxscout._warmup.state import Context, Warmup, first_warmup
+from jaxscout.base import Numeric
 
 
 def simplexes_of(reparameterisation: Reparameterisation) -> tuple[Simplexes, ...]:
     return tuple(Simplexes(layer[0]) for layer in reparameterisation.base.layers)
 
 
-def search_among(
-    context: Context, density: Any, warmup: Warmup, ends: tuple[np.ndarray, np.ndarray], widths: np.ndarray
+def _search_among(
+    context: Context, warmup: Warmup, number: Numeric, ends: tuple[np.ndarray, np.ndarray], widths: np.ndarray
 ) -> Found | None:
-    rng = context.generator(Stream.SYMMETRY, warmup.survey.num_waves)
-    return find_symmetry(
-        rng, density, simplexes_of(context.reparameterisation), ends, widths, warmup.survey.found
+    rng, simplexes = context.generator(Stream.SYMMETRY, number), simplexes_of(context.reparameterisation)
+    return find_symmetry(rng, context.unlearnt.density, simplexes, ends, widths, warmup.survey.found)
+
+
+def with_symmetry_of_particles(context: Context, warmup: Warmup) -> Warmup:
+    """While annealing with no gradient. Pairs of particles are compared only where the charts are many."""
+    annealing = warmup.annealing
+    assert annealing is not None
+    (points, heights, _), tuning, dtype = (
+        annealing.population.particles,
+        annealing.tuning,
+        context.starts.dtype,
+    )
+    some = np.argsort(-heights)[: None if tuning.charts.num_used > FEW_COPIES else 1]
+    ends = points[:, some].astype(dtype), heights[some]
+    widths = probe_widths(context.density, ends[0][:, 0])[0]
+    found = _search_among(context, warmup, annealing.population.num_stages, ends, np.asarray(widths))
+    warmup = warmup._replace(survey=warmup.survey._replace(found=found))
+    if found is None or not is_worth_folding(len(points), found.num_copies, found.unevenness):
+        return warmup
+    tuning = tuning._replace(charts=tuning.charts._replace(symmetry=found.symmetry))
+    return warmup._replace(
+        peaks=folded(warmup.peaks, found.symmetry), annealing=annealing._replace(tuning=tuning)
     )
 
 
@@ -37,7 +57,9 @@ def with_symmetry(context: Context, warmup: Warmup, scouts: Scouts) -> Warmup:
     heaviest = take(peaks.charts, np.array([peaks.heaviest]))._replace(num_used=1)
     if learnt.layers:
         heaviest = linearised(heaviest, lambda columns: learnt.forward(columns)[0])
-    found = search_among(context, based.density, warmup, ends, np.sqrt(variances(heaviest.choleskys[0])))
+    found = _search_among(
+        context, warmup, warmup.survey.num_waves, ends, np.sqrt(variances(heaviest.choleskys[0]))
+    )
     if found is None or found is warmup.survey.found:
         return warmup
     warmup = warmup._replace(survey=warmup.survey._replace(found=found))

@@ -51,6 +51,7 @@ def thaw(
         charting=reopen_charting(plan, frozen.charts, tuning, points, logdensity),
         examined=frozen.examined,
         are_climbed=True,
+        has_sought_hyperparameters=True,
         num_sweeps=frozen.num_sweeps,
         is_search_cut=frozen.is_search_cut,
         is_long=frozen.is_long,

@@ -151,7 +151,7 @@ def build_kernel() -> Kernel:
         reparameterisation: Reparameterisation | None = None,
         symmetry: Symmetry | None = None,
         factored: FactoredAtlas | None = None,
-        num_block_jumps: Numeric = 1,
+        block_evaluations: Numeric = 1,
     ) -> tuple[AtlasState, MetropolisInfo]:
         tuning = Tuning(
             step_size,
@@ -159,7 +159,7 @@ def build_kernel() -> Kernel:
             num_jumps,
             num_local_moves,
             local_every,
-            factored and num_block_jumps,
+            factored and block_evaluations,
         )
         return _step(
             rng_key,
@@ -189,7 +189,7 @@ def atlas(
     reparameterisation: Reparameterisation | None = None,
     symmetry: Symmetry | None = None,
     factored: FactoredAtlas | None = None,
-    num_block_jumps: Numeric = 1,
+    block_evaluations: Numeric = 1,
 ) -> SamplingAlgorithm:
     """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
 
@@ -202,7 +202,7 @@ def atlas(
     step of a random walk. With a `reparameterisation`, as `sample` may learn one, the atlas and the moves are
     in its coordinates; positions stay in the density's own. With a `symmetry`, as `sample` may find one, each
     chart stands for all of its copies, and a move may end in any of them. With a `factored` proposal, a step
-    begins with `num_block_jumps` jumps of a few coordinates each, which its `acceptance_rate` leaves out.
+    begins with as many of its jumps as `block_evaluations` buy, which the `acceptance_rate` leaves out.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -216,10 +216,12 @@ def atlas(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )
     validate.positive(step_size=step_size, degrees_of_freedom=atlas.degrees_of_freedom)
-    validate.whole(0, num_jumps=num_jumps, num_local_moves=num_local_moves, num_block_jumps=num_block_jumps)
+    validate.whole(
+        0, num_jumps=num_jumps, num_local_moves=num_local_moves, block_evaluations=block_evaluations
+    )
     validate.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
     tuning = Tuning(
-        step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every, factored and num_block_jumps
+        step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every, factored and block_evaluations
     )
     return _bind(
         lambda position: init(position, logdensity_fn),

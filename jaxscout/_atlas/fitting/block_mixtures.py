@@ -1,8 +1,9 @@
 """Small Student-t mixtures, one for each block of coordinates, fitted side by side on the host.
 
-Components begin as the distinct marginals of the peaks' Gaussians, which know modes that few draws could show;
-and as clusters of the draws' ranks, in which a spike is as wide as its mass. Expectation-maximisation fits
-them, and the likelihood of held-out chains chooses the number of clusters, and how far the peaks are trusted.
+Components begin as the distinct marginals of the peaks' Gaussians, which know modes that few draws could
+show; and as clusters of the draws' ranks, in which a spike is as wide as its mass. Expectation-maximisation
+fits them, and the likelihood of held-out chains chooses the number of clusters, and how far the peaks are
+trusted.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ class Gaussians(NamedTuple):
 
 
 class Mixtures(NamedTuple):
-    """For blocks of `sizes` (B,). Beyond its size, a block is filled up with a standard normal that stays 0."""
+    """For blocks of `sizes` (B,). Each is filled up with standard normal coordinates that stay 0."""
 
     components: Gaussians
     tails: np.ndarray
@@ -48,7 +49,9 @@ class Mixtures(NamedTuple):
 
     def log_terms(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(B, K, n), at offsets from the means; and their squared lengths."""
-        squares = np.sum((np.linalg.inv(np.linalg.cholesky(self.components.covariances)) @ offsets) ** 2, axis=2)
+        squares = np.sum(
+            (np.linalg.inv(np.linalg.cholesky(self.components.covariances)) @ offsets) ** 2, axis=2
+        )
         nu, sizes = self.tails[:, None, None], self.sizes[:, None, None]
         return self.log_heights[..., None] - (nu + sizes) / 2 * np.log1p(squares / nu), squares
 
@@ -115,11 +118,14 @@ def _fitted(first: Mixtures, points: np.ndarray, periods: np.ndarray, prior: flo
     """Each of the `first` components counts as `prior` draws."""
     mixtures, (start, _, sizes) = first, first
     is_used, is_real = start.weights > 0, np.arange(points.shape[1]) < sizes[:, None]
-    is_pair = (is_real[:, :, None] & is_real[:, None])[:, None]
+    is_pair = np.expand_dims(is_real, (1, 3)) & np.expand_dims(is_real, (1, 2))
     offsets, even = _offsets(points, start.means, periods), is_used / is_used.sum(axis=1, keepdims=True)
     for _ in range(_ITERATIONS):
         terms, squares = mixtures.log_terms(offsets - (mixtures.components.means - start.means)[..., None])
-        shares, nu = np.exp((terms - logsumexp(terms, axis=1)[:, None]).clip(-40)), mixtures.tails[:, None, None]
+        shares, nu = (
+            np.exp((terms - logsumexp(terms, axis=1)[:, None]).clip(-40)),
+            mixtures.tails[:, None, None],
+        )
         pulls = shares * (nu + sizes[:, None, None]) / (nu + squares)
         totals = pulls.sum(axis=2, keepdims=True) + prior
         shifts = (offsets @ pulls[..., None])[..., 0] / totals
@@ -127,7 +133,9 @@ def _fitted(first: Mixtures, points: np.ndarray, periods: np.ndarray, prior: flo
         covariances = np.where(is_pair, moments - shifts[..., None] * shifts[..., None, :], start.covariances)
         weights = (shares.sum(axis=2) * is_used + prior * start.weights) / (points.shape[2] + prior)
         choices, own = _TAIL_CHOICES[:, None], np.sum(shares * squares * is_used[..., None], axis=1)
-        fits = log_t_constant(choices, sizes) - (choices + sizes) / 2 * np.log1p(own / choices[..., None]).mean(axis=2)
+        fits = log_t_constant(choices, sizes) - (choices + sizes) / 2 * np.log1p(
+            own / choices[..., None]
+        ).mean(axis=2)
         # A few draws say little of a tail, so the blocks borrow from each other.
         fits = points.shape[2] * fits + _BORROWED * prior * fits.mean(axis=1, keepdims=True)
         mixtures = Mixtures(
@@ -159,5 +167,5 @@ def fit_mixtures(
     for num_clusters in (each for each in _CLUSTER_COUNTS if each * 2 * PRIOR_DRAWS < count * worth):
         scores = score(start := _with_clusters(known, shown, periods, num_clusters), priors[0])
         for block in np.flatnonzero(scores > best + NEGLIGIBLE_GAIN + 1 / (count * worth) ** 0.5):
-            best[block], chosen[block], prior = scores[block], start.take(block), priors[0]
+            best[block], chosen[block], prior = scores[block], start.take(int(block)), priors[0]
     return _fitted(first._replace(components=stacked(chosen, points.shape[1])), points, periods, prior)

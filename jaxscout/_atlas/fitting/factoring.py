@@ -30,13 +30,21 @@ def _blocks(ranks: np.ndarray) -> list[np.ndarray]:
 
 
 def fit_factored(
-    peaks: list[Gaussians], points: np.ndarray, regions: np.ndarray, periods: Numeric | None
+    peaks: list[Gaussians],
+    points: np.ndarray,
+    regions: np.ndarray,
+    periods: Numeric | None,
+    is_whole: bool = False,
 ) -> FactoredAtlas:
-    """From each region's `peaks`, and draws (d, n), chain after chain."""
-    blocks, dtype = _blocks(ranks := _ranks(points, regions)), points.dtype
+    """From each region's `peaks`, and draws (d, n), chain after chain. One that `is_whole` has one block."""
+    ranks, dtype = _ranks(points, regions), points.dtype
+    blocks = [np.arange(len(points))] if is_whole else _blocks(ranks)
     correlation = np.clip(np.sum(ranks[:, 1:] * ranks[:, :-1]) / (np.sum(ranks**2) + 1e-30), 0, 0.9)
     worth = (1 - correlation) / (1 + correlation)
-    sizes, turns = np.array([*map(len, blocks)]), np.zeros(len(points)) if periods is None else np.asarray(periods)
+    sizes, turns = (
+        np.array([*map(len, blocks)]),
+        np.zeros(len(points)) if periods is None else np.asarray(periods),
+    )
     size = sizes.max()
     indices, places = np.zeros((len(blocks), size), np.int32), np.zeros(len(points), np.int32)
     for number, block in enumerate(blocks):
@@ -60,7 +68,9 @@ def fit_factored(
     weights, means, covariances = map(np.stack, zip(*(fit.components for fit in fits), strict=True))
     choleskys, masses = np.linalg.cholesky(covariances), np.array([own.weights.sum() for own in peaks])
     # The peaks' masses keep a region that the chains have left within reach.
-    counts = np.bincount(regions, minlength=len(peaks)) + (PRIOR_DRAWS + len(regions) / 4) * masses / masses.sum()
+    counts = (
+        np.bincount(regions, minlength=len(peaks)) + (PRIOR_DRAWS + len(regions) / 4) * masses / masses.sum()
+    )
     return FactoredAtlas(
         weights=with_floor(counts, len(peaks)).astype(dtype),
         indices=indices,

@@ -120,7 +120,8 @@ def round_steps() -> Steps:
 
 
 def _fit_to_scores(density: Density, charts: Charts, pool: Pool) -> Charts:
-    charts = without_twins(charts, pool.points, pool.logdensity)
+    # Block jumps free the chains that twins would trap.
+    charts = charts if charts.factored is not None else without_twins(charts, pool.points, pool.logdensity)
     scores = density.values_and_scores(pool.points)[1]
     return refit_to_scores(charts, pool.points, scores, log_mixture(charts, pool.points))
 
@@ -140,6 +141,9 @@ def learn(plan: ChartingPlan, density: Density, charting: Charting, swept: Sweep
     charts, jump_rate, pool = charting.charts, swept.totals.jump_rate, pooled(plan, swept.trace)
     (dim, size), num_chains = pool.points.shape, len(swept.chains.logdensity)
     cost = correlation_time(swept.trace.points[SKIPPED_STEPS:]) * swept.evaluations_per_chain / BLOCK
+    if plan.grows_freely and not density.has_scores:
+        # Only a jump frees a stuck chain, after longer than a round.
+        cost *= pool.stickiness
     tuning = retune(plan, swept, density.has_scores, pool.stickiness)
     num_new, priorities, num_futile = choose_growth(plan, charting, jump_rate, pool.stickiness, pool.excess)
 

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import Charts, joined, used, with_room
-from jaxscout._atlas.fitting.coverage import Coverage
+from jaxscout._atlas.charts import Charts, joined, set_chart, used, with_room
+from jaxscout._atlas.fitting.coverage import Coverage, jump_ceiling
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._numerics.backend import like
-from jaxscout._plan.charting import CONFIRMING_ROUNDS
+from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_CHARTS
 from jaxscout._plan.sizes import ChartingPlan
 from jaxscout.base import Numeric
+
+_GUARDED_TAILS, _GUARDED_WIDENING = 5.0, 1.2
 
 
 class Charting(NamedTuple):
@@ -76,17 +78,45 @@ def reopen_charting(
     ends = points[:, chosen]
     blank = open_charting(plan, charts, ends[:, 0])
     chains = Chains(ends, logdensity[chosen], log_mixture(charts, ends))
-    blank = blank._replace(tuning=blank.tuning._replace(num_block_jumps=tuning.num_block_jumps))
+    blank = blank._replace(tuning=blank.tuning._replace(block_evaluations=tuning.block_evaluations))
     return like(
         blank, blank._replace(charts=charts, tuning=tuning, chains=chains, num_rounds=CONFIRMING_ROUNDS)
     )
 
 
-def with_charts(charting: Charting, new: Charts) -> Charting:
-    """On the host, with further charts whose weights are their shares of the mass that was known."""
+def with_charts(charting: Charting, new: Charts, is_news: bool = True) -> Charting:
+    """On the host, with further charts whose weights are their shares of the mass that was known.
+
+    If it `is_news` to the chains, what they measured no longer holds.
+    """
     count, capacity = charting.charts.num_used + new.num_used, len(charting.charts.weights)
     # A floor lets the next round's chains find each one.
     both = joined(used(charting.charts), new._replace(weights=np.maximum(new.weights, 0.1 / count)))
     grown = with_room(both._replace(weights=both.weights / both.weights.sum(), num_used=count), capacity)
     chains = charting.chains._replace(log_atlas=log_mixture(grown, charting.chains.points))
-    return like(charting, charting._replace(charts=grown, chains=chains, num_calm=0, cost=np.inf))
+    return like(
+        charting,
+        charting._replace(charts=grown, chains=chains, num_calm=0, cost=np.inf if is_news else charting.cost),
+    )
+
+
+def guarded(plan: ChartingPlan, charting: Charting) -> Charting:
+    """On the host, with no gradient. No trajectory frees a chain that sticks, so a poor atlas gets heavier
+    tails than fit best.
+    """
+    charts, chains = charting.charts, charting.chains
+    if not (
+        plan.grows_freely and charts.num_used > FEW_CHARTS / 4 and charting.jump_rate < ENOUGH_JUMP_RATE / 2
+    ):
+        return charting
+    tails = min(charts.degrees_of_freedom, min(plan.tail_choices, key=lambda nu: abs(nu - _GUARDED_TAILS)))
+    charts = set_chart(charts, slice(None), charts.means, charts.choleskys * _GUARDED_WIDENING)._replace(
+        degrees_of_freedom=tails
+    )
+    chains = chains._replace(log_atlas=log_mixture(charts, chains.points))
+    # The log density of an atlas leaves out a constant that depends on its tails.
+    ceiling = jump_ceiling(chains.logdensity - chains.log_atlas)
+    return like(
+        charting,
+        charting._replace(charts=charts, chains=chains, coverage=charting.coverage._replace(ceiling=ceiling)),
+    )

@@ -76,9 +76,9 @@ def retune(plan: ChartingPlan, swept: Sweep, has_scores: bool, stickiness: Numer
     jump_rate, local_rate, dim = swept.totals.jump_rate, swept.totals.local_rate, len(swept.chains.points)
     if has_scores:
         affordable = xp.floor(JUMPS_PER_TRAJECTORY / (jump_rate + 1e-9))
-        if swept.tuning.num_block_jumps is not None:
+        if swept.tuning.block_evaluations is not None:
             # With equal shares, the better move loses half at most.
-            affordable = xp.clip(swept.tuning.num_block_jumps, LEAST_LEAPFROG_STEPS, affordable)
+            affordable = xp.clip(swept.tuning.block_evaluations, LEAST_LEAPFROG_STEPS, affordable)
         num_leapfrog_steps = xp.minimum(_trajectory_steps(plan, swept), affordable)
         local_yield = local_rate / (LOCAL_MOVES_PER_JUMP * (num_leapfrog_steps + 1))
         most = xp.where(
@@ -96,4 +96,4 @@ def retune(plan: ChartingPlan, swept: Sweep, has_scores: bool, stickiness: Numer
     local_every = xp.clip(xp.floor(1.5 / (1 - jump_quality) ** 2), 1, MAX_LOCAL_EVERY)
     counts = num_leapfrog_steps, num_jumps, num_local_moves, local_every
     tuning = Tuning(swept.tuning.step_size, *(count.astype(xp.int32) for count in counts))
-    return tuning._replace(num_block_jumps=swept.tuning.num_block_jumps)
+    return tuning._replace(block_evaluations=swept.tuning.block_evaluations)

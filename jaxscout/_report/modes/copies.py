@@ -10,11 +10,12 @@ from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.symmetry.generating import all_elements
 from jaxscout._atlas.symmetry.group import Symmetry, identity, inverted, lifted_sizes, permuted
 from jaxscout._numerics.arrays import wrap
-from jaxscout._plan.checks import FEW_DRAWS, MIN_MODE_WEIGHT
+from jaxscout._plan.checks import FEW_DRAWS, MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.search import CLEAR_SQUARED
 from jaxscout._plan.symmetry import LEAST_INSIDE, MOST_LISTED
 from jaxscout._report.modes.listing import Group
 from jaxscout._report.names import list_variables
+from jaxscout._search.symmetries import Found
 from jaxscout.base import Numeric
 
 Listed = list[tuple[np.ndarray, float]]
@@ -122,21 +123,27 @@ def _each_copy(
     ]
 
 
-def _in_words(symmetry: Symmetry, names: list[str], weights: list[float]) -> str:
-    elements = symmetry.exchanges.elements[:, : len(names)]
-    kinds = {"relabelling": np.abs(elements) != identity(len(names)), "changing the sign of": elements < 0}
+def _in_words(found: Found, names: list[str], weights: list[float]) -> str:
+    elements = found.symmetry.exchanges.elements[:, : len(names)]
+    kinds = {"relabelling": np.abs(elements) != identity(len(names)), "reflecting": elements < 0}
     how = " and ".join(
         f"{kind} {list_variables(names, np.flatnonzero(moves.any(axis=0)))}"
         for kind, moves in kinds.items()
         if moves.any()
     )
+    exactness = "approximate, " * bool(found.unevenness > NEGLIGIBLE_DIFFERENCE)
     shown = ", ".join([f"{weight:.3f}" for weight in weights[:_SHOWN]] + ["..."] * (len(weights) > _SHOWN))
     solutions = f"distinct solutions: {len(weights)}, with weights {shown}"
-    return f"symmetry: of order {symmetry.order:,}, by {how}\n{solutions}"
+    return f"symmetry: {exactness}of order {found.symmetry.order:,}, by {how}\n{solutions}"
 
 
 def under_symmetry(
-    blank: Copies, charts: Charts, listed: list[Group], some: tuple[np.ndarray, np.ndarray], names: list[str]
+    found: Found,
+    blank: Copies,
+    charts: Charts,
+    listed: list[Group],
+    some: tuple[np.ndarray, np.ndarray],
+    names: list[str],
 ) -> tuple[Copies, Listed, str]:
     """The modes to list, and the symmetry in words. `some` are unbounded draws (d, n) and their groups.
 
@@ -150,7 +157,7 @@ def under_symmetry(
     if charts.symmetry is not None:
         solutions = list(zip(blank.base.forward(places)[0].T, weights, strict=True))
         copies, modes = _each_copy(copies, places, points, groups) or (copies, solutions)
-        return copies, modes, _in_words(blank.symmetry, names, weights)
+        return copies, modes, _in_words(found, names, weights)
     firsts = [
         (copies.squares(places, places[:, [k]], k) < CLEAR_SQUARED).argmax() for k in range(len(listed))
     ]
@@ -158,5 +165,5 @@ def under_symmetry(
     return (
         copies,
         [(group.location, group.weight) for group in listed],
-        _in_words(blank.symmetry, names, totals),
+        _in_words(found, names, totals),
     )
