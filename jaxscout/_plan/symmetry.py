@@ -1,8 +1,5 @@
 """Settings of the search for symmetries, and of their use."""
 
-from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
-from jaxscout._plan.sizes import CHARTABLE_DIM
-
 # The ends of climbs that are compared in pairs, and the pairs that may come to nothing in a wave.
 MOST_COMPARED, MOST_FAILURES = 128, 3
 # Two points may be copies if their sorted sizes are closer than this share of the distance between them.
@@ -13,13 +10,6 @@ MOST_MATCHED = 2048
 LEAST_INSIDE = 1 / 32
 # Up to so many copies of a mode are better served by a chart each: where they are alike, and where they
 # differ.
-FEW_COPIES, _FEW_UNEVEN_COPIES = 8, 32
+FEW_COPIES, FEW_UNEVEN_COPIES = 8, 32
 # Up to so many modes in all, each copy is listed.
 MOST_LISTED = 128
-
-
-def is_worth_folding(dim: int, num_copies: float, unevenness: float) -> bool:
-    """Whether one chart should stand for all copies. In many dimensions a jump seldom joins even two."""
-    if unevenness > NEGLIGIBLE_DIFFERENCE:
-        return num_copies > _FEW_UNEVEN_COPIES
-    return num_copies > FEW_COPIES or dim > CHARTABLE_DIM

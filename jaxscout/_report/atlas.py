@@ -31,6 +31,7 @@ from jaxscout._report.search import Search
 from jaxscout._search.stopping import expected_discoveries
 from jaxscout._warmup.factoring import tried_jumps
 from jaxscout._warmup.frozen import Frozen, States
+from jaxscout._warmup.state import has_too_many_peaks
 
 _BRIDGE_EVALUATIONS = 2**14
 
@@ -84,7 +85,7 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         if charts.factored is not None:
             error, log_evidence = min((error, log_evidence), _factored_evidence(problem, frozen, draws))
             # Regions with a few modes in each block have far more than the survey could list.
-            is_listed = not frozen.peaks.fill(plan.survey)
+            is_listed = not has_too_many_peaks(plan, frozen.peaks, survey)
             ceiling = np.inf if is_listed else log_evidence + constant + STUCK_EXCESS
         groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws, ceiling)
         verdicts = {

@@ -24,29 +24,33 @@ from jaxscout._atlas.symmetry.group import (
 )
 from jaxscout._numerics.arrays import finite_or_zero, wrap
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED
+from jaxscout._plan.sizes import SurveyPlan
 from jaxscout._plan.symmetry import LEAST_INSIDE, LIKENESS, MOST_COMPARED, MOST_FAILURES, MOST_MATCHED
 from jaxscout._search.colouring import Colouring, element_between
 from jaxscout._search.differences import Differences
 from jaxscout._search.matching import match
 from jaxscout._search.mean_field import probe_widths_by_scores
+from jaxscout._search.peaks import fit_gaussian
 from jaxscout._search.widths import probe_widths
 from jaxscout.base import Numeric
 
 _NUM_TRIED = 256
 # Of the least width. It need not give a true slope, and must stand above rounding.
 _DIFFERENCE_STEP = 0.1
-# The factor by which an element must multiply the copies, beyond the noise in their count.
-_CLEARLY_MORE = 1.25
 # In widths, of the points at which an element is tested. A wrong one costs in proportion to their square.
 _TEST_SPREADS = np.repeat([2.0, 6.0], 4)
 
 
 class Found(NamedTuple):
-    """Under it the highest peak has about `num_copies`, whose log densities differ by about `unevenness`."""
+    """Under it the highest peak has about `num_copies`, whose log densities differ by about `unevenness`.
+
+    If it `is_separable`, each of its reflections moves coordinates that are independent of the rest.
+    """
 
     symmetry: Symmetry
     num_copies: Numeric
     unevenness: Numeric
+    is_separable: Numeric = False
 
 
 class _Finder:
@@ -59,8 +63,9 @@ class _Finder:
         simplexes: tuple[Simplexes, ...],
         points: np.ndarray,
         found: Found | None,
+        plan: SurveyPlan,
     ) -> None:
-        self.found = found
+        self.found, self.plan = found, plan
         self.rng, self.density, self.simplexes, self.points = rng, density, simplexes, points
         self.periods = None if density.periods is None else lifted_sizes(simplexes, density.periods)
         self._widths: dict[int, Numeric] = {}
@@ -152,13 +157,25 @@ class _Finder:
         for element, index in elements:
             found, larger = self.found, None
             if element is not None and (unevenness := self.unevenness(element, index)) < CLEAR_DIFFERENCE:
-                larger = generated(found and found.symmetry, element, self.simplexes)
-            if larger and (count := self.num_copies(larger)) > _CLEARLY_MORE * (
-                self.num_copies(found.symmetry) if found else 1
-            ):
-                self.found = Found(larger, count, max(unevenness, found.unevenness if found else 0))
+                is_separable = self.is_separable(element, index)
+                # Independent parts that merely have equal data are no labels.
+                if not is_separable or (np.abs(element) == identity(len(element))).all():
+                    larger = generated(found and found.symmetry, element, self.simplexes)
+            if larger and (count := self.num_copies(larger)) > self.copies_needed(larger):
+                self.found = Found(
+                    larger,
+                    count,
+                    max(unevenness, found.unevenness if found else 0),
+                    is_separable and (found is None or found.is_separable),
+                )
             elif (num_failures := num_failures + 1) == MOST_FAILURES:
                 return
+
+    def copies_needed(self, larger: Symmetry) -> float:
+        """New elements must multiply the copies by the root of what they multiply the order by."""
+        if self.found is None:
+            return larger.order**0.5
+        return self.num_copies(self.found.symmetry) * (larger.order / self.found.symmetry.order) ** 0.5
 
     def unevenness(self, element: np.ndarray, index: int) -> float:
         """The root mean square change of the log density, beyond rounding. It may be infinite."""
@@ -175,15 +192,46 @@ class _Finder:
         changes = np.abs(after - before) - 100 * np.finfo(before.dtype).eps * np.abs(before)
         return float(np.sqrt(np.mean(changes[is_inside].clip(0) ** 2)))
 
+    def is_separable(self, element: np.ndarray, index: int) -> bool:
+        """Whether the log density is additive in the two sides of an exchange; or in what a reflection
+        moves and the rest.
+        """
+        places = np.abs(element) - identity(len(element))
+        first, second = (places > 0, places < 0) if places.any() else (element < 0, element > 0)
+        steps = (
+            self.widths(index)[:, None]
+            * self.rng.normal(size=(len(self.points), len(_TEST_SPREADS)))
+            * _TEST_SPREADS
+            / 2
+        )
+        one, other = (steps * side[: len(steps), None] for side in (first, second))
+        points = self.points[:, [index]] + np.concatenate([one + other, one, other, 0 * steps], axis=1)
+        values = self.density.values(points.astype(self.points.dtype)).reshape(4, -1)
+        interactions = np.abs(np.array([1, -1, -1, 1]) @ values)
+        return bool(
+            second.any()
+            and not np.any(interactions > 100 * np.finfo(values.dtype).eps * np.abs(values).max(axis=0))
+        )
+
+    @functools.cached_property
+    def highest_mode(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its centre, and offsets of draws. A fit spans a shell or a ridge, which its widths would not."""
+        normals = self.rng.normal(size=(len(self.points), _NUM_TRIED)).astype(self.points.dtype)
+        if self.density.has_scores:
+            fit = fit_gaussian(self.plan, self.density, self.points[:, 0])
+            if np.isfinite(fit.log_mass):
+                return np.asarray(fit.mean), fit.cholesky @ normals
+        return self.points[:, 0], self.widths(0)[:, None] * normals
+
     def num_copies(self, symmetry: Symmetry) -> float:
-        """Of the highest point; or 0, if too many elements leave it where it is."""
-        offsets = self.widths(0)[:, None] * self.rng.normal(size=(len(self.points), _NUM_TRIED))
-        share = inside_share(symmetry, self.points[:, 0], offsets, self.density.periods)
+        """Of the highest mode; or 0, if too many elements leave it where it is."""
+        share = inside_share(symmetry, *self.highest_mode, self.density.periods)
         return share * symmetry.order * (share > LEAST_INSIDE)
 
 
 def find_symmetry(
     rng: np.random.Generator,
+    plan: SurveyPlan,
     density: Any,
     simplexes: tuple[Simplexes, ...],
     ends: tuple[np.ndarray, np.ndarray],
@@ -207,7 +255,7 @@ def find_symmetry(
         density = Differences(
             density, np.full_like(widths, _DIFFERENCE_STEP * widths.min()), are_central=True
         )
-    finder = _Finder(rng, density, simplexes, ends[0][:, order], found)
+    finder = _Finder(rng, density, simplexes, ends[0][:, order], found, plan)
     finder.consider(finder.by_colours(widths))
     finder.consider(finder.by_signs(widths))
     if len(widths) <= MOST_MATCHED:

@@ -16,9 +16,9 @@ from jaxscout._plan.budget import is_worth_compiling, power_of_two
 from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, LEAST_COST, VISIBLE_SAVING
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._warmup.factoring import factor, wants_factoring
-from jaxscout._warmup.regions import with_charts_restored, with_regions
+from jaxscout._warmup.regions import with_charts_restored, with_highest_charted, with_regions
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
-from jaxscout._warmup.state import Context, Warmup
+from jaxscout._warmup.state import Context, Warmup, leaves_modes_to_blocks
 from jaxscout._warmup.survey import needs_wave
 
 # The charts that a brief run has room for, where their number seldom grows.
@@ -129,13 +129,15 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
 def run_round(context: Context, warmup: Warmup) -> Warmup:
     plan, density, before = context.plan.charting, context.density, context.density.meter.num_evaluations
     charting = _widened(context.plan, warmup.atlas)
-    if plan.is_one_to_a_mode and charting.num_rounds == 0:
+    if (plan.is_one_to_a_mode or charting.charts.symmetry is not None) and charting.num_rounds == 0:
         charting = placed(context.generator(Stream.PLACES), density, charting)
     swept = tuning_sweep(context, (Stream.ROUNDS, warmup.num_sweeps), charting, round_tuning(plan, charting))
     learnt = learn(plan, density, charting, swept)[0]
     warmup = warmup._replace(charting=learnt if density.has_scores else guarded(plan, learnt))
     pool = pooled(plan, swept.trace)
-    if warmup.survey.num_waves > 0 and len(warmup.peaks.heights) > 1:
+    if leaves_modes_to_blocks(context, warmup):
+        warmup = with_highest_charted(context, warmup, *pool[:2])
+    elif warmup.survey.num_waves > 0 and len(warmup.peaks.heights) > 1:
         warmup = with_regions(warmup, pool.points)
         warmup = with_charts_restored(warmup, *pool[:2]) if plan.is_one_to_a_mode else warmup
     if wants_reparameterisation(context, warmup):

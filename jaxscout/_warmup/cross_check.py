@@ -147,7 +147,7 @@ def _expected_stages(reference: Logistic, charts: Charts) -> float:
 def _allowance(context: Context, warmup: Warmup) -> float:
     """In evaluations: a share of the rest of the run, unless mass is known to lie beyond the atlas."""
     meter, check = context.density.meter, warmup.cross_check
-    if check.is_doubtful or warmup.peaks.fill(context.plan.survey):
+    if check.is_doubtful or (warmup.peaks.fill(context.plan.survey) and warmup.atlas.charts.factored is None):
         # The stages are only estimated, and half an annealing says nothing.
         return meter.room / 2
     drawing = context.budget.expected_ess * np.nan_to_num(warmup.atlas.cost, posinf=1 / ESS_PER_EVALUATION)

@@ -16,7 +16,7 @@ from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.metropolis import decide
 from jaxscout._plan.charting import CONFIRMING_ROUNDS, FACTORING_COST, FEW_JUMPS, MOST_REGIONS
 from jaxscout._plan.sizes import DENSE_DIM
-from jaxscout._warmup.state import Context, Warmup
+from jaxscout._warmup.state import Context, Warmup, has_too_many_peaks
 from jaxscout.base import Numeric
 
 _NUM_TRIED, _MOST_FITTED = 512, 4096
@@ -26,6 +26,8 @@ _NUM_COPIES = 256
 _MOST_PASSES = 2
 # In evaluations for an effective draw, for each block. Dearer block jumps are hardly ever accepted.
 _MOST_COST = 200
+# In all. Block jumps are so cheap only where the target is nearly a product.
+_PRODUCT_COST = 20
 
 
 def tried_jumps(
@@ -38,10 +40,6 @@ def tried_jumps(
     return logdensity - now.log_proposal, after, moved.points
 
 
-def _has_too_many(context: Context, warmup: Warmup) -> bool:
-    return bool(warmup.survey.num_waves > 0 and warmup.peaks.fill(context.plan.survey))
-
-
 def wants_factoring(context: Context, warmup: Warmup) -> bool:
     charting = warmup.atlas
     if (factored := charting.charts.factored) is not None:
@@ -51,7 +49,9 @@ def wants_factoring(context: Context, warmup: Warmup) -> bool:
         and charting.jump_rate < 4 * FEW_JUMPS
         and charting.cost > FACTORING_COST
     )
-    lacks_mass = _has_too_many(context, warmup) or warmup.cross_check.is_doubtful
+    lacks_mass = (
+        has_too_many_peaks(context.plan, warmup.peaks, warmup.survey) or warmup.cross_check.is_doubtful
+    )
     is_possible = 1 < len(context.starts) <= DENSE_DIM and warmup.num_sweeps >= warmup.next_factoring
     return bool(is_possible and (lacks_mass or (is_poor and warmup.peaks.is_notable.sum() > 1)))
 
@@ -72,7 +72,11 @@ def _by_region(
     labels = chart_regions(charts, points)
     own, drawn = (labels[log_terms(charts, columns).argmax(axis=0)] for columns in (means.T, points))
     names = np.unique(own)
-    if symmetry is not None or warmup.peaks.fill(context.plan.survey) or len(names) > MOST_REGIONS:
+    if (
+        symmetry is not None
+        or has_too_many_peaks(context.plan, warmup.peaks, warmup.survey)
+        or len(names) > MOST_REGIONS
+    ):
         return [peaks], np.zeros_like(drawn)
     return [peaks.take(own == name) for name in names], np.where(
         np.isin(drawn, names), np.searchsorted(names, drawn), -1
@@ -91,14 +95,14 @@ def _cost(points: np.ndarray, trial: tuple, periods: Numeric | None) -> float:
 
 
 def _cost_to_beat(context: Context, warmup: Warmup) -> float:
-    charting = warmup.atlas
-    if _has_too_many(context, warmup):
-        # However well the chains mix among the charted modes, those are not all.
-        return np.inf
+    """Where modes go uncharted, it matters little how well the chains mix among the others."""
+    charting, least = warmup.atlas, 0.0
+    if has_too_many_peaks(context.plan, warmup.peaks, warmup.survey):
+        least = np.inf if warmup.peaks.fill(context.plan.survey) else _PRODUCT_COST
     if charting.charts.factored is not None:
         # The round's cost is partly that of its block jumps.
-        return float(2 * charting.cost)
-    return float(min(charting.cost, 2 / (charting.jump_rate + 1e-9)))
+        return float(max(2 * charting.cost, least))
+    return float(max(min(charting.cost, 2 / (charting.jump_rate + 1e-9)), least))
 
 
 def _without_block_jumps(warmup: Warmup) -> Warmup:
@@ -145,6 +149,12 @@ def factor(context: Context, warmup: Warmup, points: Numeric, logdensity: Numeri
         tuning=charting.tuning._replace(block_evaluations=count),
         coverage=coverage,
     )
+    if not is_new:
+        return warmup._replace(charting=charting)
+    # They may reach what a second opinion found to be missing, and so spare a ladder.
+    check = warmup.cross_check
+    is_due = check.is_due or (check.is_doubtful and check.num_runs <= context.plan.max_cross_checks)
     return warmup._replace(
-        charting=like(charting, charting._replace(num_calm=0, cost=np.inf)) if is_new else charting
+        charting=like(charting, charting._replace(num_calm=0, cost=np.inf)),
+        cross_check=check._replace(is_due=is_due),
     )

@@ -35,7 +35,7 @@ from jaxscout._tempering.gradient_move import anneal
 from jaxscout._tempering.path import Logistic
 from jaxscout._tempering.smc import Population
 from jaxscout._warmup.cross_check import compared
-from jaxscout._warmup.state import Context, Warmup, first_warmup
+from jaxscout._warmup.state import Context, Warmup, first_warmup, with_peaks
 
 _TRIES_PER_START, _NUM_WEIGHED, _NUM_JUMPS = 8, 1024, 4
 
@@ -188,6 +188,13 @@ def search_hyperparameters(context: Context, warmup: Warmup) -> Warmup:
         unknown = warmup.atlas.coverage._replace(log_evidence=np.inf, log_evidence_se=0)
         check = compared(warmup.cross_check, population, unknown, np.zeros(len(population.weights), bool))
         warmup = warmup._replace(cross_check=check._replace(centre=0.0, spread=0.0, is_due=False))
-    if context.density.meter.is_exhausted or not modes.is_mode[1:].any():
+    if context.density.meter.is_exhausted:
         return warmup
-    return _begun_again(rng, context, warmup, marginal, modes)
+    warmup = warmup._replace(has_hyperparameters=True)
+    if modes.is_mode[1:].any():
+        return _begun_again(rng, context, warmup, marginal, modes)
+    # The other peaks were given the benefit of the doubt, and chains would be trapped in them.
+    sure = peaks._replace(slacks=0 * peaks.slacks)
+    if sure.is_kept.sum() == peaks.is_kept.sum():
+        return warmup._replace(peaks=sure)
+    return with_peaks(context, warmup._replace(charting=None), sure)

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from jaxscout._atlas.charts import take, with_room
+from jaxscout._atlas.charts import Charts, take, with_room
 from jaxscout._atlas.fitting.coverage import is_uncharted
 from jaxscout._atlas.fitting.regions import chart_regions
+from jaxscout._atlas.fitting.state import Charting
 from jaxscout._atlas.fitting.twins import without_twins
 from jaxscout._atlas.mixture import log_mixture, log_terms
 from jaxscout._numerics.backend import like
 from jaxscout._plan.checks import FEW_DRAWS
-from jaxscout._warmup.state import Warmup
+from jaxscout._plan.sizes import LEAST_SCOUTS
+from jaxscout._search.collecting import collect_peaks
+from jaxscout._search.peaks import scouts_at
+from jaxscout._warmup.state import Context, Warmup
 from jaxscout.base import Numeric
 
 
@@ -33,6 +37,15 @@ def with_regions(warmup: Warmup, points: Numeric) -> Warmup:
     )
 
 
+def _under(charting: Charting, charts: Charts) -> Charting:
+    old = charting.charts
+    charts = with_room(charts, len(old.weights))._replace(
+        degrees_of_freedom=old.degrees_of_freedom, factored=old.factored
+    )
+    chains = charting.chains._replace(log_atlas=log_mixture(charts, charting.chains.points))
+    return like(charting, charting._replace(charts=charts, chains=chains))
+
+
 def with_charts_restored(warmup: Warmup, points: Numeric, logdensity: Numeric) -> Warmup:
     """Poor fits can make two modes look like twins. Their charts come back once the draws (d, n) part."""
     charting, peaks = warmup.atlas, warmup.peaks
@@ -42,14 +55,17 @@ def with_charts_restored(warmup: Warmup, points: Numeric, logdensity: Numeric) -
     counts = np.bincount(log_terms(apart, points).argmax(axis=0))
     if len(slots := np.flatnonzero(counts >= FEW_DRAWS)) <= charting.charts.num_used:
         return warmup
-    restored = take(apart, slots)._replace(
-        weights=counts[slots] / counts[slots].sum(),
-        num_used=len(slots),
-        degrees_of_freedom=charting.charts.degrees_of_freedom,
-        factored=charting.charts.factored,
-    )
-    charts = with_room(restored, len(charting.charts.weights))
-    chains = charting.chains._replace(log_atlas=log_mixture(charts, charting.chains.points))
-    return warmup._replace(
-        charting=like(charting, charting._replace(charts=charts, chains=chains, num_calm=0, cost=np.inf))
-    )
+    weights = counts[slots] / counts[slots].sum()
+    charting = _under(charting, take(apart, slots)._replace(weights=weights, num_used=len(slots)))
+    return warmup._replace(charting=like(charting, charting._replace(num_calm=0, cost=np.inf)))
+
+
+def with_highest_charted(context: Context, warmup: Warmup, points: Numeric, logdensity: Numeric) -> Warmup:
+    """Where modes are too many to chart, the atlas is the heaviest peaks, with those of the highest draws.
+
+    Fitted to the draws of other modes, a chart would be no metric for any.
+    """
+    highest = np.argsort(-logdensity)[:LEAST_SCOUTS]
+    scouts = scouts_at(points[:, highest], logdensity[highest])
+    peaks = collect_peaks(context.plan.survey, context.density, warmup.peaks, scouts, wave=0).peaks
+    return warmup._replace(peaks=peaks, charting=_under(warmup.atlas, peaks.as_charts()))

@@ -160,8 +160,9 @@ class Warmup(NamedTuple):
     further starts once they `are_climbed`. `num_sweeps` numbers the keys of the rounds, which took
     `charting_cost` evaluations. The last came after `waves_charted` waves. `num_audited` failures have been
     looked into. Once it has run `next_reparameterisation` rounds, it may learn another `reparameterisation`.
-    Block jumps wait likewise for `next_factoring`. Sampling has sent it back `num_thaws` times. It `is_warm`
-    while the search of an earlier result still seems to hold.
+    Block jumps wait likewise for `next_factoring`. It `has_hyperparameters` if it has sought some, and
+    searched over them. Sampling has sent it back `num_thaws` times. It `is_warm` while the search of an
+    earlier result still seems to hold.
     """
 
     peaks: Peaks
@@ -183,6 +184,7 @@ class Warmup(NamedTuple):
     next_factoring: Numeric = 0
     waves_charted: Numeric = 0
     has_sought_hyperparameters: Numeric = False
+    has_hyperparameters: Numeric = False
     is_warm: Numeric = False
     has_tried_earlier: Numeric = False
 
@@ -197,6 +199,17 @@ class Warmup(NamedTuple):
         """For a stage that comes after the first peak."""
         assert self.charting is not None
         return self.charting
+
+
+def has_too_many_peaks(plan: AtlasPlan, peaks: Peaks, survey: Survey) -> bool:
+    """Whether the survey has found more than it has room for."""
+    return bool(survey.num_waves > 0 and len(peaks.heights) >= plan.survey.capacity // 2)
+
+
+def leaves_modes_to_blocks(context: Context, warmup: Warmup) -> bool:
+    """Whether block jumps reach the modes that there is no room to chart."""
+    has_blocks = warmup.charting is not None and warmup.charting.charts.factored is not None
+    return has_blocks and has_too_many_peaks(context.plan, warmup.peaks, warmup.survey)
 
 
 def first_warmup(context: Context) -> Warmup:

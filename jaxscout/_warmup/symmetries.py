@@ -8,7 +8,9 @@ from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.symmetry.group import Simplexes
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.keys import Stream
-from jaxscout._plan.symmetry import FEW_COPIES, is_worth_folding
+from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
+from jaxscout._plan.sizes import CHARTABLE_DIM
+from jaxscout._plan.symmetry import FEW_COPIES, FEW_UNEVEN_COPIES
 from jaxscout._search.peaks import Scouts, folded
 from jaxscout._search.symmetries import Found, find_symmetry
 from jaxscout._search.widths import probe_widths
@@ -20,11 +22,23 @@ def simplexes_of(reparameterisation: Reparameterisation) -> tuple[Simplexes, ...
     return tuple(Simplexes(layer[0]) for layer in reparameterisation.base.layers)
 
 
+def is_worth_folding(dim: int, found: Found) -> bool:
+    """Whether one chart should stand for all copies. In many dimensions a jump seldom joins even two."""
+    if found.is_separable:
+        # Block jumps serve these, and all their other modes.
+        return False
+    if found.unevenness > NEGLIGIBLE_DIFFERENCE:
+        return bool(found.num_copies > FEW_UNEVEN_COPIES)
+    return bool(found.num_copies > FEW_COPIES or dim > CHARTABLE_DIM)
+
+
 def _search_among(
     context: Context, warmup: Warmup, number: Numeric, ends: tuple[np.ndarray, np.ndarray], widths: np.ndarray
 ) -> Found | None:
     rng, simplexes = context.generator(Stream.SYMMETRY, number), simplexes_of(context.reparameterisation)
-    return find_symmetry(rng, context.unlearnt.density, simplexes, ends, widths, warmup.survey.found)
+    return find_symmetry(
+        rng, context.plan.survey, context.unlearnt.density, simplexes, ends, widths, warmup.survey.found
+    )
 
 
 def with_symmetry_of_particles(context: Context, warmup: Warmup) -> Warmup:
@@ -41,7 +55,7 @@ def with_symmetry_of_particles(context: Context, warmup: Warmup) -> Warmup:
     widths = probe_widths(context.density, ends[0][:, 0])[0]
     found = _search_among(context, warmup, annealing.population.num_stages, ends, np.asarray(widths))
     warmup = warmup._replace(survey=warmup.survey._replace(found=found))
-    if found is None or not is_worth_folding(len(points), found.num_copies, found.unevenness):
+    if found is None or not is_worth_folding(len(points), found):
         return warmup
     tuning = tuning._replace(charts=tuning.charts._replace(symmetry=found.symmetry))
     return warmup._replace(
@@ -63,7 +77,7 @@ def with_symmetry(context: Context, warmup: Warmup, scouts: Scouts) -> Warmup:
     if found is None or found is warmup.survey.found:
         return warmup
     warmup = warmup._replace(survey=warmup.survey._replace(found=found))
-    if not is_worth_folding(len(points), found.num_copies, found.unevenness):
+    if not is_worth_folding(len(points), found):
         return warmup
     if learnt.layers:
         fresh = first_warmup(based)

@@ -20,12 +20,12 @@ from jaxscout._numerics.factors import inverse, rank_of, variances
 from jaxscout._numerics.keys import Stream
 from jaxscout._plan.charting import CONFIRMING_ROUNDS
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED, NOTABLE_LOG_MASS
-from jaxscout._plan.symmetry import is_worth_folding
 from jaxscout._search.collecting import file_fits
 from jaxscout._search.full_rank import GaussianFit
 from jaxscout._search.peaks import folded, refit_gaussian
 from jaxscout._search.symmetries import Found
 from jaxscout._warmup.state import Context, Earlier, Warmup
+from jaxscout._warmup.symmetries import is_worth_folding
 
 # A reparameterisation has been tried before, so only this many rounds would call for another.
 _ROUNDS_BEFORE_LEARNING = 4
@@ -105,14 +105,10 @@ def _resumed(context: Context, warmup: Warmup, earlier: Earlier) -> Warmup | Non
         # The edit may have broken it.
         aligned = charts.aligned(charts.weights.argmax(), points)
         unevenness = np.std(density.values(aligned) - density.values(points))
-        if not (
-            unevenness < CLEAR_DIFFERENCE and is_worth_folding(len(points), charts.symmetry.order, unevenness)
-        ):
+        found = Found(charts.symmetry, charts.symmetry.order, unevenness)
+        if not (unevenness < CLEAR_DIFFERENCE and is_worth_folding(len(points), found)):
             return None
-        found, peaks = (
-            Found(charts.symmetry, charts.symmetry.order, unevenness),
-            folded(peaks, charts.symmetry),
-        )
+        peaks = folded(peaks, charts.symmetry)
         earlier, points = earlier._replace(points=aligned), aligned
     if density.has_scores:
         gaussians = earlier.peaks

@@ -38,7 +38,7 @@ from jaxscout._warmup.charting import for_device, launch_sweep, round_cost
 from jaxscout._warmup.frozen import Frozen, States, first_chains, first_rungs_of, freeze, reliance_on_ladder
 from jaxscout._warmup.policy import ROUNDS, begin, doubt_of, due_stage, run_stage
 from jaxscout._warmup.state import Context, Warmup
-from jaxscout._warmup.thawing import may_thaw, thaw
+from jaxscout._warmup.thawing import may_thaw, sticking_time, thaw
 from jaxscout.sampling._method import Drawing, Outlook, Settings
 
 OPTIONS = ("search_radius", "effort")
@@ -243,6 +243,9 @@ class AtlasMethod:
                 points[some].transpose(1, 2, 0),
                 logdensity[some].T,
                 stride * self._settings.thin,
+                sticking_time(points[:_REVIEWED_CHAINS, :: max(stride // 8, 1)])
+                * max(stride // 8, 1)
+                * self._settings.thin,
             )
 
     def may_stop(self, frozen: Frozen, states: States) -> bool:

@@ -11,7 +11,7 @@ import jaxscout
 from benchmarks import field
 from benchmarks.field import __main__ as field_benchmark
 from jaxscout import SamplingWarning, targets
-from jaxscout._warmup import cross_check, frozen, ladder, policy, survey
+from jaxscout._warmup import charting, cross_check, frozen, ladder, policy, survey
 from jaxscout.sampling import _atlas_method
 from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
 from tests.storage.runs import assert_same, interrupt
@@ -108,6 +108,12 @@ def lattice(x):
     return 8 * jnp.sum(jnp.cos(2 * np.pi * x)) - x @ x / 50
 
 
+@pytest.fixture
+def no_block_jumps(monkeypatch):
+    """The lattice is a product, which they would sample with no ladder."""
+    monkeypatch.setattr(charting, "wants_factoring", lambda *_: False)
+
+
 def run_lattice(**keywords):
     return jaxscout.sample(
         key(),
@@ -118,7 +124,7 @@ def run_lattice(**keywords):
 
 
 @pytest.mark.slow
-def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch):
+def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch, no_block_jumps):
     result = run_lattice()
     assert result.search.num_round_trips > 400 and result.stats["is_swapped"].any()
     assert result.search.unlisted_weight > 0.2 and "too many to list" in str(result)
@@ -135,7 +141,7 @@ def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, mo
 
 
 @pytest.mark.slow
-def test_too_few_round_trips_are_a_warning():
+def test_too_few_round_trips_are_a_warning(no_block_jumps):
     with pytest.warns(SamplingWarning) as raised:
         result = run_lattice(num_chains=2, num_draws=10)
     assert any("round trips, too few" in str(warning.message) for warning in raised)
@@ -143,7 +149,7 @@ def test_too_few_round_trips_are_a_warning():
 
 
 @pytest.mark.slow
-def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch):
+def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch, no_block_jumps):
     freeze = frozen.freeze_ladder
 
     def with_another_reference(*arguments):

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxscout
 from benchmarks.field import PROBLEMS
 from jaxscout import black_box
+from jaxscout._tempering import mixture_move
 from tests.helpers import assert_distribution, assert_mean, key, slow
 
 
@@ -133,3 +134,28 @@ def test_the_fields_problems(name, float64):
     result = jaxscout.sample(key(), density, problem.start, bounds=problem.bounds, target_ess=2000)
     assert problem.error(result.draws.reshape(-1, problem.dim)) < 5 / 2000**0.5
     assert abs(result.log_evidence - problem.log_evidence) < 0.1 and result.num_evaluations < 100_000
+
+
+def test_a_mode_that_tempering_meets_late_is_weighed_with_an_honest_error():
+    """A narrow mode on a plateau takes over at once, as at a first-order transition."""
+
+    def logdensity(x):
+        return np.logaddexp(0, 30 + stats.norm.logpdf(x, 0.3, 0.03).sum(axis=1))
+
+    result = jaxscout.sample(
+        key(), black_box(logdensity, vectorized=True), np.zeros(4), bounds=(-1, 1), target_ess=500
+    )
+    assert abs(result.search.annealed_log_evidence - 30) < 4 * result.search.annealed_log_evidence_se < 1
+
+
+def test_stages_that_do_not_mix_widen_the_error_and_are_a_warning(monkeypatch):
+    def forgetful(*arguments):
+        population, size = with_importance_draws(*arguments)
+        return population._replace(worth=population.worth * np.minimum(30 / population.size, 1)), size
+
+    with_importance_draws = mixture_move._with_importance_draws
+    monkeypatch.setattr(mixture_move, "_with_importance_draws", forgetful)
+    monkeypatch.setattr(mixture_move, "_DRAWS_OVER_WALKS", np.inf)
+    with pytest.warns(jaxscout.SamplingWarning, match="particles stopped mixing"):
+        result = small(black_box(two_modes, vectorized=True), bounds=(-12, 12))
+    assert result.log_evidence_se >= 1

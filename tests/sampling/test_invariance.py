@@ -12,8 +12,13 @@ from scipy import stats
 from jaxscout._atlas import local
 from jaxscout._atlas.chains import Chains, Tuning
 from jaxscout._atlas.charts import prepare
+from jaxscout._atlas.factored import evaluations_of
+from jaxscout._atlas.fitting.block_mixtures import Gaussians
+from jaxscout._atlas.fitting.factoring import fit_factored
+from jaxscout._atlas.latents import Latents
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
+from jaxscout._atlas.symmetry.generating import generated
 from jaxscout._density.batching import batch_density
 from jaxscout._density.setup import make_problem
 from jaxscout._lockstep import moves
@@ -42,6 +47,25 @@ def exact_columns(power, seed, has_reference=False, dim=DIM):
     return np.asarray(exact_draws(True, power, (dim, NUM_CHAINS), seed, has_reference))
 
 
+def with_proposals(sampler, charts):
+    """Under a group that is partly no symmetry at all; or with block jumps, and their evaluations."""
+    if sampler == "symmetric":
+        exchange = generated(None, np.array([2, 1]), ())
+        return charts._replace(symmetry=generated(exchange, np.array([-1, 2]), ())), None
+    if sampler not in ("factored", "latents"):
+        return charts, None
+    dim, rng = DIM - (sampler == "latents"), np.random.default_rng(0)
+    regions = [
+        Gaussians(np.ones(2), rng.normal(0.4, 0.6, (2, dim)), np.eye(dim) * [[[0.2]], [[1]]]) for _ in "ab"
+    ]
+    with on_host():
+        points = rng.normal(0.4, 1, (dim, 400)).astype(np.float32)
+        factored = fit_factored(regions, points, 1 * (points[0] > 0), None, is_whole=dim == 1)
+    latents = Latents(np.int32([0]), np.float32([0, 1.5]), np.float32([0, -0.3])) if dim == 1 else None
+    factored = factored._replace(share=np.float32(0.5), latents=latents)
+    return charts._replace(factored=factored), np.int32(evaluations_of(factored, 2))
+
+
 def drawn(sampler, form):
     """Draws (chain, draw, d) from exact starts."""
     dim, coordinates = (4, poor_map()) if sampler == "mapped" else (DIM, Reparameterisation())
@@ -50,10 +74,11 @@ def drawn(sampler, form):
         method = AtlasMethod(problem, {}, Settings(seed_words(key()), NUM_CHAINS, None, None, 1))
         atlas = poor_low_rank_atlas(dim) if sampler == "low_rank" else poor_atlas(dim)
         charts, ladder = jax.tree.map(np.asarray, (prepare(atlas, np.float32), poor_ladder(DIM)))
+        charts, evaluations = with_proposals(sampler, charts)
         frozen = Frozen(**dict.fromkeys(Frozen._fields))._replace(
             charts=charts,
             # Steps so long that many must shrink, some of them twice.
-            tuning=Tuning(np.float32(4), *np.int32([5, 1, 1, 2])),
+            tuning=Tuning(np.float32(4), *np.int32([5, 1, 1, 2]), evaluations),
             reparameterisation=coordinates,
             num_thaws=0,
             is_long=np.bool_(form != "host"),
@@ -96,6 +121,12 @@ def smallest_p_value(draws):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("sampler", ["mapped", "ladder", *slow("atlas", "low_rank")])
 def test_the_sweeps_that_ship_are_invariant(sampler, form):
+    assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
+
+
+@pytest.mark.parametrize("form", ["host", *slow("cpu")])
+@pytest.mark.parametrize("sampler", ["symmetric", "factored", "latents"])
+def test_moves_among_copies_and_block_jumps_are_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
 
 

@@ -108,7 +108,9 @@ def _with_clusters(known: Gaussians, points: np.ndarray, periods: np.ndarray, co
     # The known components keep a cluster of stuck draws from collapsing.
     narrowest = np.diagonal(known.covariances, axis1=2, axis2=3).min(axis=1)
     ridges = np.diagonal(covariances, axis1=2, axis2=3) / 20 + narrowest[:, None] / counts.clip(1)
-    covariances += np.where(points.any(axis=2)[:, None], ridges, 1)[..., None] * np.eye(points.shape[1])
+    covariances += np.where(np.expand_dims(points.any(axis=2), 1), ridges, 1)[..., None] * np.eye(
+        points.shape[1]
+    )
     clusters = counts[..., 0] / points.shape[2], anchors + shifts, covariances
     weights, *shapes = (np.concatenate(pair, axis=1) for pair in zip(known, clusters, strict=True))
     return Gaussians(weights / 2, *shapes)
@@ -132,7 +134,7 @@ def _fitted(first: Mixtures, points: np.ndarray, periods: np.ndarray, prior: flo
         moments = ((offsets * pulls[:, :, None]) @ offsets.mT + prior * start.covariances) / totals[..., None]
         covariances = np.where(is_pair, moments - shifts[..., None] * shifts[..., None, :], start.covariances)
         weights = (shares.sum(axis=2) * is_used + prior * start.weights) / (points.shape[2] + prior)
-        choices, own = _TAIL_CHOICES[:, None], np.sum(shares * squares * is_used[..., None], axis=1)
+        choices, own = _TAIL_CHOICES[:, None], np.sum(shares * squares * np.expand_dims(is_used, 2), axis=1)
         fits = log_t_constant(choices, sizes) - (choices + sizes) / 2 * np.log1p(
             own / choices[..., None]
         ).mean(axis=2)
