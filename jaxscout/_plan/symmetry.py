@@ -10,6 +10,6 @@ MOST_MATCHED = 2048
 LEAST_INSIDE = 1 / 32
 # Up to so many copies of a mode are better served by a chart each: where they are alike, and where they
 # differ.
-FEW_COPIES, FEW_UNEVEN_COPIES = 8, 32
+FEW_COPIES, FEW_UNEVEN_COPIES = 16, 32
 # Up to so many modes in all, each copy is listed.
 MOST_LISTED = 128

@@ -86,6 +86,9 @@ class Result:
         labelled = self._labelled and functools.partial(_converted, self._labelled, convert)
         return dataclasses.replace(self, draws=convert(self.draws), _labelled=labelled)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_labelled": self._labels}
+
     @functools.cached_property
     def _labels(self) -> Labelled | None:
         return self._labelled() if callable(self._labelled) else self._labelled

@@ -42,8 +42,6 @@ from jaxscout.base import Numeric
 
 # Of the mean weight: a lighter particle is dropped.
 _NEGLIGIBLE_WEIGHT = 1e-3
-# Of a log evidence that is a guess.
-_UNKNOWN_VARIANCE = 1e4
 _NUM_CLOSE_UPS = 16
 # Importance draws find mass and measure it, which walks do not, so they may gain this many times less.
 _DRAWS_OVER_WALKS = 3
@@ -145,16 +143,15 @@ def _with_importance_draws(
     weights = np.exp(excess - excess.max())
     # Truncated, so that one draw in a thin tail guides the next fit without ruling it.
     weights, whole = np.minimum(weights, weights.sum() / count**0.5), weights.sum()
-    parts = (
-        population,
-        population._replace(
-            particles=target.particles(points, logdensity),
-            weights=weights,
-            worth=1.0,
-            log_evidences=np.array([excess.max() + np.log(weights.sum() / fresh.is_sane.sum())]),
-            variance=weights @ weights / weights.sum() ** 2,
-        ),
+    estimate: dict[str, Any] = {
+        "log_evidences": np.array([excess.max() + np.log(weights.sum() / fresh.is_sane.sum())]),
+        "variance": weights @ weights / weights.sum() ** 2,
+    }
+    new = population._replace(
+        particles=target.particles(points, logdensity), weights=weights, worth=1.0, **estimate
     )
+    # An evidence that is only a guess must not weigh the old particles.
+    parts = population._replace(**estimate) if population.variance > 1 else population, new
     sizes = np.array([part.size for part in parts])
     terms = np.log(sizes / sizes.sum()) + [part.log_evidences[0] for part in parts]
     shares = np.nan_to_num(np.exp(terms - logsumexp(terms)))
@@ -168,7 +165,7 @@ def _with_importance_draws(
         log_evidences=logsumexp(terms)[None],
         # What truncation cuts off is a bias, which no average lessens.
         variance=np.maximum(
-            shares**2 @ [min(part.variance, _UNKNOWN_VARIANCE) for part in parts],
+            shares**2 @ [part.variance for part in parts],
             np.log(whole / weights.sum()) ** 2 / 4,
         ),
     )

@@ -224,7 +224,7 @@ def cross_check(context: Context, warmup: Warmup) -> Warmup:
         )
 
     has_grown = np.any(found.peaks.is_notable[new_peaks(warmup.peaks, found.peaks)])
-    searches_on = check.is_doubtful and (has_grown or check.gap > 0)
+    searches_on = check.is_doubtful and (found.has_discovery or check.gap > 0)
     narrows = not (check.has_reached(warmup.atlas.coverage.log_evidence) or is_narrowed)
     # Only more searching, more particles or another reference can make a further run say anything new.
     largest = len(plan.cross_checks) - 1

@@ -123,7 +123,11 @@ def factor(context: Context, warmup: Warmup, points: Numeric, logdensity: Numeri
     fitted = np.flatnonzero(regions[:split] >= 0)[:: -(-split // (_MOST_FITTED * len(peaks)))]
     if len(fitted) < len(points):
         return _without_block_jumps(warmup)
-    factored = fit_factored(peaks, points[:, fitted], regions[fitted], density.periods)
+    try:
+        factored = fit_factored(peaks, points[:, fitted], regions[fitted], density.periods)
+    except np.linalg.LinAlgError:
+        # Along an endless ridge, the draws lose a dimension to rounding.
+        return _without_block_jumps(warmup)
     if (num_blocks := len(factored.indices)) == 1:
         return _without_block_jumps(warmup)
     some = split + np.arange(_NUM_TRIED) * (len(regions) - split) // _NUM_TRIED

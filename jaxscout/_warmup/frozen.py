@@ -63,7 +63,6 @@ class Frozen(NamedTuple):
     num_thaws: Numeric
     tempering: FrozenLadder | None = None
     reparameterisation: Reparameterisation = Reparameterisation()
-    has_hyperparameters: Numeric = False
 
 
 class States(NamedTuple):
@@ -115,7 +114,6 @@ def freeze(context: Context, warmup: Warmup, is_limited: bool) -> Frozen:
         correlation_time=charting.cost * BLOCK / jax.tree.map(int, charting.tuning).evaluations(0, BLOCK),
         num_sweeps=warmup.num_sweeps,
         num_thaws=warmup.num_thaws,
-        has_hyperparameters=warmup.has_hyperparameters,
         reparameterisation=warmup.reparameterisation,
         tempering=None if warm is None else freeze_ladder(context.plan.ladder, warm, warmup.cross_check),
     )

@@ -36,6 +36,7 @@ from jaxscout._tempering.path import Logistic
 from jaxscout._tempering.smc import Population
 from jaxscout._warmup.cross_check import compared
 from jaxscout._warmup.state import Context, Warmup, first_warmup, with_peaks
+from jaxscout._warmup.survey import needs_wave
 
 _TRIES_PER_START, _NUM_WEIGHED, _NUM_JUMPS = 8, 1024, 4
 
@@ -48,7 +49,11 @@ def wants_hyperparameters(context: Context, warmup: Warmup) -> bool:
     is_split = warmup.peaks.is_mode.sum() > 1 and charting.num_rounds > 0 and charting.jump_rate < FEW_JUMPS
     is_plain = charting.charts.symmetry is None and charting.charts.factored is None
     is_many = len(context.starts) > 2 * CHARTABLE_DIM
-    return bool(is_plain and is_many and (is_split or context.plan.max_cross_checks == 0))
+    return bool(
+        is_plain
+        and is_many
+        and ((is_split and not needs_wave(context, warmup)) or context.plan.max_cross_checks == 0)
+    )
 
 
 def _starts(
@@ -190,7 +195,9 @@ def search_hyperparameters(context: Context, warmup: Warmup) -> Warmup:
         warmup = warmup._replace(cross_check=check._replace(centre=0.0, spread=0.0, is_due=False))
     if context.density.meter.is_exhausted:
         return warmup
-    warmup = warmup._replace(has_hyperparameters=True)
+    if context.plan.max_cross_checks == 0:
+        # This was the better search, and ends the waves.
+        warmup = warmup._replace(cross_check=warmup.cross_check._replace(is_due=False))
     if modes.is_mode[1:].any():
         return _begun_again(rng, context, warmup, marginal, modes)
     # The other peaks were given the benefit of the doubt, and chains would be trapped in them.

@@ -160,9 +160,8 @@ class Warmup(NamedTuple):
     further starts once they `are_climbed`. `num_sweeps` numbers the keys of the rounds, which took
     `charting_cost` evaluations. The last came after `waves_charted` waves. `num_audited` failures have been
     looked into. Once it has run `next_reparameterisation` rounds, it may learn another `reparameterisation`.
-    Block jumps wait likewise for `next_factoring`. It `has_hyperparameters` if it has sought some, and
-    searched over them. Sampling has sent it back `num_thaws` times. It `is_warm` while the search of an
-    earlier result still seems to hold.
+    Block jumps wait likewise for `next_factoring`.  Sampling has sent it back `num_thaws` times. It `is_warm`
+    while the search of an earlier result still seems to hold.
     """
 
     peaks: Peaks
@@ -184,7 +183,6 @@ class Warmup(NamedTuple):
     next_factoring: Numeric = 0
     waves_charted: Numeric = 0
     has_sought_hyperparameters: Numeric = False
-    has_hyperparameters: Numeric = False
     is_warm: Numeric = False
     has_tried_earlier: Numeric = False
 

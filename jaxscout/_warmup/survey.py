@@ -19,7 +19,7 @@ def needs_wave(context: Context, warmup: Warmup) -> bool:
     survey, peaks, check = warmup.survey, warmup.peaks, warmup.cross_check
     # Each cross-check earns a wave more.
     has_room = survey.num_waves < MAX_WAVES + check.num_runs and not peaks.fill(context.plan.survey)
-    has_room = has_room and not (warmup.has_hyperparameters or leaves_modes_to_blocks(context, warmup))
+    has_room = has_room and not leaves_modes_to_blocks(context, warmup)
     # Lone scouts alone never end a search. It goes on for half as long again as its last discovery took, or
     # for as long as drawing will.
     is_patient = survey.num_waves < max(3 * survey.last_discovery // 2, PATIENT_WAVES)

@@ -63,7 +63,6 @@ def thaw(
         examined=frozen.examined,
         are_climbed=True,
         has_sought_hyperparameters=True,
-        has_hyperparameters=frozen.has_hyperparameters,
         num_sweeps=frozen.num_sweeps,
         is_search_cut=frozen.is_search_cut,
         is_long=frozen.is_long,

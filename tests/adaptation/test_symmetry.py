@@ -46,7 +46,7 @@ def test_generators_give_the_whole_group_and_every_copy_aligns_alike():
         elements, rng = all_elements(symmetry), np.random.default_rng(SEED)
         copies = symmetry.apply(elements, np.tile(rng.normal(size=(4, 1)), symmetry.order))
         aligned = symmetry.apply(
-            symmetry.aligning(copies, rng.normal(size=(4, 1)), np.ones((4, 1)), None), copies
+            symmetry.aligning(copies, np.array([[3.0], [0], [0], [3]]), np.ones((4, 1)), None), copies
         )
     assert symmetry.order == len(np.unique(elements, axis=1).T) == 2**4 * math.factorial(4)
     assert np.ptp(aligned, axis=1).max() == 0

@@ -56,7 +56,7 @@ def test_divergences(monkeypatch):
 
     def with_long_steps(*arguments, **keywords):
         frozen = freeze(*arguments, **keywords)
-        return frozen._replace(tuning=frozen.tuning._make([np.float32(4), *np.int32([8, 0, 1, 1])]))
+        return frozen._replace(tuning=frozen.tuning._make([np.float32(4), *np.int32([8, 0, 1, 1]), None]))
 
     monkeypatch.setattr(_atlas_method, "freeze", with_long_steps)
     result = run(lambda x: x[1] - jnp.exp(x[1]) - x[0] ** 2, [0.0, 0.0])

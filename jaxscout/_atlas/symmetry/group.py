@@ -20,6 +20,8 @@ from jaxscout.base import Numeric
 
 # An early level may take what suits a later one better. So many exchanges mend most of that.
 _NUM_EXCHANGES = 2
+# In standard deviations.
+_NUDGE = 0.05
 
 
 class Choice(NamedTuple):
@@ -114,6 +116,9 @@ class Symmetry(NamedTuple):
         """
         values, centres = (lifted(self.simplexes, columns) for columns in (points, centres))
         precisions, trailing = 1 / lifted_sizes(self.simplexes, variances), (1,) * (values.ndim - 1)
+        # A centre that an element leaves alone would leave a tie, and copies could then end apart.
+        nudges = _NUDGE * np.linspace(1, 2, self.size, dtype=values.dtype).reshape(-1, *trailing)
+        centres = centres + nudges * precisions**-0.5
         shape = np.broadcast_shapes(values.shape, centres.shape)
         values, frames = (
             xp.broadcast_to(values, shape),
