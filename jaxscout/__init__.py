@@ -1,6 +1,6 @@
 """MCMC in JAX for curved, badly scaled and multimodal targets."""
 
-from jaxscout import adaptation, diagnostics, kernels, plots, targets
+from jaxscout import adaptation, benchmark, diagnostics, kernels, plots, targets
 from jaxscout._atlas.charts import Atlas, LowRankAtlas
 from jaxscout._density.bijections import unconstrain
 from jaxscout._density.black_box import black_box
@@ -50,6 +50,7 @@ __all__ = [
     "atlas",
     "atlas_adaptation",
     "bank_adaptation",
+    "benchmark",
     "black_box",
     "diagnostics",
     "dm",

@@ -6,6 +6,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "__main__",
+    "benchmark",
     "interop",
     "plots",
     "sampling",

@@ -139,7 +139,7 @@ class BlackBox:
 
             results = values(jax.tree.map(as_floats, positions), data)
             with np.errstate(over="ignore"):
-                return results.astype(widest).reshape(-1).view(np.uint32).reshape(*results.shape, *words)
+                return results.astype(widest).reshape(-1).view(np.uint32).reshape((*results.shape, *words))
 
         @jax.custom_jvp
         def opaque(position: PyTree, data: dict[int, Any]) -> Numeric:

@@ -47,8 +47,12 @@ class _Task(threading.Thread):
         return self.values_and_scores(points)[0]
 
 
-def sharing_batches(density: Any, functions: list[Callable[[Any], _Value]]) -> list[_Value]:
-    """``function(density)`` for each. A batch joins their requests in order, so a run repeats exactly."""
+def sharing_batches(density: Any, functions: list[Callable[[Any], _Value]]) -> list[_Value | None]:
+    """``function(density)`` for the first, and for at least half of all. None for those that were still at
+    work.
+
+    A batch joins their requests in order, so a run repeats exactly.
+    """
     if len(functions) == 1:
         return [functions[0](density)]
     waiting = tasks = [_Task(function, density) for function in functions]
@@ -56,6 +60,8 @@ def sharing_batches(density: Any, functions: list[Callable[[Any], _Value]]) -> l
         for task in tasks:
             task.start()
         while asked := {task: points for task in waiting if (points := task.requests.get()) is not None}:
+            if tasks[0] not in asked and len(asked) <= len(tasks) // 2:
+                break
             waiting, ends = list(asked), np.cumsum([points.shape[1] for points in asked.values()])[:-1]
             values, scores = density.values_and_scores(np.concatenate(list(asked.values()), axis=1))
             for task, *answer in zip(
@@ -65,6 +71,7 @@ def sharing_batches(density: Any, functions: list[Callable[[Any], _Value]]) -> l
     finally:
         for task in tasks:
             task.answers.put(None)
-    if errors := [task.outcome for task in tasks if isinstance(task.outcome, Exception)]:
+    outcomes = [None if task in asked else task.outcome for task in tasks]
+    if errors := [outcome for outcome in outcomes if isinstance(outcome, Exception)]:
         raise errors[0]
-    return [task.outcome for task in tasks]
+    return outcomes

@@ -151,9 +151,10 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
     )
 
 
-def plan_marginal(dim: int, num_scouts: int) -> SurveyPlan:
-    """For a search over so many hyperparameters."""
-    return dataclasses.replace(_plan_survey(dim, 1.0, False, True), num_scouts=num_scouts)
+def plan_marginal(dim: int, num_scouts: int, width: int) -> SurveyPlan:
+    """For a search over so many hyperparameters. Each of its points takes two lanes of a device's `width`."""
+    plan = dataclasses.replace(_plan_survey(dim, 1.0, False, True), num_scouts=num_scouts)
+    return plan if width == 1 else _survey_at_width(plan, width // 2)
 
 
 def _affordable_scouts(full: SurveyPlan, budget: Budget, operations: float, thoroughness: float) -> int:
@@ -242,6 +243,17 @@ def _smc_at_width(plan: SMCPlan, width: int) -> SMCPlan:
     return dataclasses.replace(plan, num_particles=max(plan.num_particles, width), kept_share=kept_share)
 
 
+def _survey_at_width(plan: SurveyPlan, width: int) -> SurveyPlan:
+    num_fitted = 2 * (plan.num_fit_pairs if plan.rank is None else MEAN_FIELD_PAIRS) + 1
+    return dataclasses.replace(
+        plan,
+        num_scouts=max(plan.num_scouts, width),
+        num_fits_at_once=max(width // num_fitted, 1),
+        # As many must finish as the wave would have had, and half at least.
+        least_climbing=float(np.clip(1 - plan.num_scouts / width, plan.least_climbing, 0.5)),
+    )
+
+
 def at_width(plan: AtlasPlan, width: int) -> AtlasPlan:
     """For a device on which `width` points cost what one does. Warm-up keeps one number of chains, and so one
     program.
@@ -251,16 +263,9 @@ def at_width(plan: AtlasPlan, width: int) -> AtlasPlan:
     pool_size = (
         plan.charting.pool_size if survey.rank is None else min(plan.charting.pool_size, 4 * num_chains)
     )
-    num_fitted = 2 * (survey.num_fit_pairs if survey.rank is None else MEAN_FIELD_PAIRS) + 1
     return dataclasses.replace(
         plan,
-        survey=dataclasses.replace(
-            survey,
-            num_scouts=max(survey.num_scouts, width),
-            num_fits_at_once=max(width // num_fitted, 1),
-            # As many must finish as the wave would have had, and half at least.
-            least_climbing=float(np.clip(1 - survey.num_scouts / width, survey.least_climbing, 0.5)),
-        ),
+        survey=_survey_at_width(survey, width),
         charting=dataclasses.replace(
             plan.charting, num_chains=num_chains, max_chains=num_chains, pool_size=pool_size
         ),

@@ -27,8 +27,8 @@ from jaxscout.base import Array, PyTree, SamplingAlgorithm
 _SHOWN_ROWS = 10
 
 
-def _converted(labelled: Any, convert: Callable[[PyTree], PyTree]) -> Labelled:
-    labels = labelled()
+def _converted(labelled: Labelled | Callable[[], Labelled], convert: Callable[[PyTree], PyTree]) -> Labelled:
+    labels = labelled() if callable(labelled) else labelled
     return labels if labels.aligned is None else labels._replace(aligned=convert(labels.aligned))
 
 

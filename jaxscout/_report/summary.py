@@ -36,6 +36,20 @@ def _formatted(row: dict[str, float], column: str) -> str:
     return format(row[column], _FORMATS.get(column, f".{digits}g"))
 
 
+def text_table(cells: list[list[str]]) -> str:
+    """The first row and the first column are headings."""
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+
+
+def html_table(cells: list[list[str]]) -> str:
+    def line(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    rows = "".join(line(row, "td") for row in cells[1:])
+    return f"<table><thead>{line(cells[0], 'th')}</thead><tbody>{rows}</tbody></table>"
+
+
 class Summary(Mapping[Any, dict[str, float]]):
     """A mapping from a parameter's name, or a data set's number, to its row. It prints as a table."""
 
@@ -61,19 +75,10 @@ class Summary(Mapping[Any, dict[str, float]]):
         return [["", *columns], *body]
 
     def __repr__(self) -> str:
-        cells = self._cells()
-        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells
-        )
+        return text_table(self._cells())
 
     def _repr_html_(self) -> str:
-        def line(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        head, *body = self._cells()
-        rows = "".join(line(row, "td") for row in body)
-        return f"<table><thead>{line(head, 'th')}</thead><tbody>{rows}</tbody></table>"
+        return html_table(self._cells())
 
 
 def scalar_columns(draws: PyTree) -> Iterator[tuple[str, np.ndarray]]:

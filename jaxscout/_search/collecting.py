@@ -153,7 +153,8 @@ class _Collector:
             tasks: list = [
                 functools.partial(fit_gaussian, self.plan, point=self.scouts.points[:, k]) for k in batch
             ]
-            self.fits |= zip(batch, sharing_batches(self.density, tasks), strict=True)
+            fits = zip(batch, sharing_batches(self.density, tasks), strict=True)
+            self.fits |= {index: fit for index, fit in fits if fit is not None}
         return chosen
 
     def fit_from(self, chosen: int, inflation: float = 1.0) -> tuple[GaussianFit, bool]:

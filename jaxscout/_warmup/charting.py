@@ -24,6 +24,8 @@ from jaxscout._warmup.survey import needs_wave
 # The charts that a brief run has room for, where their number seldom grows.
 _BRIEF_ROOM = 4
 
+_FEW_CHAINS = 32
+
 
 def launch_sweep(
     context: Context, path: tuple[int, ...], charts: Charts, tuning: Tuning, chains: Chains, steps: Steps
@@ -121,8 +123,10 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
         saving *= VISIBLE_SAVING
     elif charting.has_grown:
         # While an atlas needs more charts, chains stick in rare places, and a short round understates the
-        # cost.
-        saving /= VISIBLE_SAVING
+        # cost. The more chains it had, the rarer a place must be to have escaped them.
+        saving *= np.clip(
+            (_FEW_CHAINS / len(charting.chains.logdensity)) ** 0.5 / VISIBLE_SAVING, 1, 1 / VISIBLE_SAVING
+        )
     return bool(spent < saving)
 
 

@@ -236,7 +236,9 @@ def cross_check(context: Context, warmup: Warmup) -> Warmup:
         is_narrowed=is_narrowed or narrows,
         level=largest if suggests_modes else min(level + check.is_doubtful, largest),
     )
-    survey = survey._replace(last_discovery=survey.num_waves if searches_on else survey.last_discovery)
+    # Even fits that reached no summit give the next scouts new places to start from.
+    has_leads = searches_on or (check.is_doubtful and has_grown)
+    survey = survey._replace(last_discovery=survey.num_waves if has_leads else survey.last_discovery)
     warmup = with_peaks(context, warmup._replace(cross_check=check, survey=survey), found.peaks)
     if check.missing > MAX_MISSING and check.is_due and not has_grown and level < largest:
         stranded = particles.points[:, is_beyond], particles.logdensity[is_beyond]

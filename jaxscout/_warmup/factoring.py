@@ -102,7 +102,10 @@ def _cost_to_beat(context: Context, warmup: Warmup) -> float:
     if charting.charts.factored is not None:
         # The round's cost is partly that of its block jumps.
         return float(max(2 * charting.cost, least))
-    return float(max(min(charting.cost, 2 / (charting.jump_rate + 1e-9)), least))
+    # Accepted jumps would each give a fresh draw, unless they stay in one mode. A slow round hints that they
+    # do.
+    by_jumps = min(charting.cost, 2 / (charting.jump_rate + 1e-9))
+    return float(max(np.sqrt(by_jumps * np.nan_to_num(charting.cost, posinf=by_jumps)), least))
 
 
 def _without_block_jumps(warmup: Warmup) -> Warmup:

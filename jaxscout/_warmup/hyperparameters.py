@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxscout._atlas.chains import Chains
-from jaxscout._atlas.charts import take, with_room
+from jaxscout._atlas.charts import Charts, take, with_room
 from jaxscout._atlas.factored import FactoredAtlas, evaluations_of, propose_blocks, standing
 from jaxscout._atlas.fitting.block_mixtures import Gaussians
 from jaxscout._atlas.fitting.factoring import fit_factored
@@ -20,7 +20,7 @@ from jaxscout._atlas.mixture import log_mixture, log_terms
 from jaxscout._atlas.reparameterisation.charts import linearised
 from jaxscout._numerics.arrays import logsumexp
 from jaxscout._numerics.backend import like
-from jaxscout._numerics.factors import leading_scales
+from jaxscout._numerics.factors import leading_scales, variances
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.noise import uniforms
 from jaxscout._plan.charting import FEW_JUMPS
@@ -28,7 +28,7 @@ from jaxscout._plan.search import MOST_MARGINAL_MODES
 from jaxscout._plan.sizes import CHARTABLE_DIM, LEAST_SCOUTS, SurveyPlan, plan_marginal
 from jaxscout._search.collecting import collect_peaks, file_fits
 from jaxscout._search.hyperparameters import Marginal, find_latents
-from jaxscout._search.peaks import Peaks, blank_peaks, fit_gaussian, scouts_at
+from jaxscout._search.peaks import Peaks, blank_peaks, fit_gaussian, refit_gaussian, scouts_at
 from jaxscout._search.starts import Starts, climb_from
 from jaxscout._search.stopping import hints_at_modes
 from jaxscout._tempering.gradient_move import anneal
@@ -71,12 +71,16 @@ def _starts(
 
 
 def _searched(
-    rng: np.random.Generator, plan: SurveyPlan, marginal: Any, reference: Logistic, known: np.ndarray
+    rng: np.random.Generator, plan: SurveyPlan, marginal: Any, reference: Logistic, charts: Charts
 ) -> Peaks:
-    """The marginal's peaks, of which the first is fitted from the first of those `known` (h, n)."""
+    """The marginal's peaks, of which the first is fitted from the first of the joint density's `charts`."""
+    rows = marginal.latents.hyperparameters
+    known, widths = charts.means[: charts.num_used, rows].T, np.sqrt(variances(charts.choleskys[0]))[rows]
+    first = refit_gaussian(plan, marginal, known[:, 0], np.diag(widths))
     peaks = blank_peaks(0, len(known), known.dtype, marginal.periods, None)
-    for points in (known[:, :1], known[:, 1:]):
-        peaks = collect_peaks(plan, marginal, peaks, scouts_at(points, marginal.values(points)), 0).peaks
+    peaks = file_fits(plan, marginal, peaks, [first] if np.isfinite(first.log_mass) else [])
+    if (others := known[:, len(peaks.heights) :]).size:
+        peaks = collect_peaks(plan, marginal, peaks, scouts_at(others, marginal.values(others)), 0).peaks
     if not len(peaks.heights):
         return peaks
     starts = _starts(rng, marginal, reference, peaks.charts.means[peaks.heaviest], plan.num_scouts)
@@ -178,10 +182,9 @@ def search_hyperparameters(context: Context, warmup: Warmup) -> Warmup:
     rows, has_signs = latents.hyperparameters, hints_at_modes(warmup.survey, peaks)
     whole = based.reference(warmup.survey.widths)
     reference = Logistic(whole.centre[rows], whole.scale[rows], marginal.periods)
-    plan = plan_marginal(
-        len(rows), max(context.plan.survey.num_scouts, LEAST_SCOUTS) if has_signs else LEAST_SCOUTS
-    )
-    modes = _searched(rng, plan, marginal, reference, charts.means[: charts.num_used, rows].T)
+    num_scouts = max(context.plan.survey.num_scouts, LEAST_SCOUTS) if has_signs else LEAST_SCOUTS
+    plan = plan_marginal(len(rows), num_scouts, context.plan.width)
+    modes = _searched(rng, plan, marginal, reference, charts)
     if not len(modes.heights):
         return warmup
     if context.plan.max_cross_checks == 0 and (has_signs or modes.is_mode[1:].any()):

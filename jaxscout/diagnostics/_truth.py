@@ -62,6 +62,12 @@ def exact_reference(rng_key: Array, target: Target, num_draws: int = 2**22) -> R
     return reference._replace(expectations=np.mean(frequencies, axis=0))
 
 
+def reference_of_draws(draws: np.ndarray) -> Reference:
+    """From draws (n, d) that are taken for the truth."""
+    reference = Reference(np.quantile(draws, _QUANTILES, axis=0).T, None, 0, np.empty(0))
+    return reference._replace(expectations=_frequencies(reference, draws, None))
+
+
 def standardized_errors(draws: Any, reference: Reference, weights: Any = None) -> np.ndarray:
     """One run's error on each test function, over that function's standard deviation.
 

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from jaxscout._density.boundary import Caveats
-from jaxscout._density.layout import element_names
+from jaxscout._density.bounds import Box
+from jaxscout._density.layout import Layout, element_names
 from jaxscout._density.meter import describe
-from jaxscout._density.prior import prior_within
+from jaxscout._density.prior import Prior, prior_within
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import StartError
@@ -128,21 +129,17 @@ def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
     raise no_valid_start() from cause
 
 
-def _with_prior(problem: Problem, model: Model) -> Problem:
+def prior_of_model(model: Model, layout: Layout, box: Box | None, dtype: Any, owner: Any) -> Prior | None:
     try:
-        draws = model.draw_prior(problem.density.fn.func)
+        draws = model.draw_prior(owner)
     except (RuntimeError, TypeError, ValueError):
         # Not every model can be simulated, and the search does without.
-        return problem
-    flat = problem.layout.flatten(draws, np.shape(jax.tree.leaves(draws)[0])[:1])
+        return None
+    flat = layout.flatten(draws, np.shape(jax.tree.leaves(draws)[0])[:1])
     # A wide prior on a scale can round to 0, and leave a few draws infinite.
     is_finite = np.isfinite(flat)
     is_kept = is_finite[:, is_finite.mean(axis=0) > 0.25].all(axis=1)
-    return (
-        problem._replace(prior=prior_within(None, flat[is_kept], problem.starts.dtype))
-        if is_kept.sum() > 1
-        else problem
-    )
+    return prior_within(box, flat[is_kept], dtype) if is_kept.sum() > 1 else None
 
 
 def _deferred(function: Callable, position: Sites, owner: Any) -> Callable[[Sites, tuple[int, ...]], Sites]:
@@ -184,7 +181,8 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
         report = RowMap(model.report, position, owner)
         log_likelihood = _deferred(model.log_likelihood, position, owner)
         if call.method == "atlas":
-            problem = _with_prior(problem, model)
+            prior = prior_of_model(model, problem.layout, None, problem.starts.dtype, owner)
+            problem = problem._replace(prior=prior or problem.prior)
         result = run_call(call, problem, progress, report)
     with jax.disable_jit(False):
         try:

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxscout._atlas.charts import Atlas
+from jaxscout._density.layout import element_names
 from jaxscout._report.result import Result
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import DMState
 from jaxscout.kernels._with_scout import ScoutState
-from jaxscout.plots._inputs import new_axes
+from jaxscout.plots._columns import FIRST_TWO
+from jaxscout.plots._inputs import label, new_axes, note
 from jaxscout.plots._space import contours
 
 
@@ -37,6 +39,16 @@ def _centres_and_factors(source: Any) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def _names(source: Any, dim: int) -> list[str]:
+    """The parameters' own, where those are the proposals' coordinates."""
+    if isinstance(source, Result) and source._annotations is None:
+        is_mapped = "reparameterisation" in source.parameters or (
+            source._learnt and source._learnt.box is not None
+        )
+        return [name + ", transformed" * bool(is_mapped) for name in element_names(source.draws, 2)]
+    return [f"x[{index}]" for index in range(dim)]
+
+
 def _spread_out(centres: np.ndarray, count: int) -> np.ndarray:
     """Indices of points far from each other, so that a bank's ellipses do not pile up at the mode."""
     chosen, gaps = [], np.full(len(centres), np.inf)
@@ -50,19 +62,25 @@ def ellipses(
     source: Any,
     logdensity_fn: Callable | None = None,
     *,
-    coordinates: tuple[int, int] = (0, 1),
+    coordinates: tuple[int, ...] = FIRST_TWO,
     max_ellipses: int = 40,
     ax: Any = None,
 ) -> Any:
     """Proposals at two standard deviations, over the contours of a density on vectors of length 2.
 
     `source` is an `Atlas`, a `Bank`, a result that holds one, or states of `dm` or `scout` with any leading
-    axes. Coordinates are flat and unbounded.
+    axes. Coordinates are flat and unbounded: unless you choose them, the two in which the proposals lie
+    furthest apart.
     """
     from matplotlib.collections import PolyCollection
 
     centres, factors = _centres_and_factors(source)
     dim = centres.shape[1]
+    names, left_out = _names(source, dim), ""
+    if coordinates is FIRST_TWO:
+        spreads = centres.var(axis=0) / np.mean(np.sum(factors**2, axis=2), axis=0)
+        first, second = sorted(np.argsort(-spreads, kind="stable")[:2].tolist()) if dim > 2 else (0, 1)
+        coordinates, left_out = (first, second), f"2 of {dim:,} coordinates." * (dim > 2)
     if len(coordinates) != 2 or max(coordinates) >= dim:
         raise ValueError(f"`coordinates` must be two indices below {dim}; got {coordinates}.")
     if logdensity_fn is not None and dim != 2:
@@ -86,5 +104,6 @@ def ellipses(
         contours(
             lambda point: logdensity_fn(point[np.argsort(coordinates)]), ax.get_xlim(), ax.get_ylim(), ax=ax
         )
-    ax.set(xlabel=f"x[{coordinates[0]}]", ylabel=f"x[{coordinates[1]}]")
+    ax.set(xlabel=label(names[coordinates[0]]), ylabel=label(names[coordinates[1]]))
+    note(ax, left_out)
     return ax

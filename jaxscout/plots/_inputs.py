@@ -1,14 +1,9 @@
-"""What every plot starts from: axes, and named columns of draws."""
+"""What every plot starts from: axes, labels, and a sample of the draws that is light enough to show."""
 
-from collections.abc import Iterable
+import textwrap
 from typing import Any
 
-import jax
 import numpy as np
-
-from jaxscout._report.result import Result
-from jaxscout._report.summary import scalar_columns
-from jaxscout.base import PyTree
 
 
 def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6, 4.5), **options: Any) -> Any:
@@ -29,26 +24,10 @@ def label(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def pick_columns(
-    source: Result | PyTree, coordinates: Iterable[int | str] | None, default_count: int
-) -> list[tuple[str, np.ndarray]]:
-    """Named (chain, draw) arrays, chosen by name or by flat index."""
-    tree = jax.tree.map(np.asarray, source.draws if isinstance(source, Result) else source)
-    if any(leaf.ndim < 2 for leaf in jax.tree.leaves(tree)):
-        raise ValueError("Draws need leading axes (chain, draw). For one chain, pass x[None].")
-    columns = list(scalar_columns(tree))
-    if coordinates is None:
-        return columns[:default_count]
-    known: dict[int | str, tuple[str, np.ndarray]] = {column[0]: column for column in columns}
-    known.update(enumerate(columns))
-    try:
-        return [known[coordinate] for coordinate in coordinates]
-    except KeyError as error:
-        names = ", ".join(name for name, _ in columns[:8])
-        raise ValueError(
-            f"`coordinates` has {error}, but the draws have {len(columns)}: {names}. "
-            "Draws need leading axes (chain, draw); for one chain, pass x[None]."
-        ) from None
+def note(ax: Any, text: str, width: int = 76) -> None:
+    """Small print above the axes, in lines of so many characters."""
+    if text:
+        ax.set_title(textwrap.fill(label(text), width), loc="left", fontsize="small", color="0.35")
 
 
 def subsample(chains: np.ndarray, limit: int) -> np.ndarray:

@@ -31,14 +31,19 @@ class _Lines:
             print(text.strip(), file=self._stream, flush=True)
 
 
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    is_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return is_terminal or type(sys.stderr).__module__.startswith("ipykernel")
+
+
 class Progress:
     """With ``enabled=None`` it appears only where a person is watching, and once a run has taken a while."""
 
     def __init__(self, enabled: bool | None, offers_hint: bool, unit: str = "evaluations") -> None:
         # A windowed program has no standard error.
         self._stream, enabled = sys.stderr, False if sys.stderr is None else enabled
-        is_terminal = getattr(self._stream, "isatty", lambda: False)()
-        redraws = is_terminal or type(self._stream).__module__.startswith("ipykernel")
+        redraws = is_watched()
         self._bar = _Bar(
             desc="compiling",
             total=1,

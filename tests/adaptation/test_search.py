@@ -1,5 +1,7 @@
 """Finding all of the mass: the prior, the second opinion, the ladder, and the doubts that remain."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,16 +106,17 @@ def test_an_easy_target_pays_little_for_the_second_opinion(monkeypatch):
 
 
 def lattice(x):
-    """About a thousand modes of note."""
-    return 8 * jnp.sum(jnp.cos(2 * np.pi * x)) - x @ x / 50
+    """About a thousand modes of note. It is turned and shifted, so it has no symmetry."""
+    turned = jnp.array([[0.8, 0.6], [-0.6, 0.8]]) @ x + jnp.array([0.15, 0.35])
+    return 8 * jnp.sum(jnp.cos(2 * np.pi * turned)) - x @ x / 50
 
 
-@pytest.fixture
-def no_block_jumps(monkeypatch):
-    """The lattice is a product, which they would sample with no ladder."""
-    monkeypatch.setattr(charting, "wants_factoring", lambda *_: False)
+def without_block_jumps():
+    """They would sample these few dimensions as one block, with no ladder and no further wave."""
+    return mock.patch.object(charting, "wants_factoring", lambda *_: False)
 
 
+@without_block_jumps()
 def run_lattice(**keywords):
     return jaxscout.sample(
         key(),
@@ -124,7 +127,7 @@ def run_lattice(**keywords):
 
 
 @pytest.mark.slow
-def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch, no_block_jumps):
+def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch):
     result = run_lattice()
     assert result.search.num_round_trips > 400 and result.stats["is_swapped"].any()
     assert result.search.unlisted_weight > 0.2 and "too many to list" in str(result)
@@ -141,7 +144,7 @@ def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, mo
 
 
 @pytest.mark.slow
-def test_too_few_round_trips_are_a_warning(no_block_jumps):
+def test_too_few_round_trips_are_a_warning():
     with pytest.warns(SamplingWarning) as raised:
         result = run_lattice(num_chains=2, num_draws=10)
     assert any("round trips, too few" in str(warning.message) for warning in raised)
@@ -149,7 +152,7 @@ def test_too_few_round_trips_are_a_warning(no_block_jumps):
 
 
 @pytest.mark.slow
-def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch, no_block_jumps):
+def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch):
     freeze = frozen.freeze_ladder
 
     def with_another_reference(*arguments):
@@ -203,11 +206,12 @@ def test_the_mode_of_a_funnel_is_not_the_start():
 
 
 def funnel_with_ripples(x, depth):
-    return targets.funnel(len(x)).logdensity_fn(x) + depth * jnp.sum(jnp.cos(3 * x))
+    return targets.funnel(len(x)).logdensity_fn(x) + depth * jnp.sum(jnp.cos(3 * x + np.arange(len(x))))
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
+@without_block_jumps()
 def test_only_true_lone_peaks_prolong_the_survey():
     smooth, rugged = (
         jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search

@@ -10,7 +10,11 @@ import jaxscout
 from tests.helpers import SEED, assert_evidence, assert_mean, finish, run_python, start_python
 
 PROGRAM = """
+import os
 import sys
+# Two processes that spin for each other would crawl on a worker's one core.
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, range(os.cpu_count()))
 import jax
 import numpy as np
 folder, seed, *cluster = sys.argv[1:]

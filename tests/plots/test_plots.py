@@ -1,4 +1,7 @@
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -54,7 +57,7 @@ def test_traces_mark_swaps_and_stay_light():
 def test_pairs_fill_the_lower_triangle(result):
     axes = plt.subplots(2, 2)[1]
     assert (plots.pairs(result, axes=axes) == axes).all()
-    assert axes[1, 0].images and not axes[0, 1].axison
+    assert axes[1, 0].collections and not axes[0, 1].axison
 
 
 def test_mode_weights_and_costs(result):
@@ -68,6 +71,14 @@ def test_mode_weights_and_costs(result):
     [
         (lambda: plots.draws(np.zeros((2, 5, 3)), BANANA), "two dimensions"),
         (lambda: plots.pairs(np.zeros((2, 5, 3)), ["y"]), "`coordinates` has 'y'"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), [0], var_names="x"), "give one of them"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), levels=[68]), "between 0 and 1"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), truths=[1, 2]), "one value for each of the 3"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), truths={"y": 1}), "`truths` has 'y'"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), labels=["a"]), "`labels` must have one for each"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), color_by_mode=True), "needs one result"),
+        (lambda: plots.pairs(np.zeros((2, 5, 3)), overlay={"b": np.zeros((2, 5, 2))}), "that they share"),
+        (lambda: plots.ranks(np.zeros((2, 5, 3)), chains=[2]), "indices below 2"),
         (lambda: plots.traces(np.zeros(5)), r"\(chain, draw\)"),
         (lambda: plots.ellipses(np.zeros(5)), "`source` must be"),
         (lambda: plots.error_against_cost({"a": (0, 1)}), "positive numbers"),
@@ -76,3 +87,97 @@ def test_mode_weights_and_costs(result):
 def test_bad_input_is_named(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def late_modes(position):
+    """Weights of 0.6, 0.3 and 0.1, in modes that differ only in the last two of ten coordinates."""
+    centres = jnp.array([[0, 0, 0], [0, 12, 0], [0, 0, -12]])
+    terms = jnp.log(jnp.array([0.6, 0.3, 0.1])) - jnp.sum((position["theta"] - centres) ** 2, axis=1) / 2
+    return jax.nn.logsumexp(terms) - position["noise"] @ position["noise"] / 2
+
+
+@pytest.fixture(scope="module")
+def modal():
+    return jaxscout.sample(SEED, late_modes, {"noise": np.zeros(7), "theta": np.zeros(3)}, target_ess=3000)
+
+
+def words_in(axes):
+    figure = np.ravel(axes)[0].figure
+    figure.canvas.draw()
+    return " ".join(" ".join(text.get_text() for text in figure.findobj(plt.Text)).split())
+
+
+@pytest.mark.parametrize("is_labelled", [True, False])
+def test_plots_choose_what_separates_the_modes_and_name_the_rest(modal, is_labelled):
+    source = modal if is_labelled else modal.draws
+    ax = plots.draws(source)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("theta[1]", "theta[2]")
+    assert "Not shown: 7 of noise, theta[0]." in words_in(ax)
+    axes = plots.pairs(source)
+    assert [ax.get_xlabel() for ax in axes[-1]][3:] == ["theta[1]", "theta[2]"]
+    assert "5 of 10 parameters" in words_in(axes) and ("mode 2: " in words_in(axes)) == is_labelled
+    for plot in (plots.traces, plots.ranks):
+        assert "theta[2]" in words_in(plot(source)) and "Not shown" not in words_in(
+            plot(source, var_names="theta")
+        )
+
+
+def test_contours_hold_their_share_of_fresh_draws():
+    first, fresh = np.random.default_rng(SEED).normal(size=(2, 1, 40_000, 2)) @ [[1, 0.9], [0, 0.2]]
+    lines = plots.pairs(first, levels=[0.5, 0.9])[1, 0].collections[1]
+    shares = [path.contains_points(fresh[0]).mean() for path in lines.get_paths()]
+    np.testing.assert_allclose(shares, [0.9, 0.5], atol=5 * (2 * 0.25 / 40_000) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    "truths", [{"theta": [0, 12, 50]}, {"theta[1]": 12, "theta[2]": 50}, [50, 12], [*[None] * 8, 12, 50]]
+)
+def test_truths_are_marked_and_kept_in_view(modal, truths):
+    axes = plots.pairs(
+        modal, var_names=["theta[2]", "theta[1]"], truths=truths, labels={"theta[1]": r"$\theta_1$"}
+    )
+    vertical, horizontal = axes[1, 0].lines
+    assert vertical.get_xdata()[0] == 50 < axes[1, 0].get_xlim()[1] and horizontal.get_ydata()[0] == 12
+    assert r"$\theta_1$" in words_in(axes)
+
+
+def test_results_and_draws_are_overlaid(modal):
+    moved = jax.tree.map(lambda leaf: leaf + 100, modal.draws)
+    axes = plots.pairs({"a": modal, "b": modal}, var_names="theta", overlay={"moved": moved})
+    assert [text.get_text() for text in axes[0, 2].get_legend().texts] == ["a", "b", "moved"]
+    assert axes[2, 0].get_xlim()[0] < 0 and axes[2, 0].get_xlim()[1] > 100
+    assert len(plots.pairs([modal, modal], [0])[0, 0].get_legend().texts) == 2
+
+
+def test_constant_discrete_and_scant_draws_are_drawn():
+    rng = np.random.default_rng(SEED)
+    draws = {"fixed": np.ones((2, 400)), "count": rng.poisson(2, (2, 400)), "x": rng.normal(size=(2, 400))}
+    for size in (400, 2):
+        for plot in (plots.pairs, plots.ranks):
+            assert "fixed" in words_in(plot({name: values[:, :size] for name, values in draws.items()}))
+
+
+def test_weights_have_errors_and_places(modal):
+    ax = plots.mode_weights(modal)
+    low, high = np.array(ax.collections[0].get_segments())[..., 1].T
+    assert (np.abs((low + high) / 2 - [0.6, 0.3, 0.1]) < 2.5 * (high - low) / 2).all() and (
+        high - low < 0.05
+    ).all()
+    assert ax.get_xticklabels()[2].get_text() == "2\n(0, -12)" and "theta[1], theta[2]" in ax.get_xlabel()
+
+
+def test_ranks_show_the_one_chain_in_many_that_is_apart():
+    draws = np.random.default_rng(SEED).normal(size=(100, 300, 1)) + 9 * (np.arange(100) == 77)[:, None, None]
+    (ax,) = plots.ranks(draws)
+    place = [text.get_text() for text in ax.get_yticklabels()].index("77")
+    heights = ax.patches[place].get_data().values - place
+    assert heights[-1] > 0 and not heights[:-1].any()
+
+
+@pytest.mark.parametrize("width", [1.0, 0.5])
+def test_calibration_is_flat_only_for_the_right_width(modal, width):
+    rng = np.random.default_rng(SEED)
+    results = [dataclasses.replace(modal, draws=width * rng.normal(size=(2, 100, 1))) for _ in range(300)]
+    (ax,) = plots.calibration(results, rng.normal(size=(300, 1)))
+    counts = ax.patches[1].get_data().values
+    assert counts.sum() == 300 and (np.abs(counts - 30).max() < 5 * 27**0.5) == (width == 1)

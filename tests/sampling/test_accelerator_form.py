@@ -96,7 +96,7 @@ def wide_problem(name):
 
 @pytest.mark.parametrize("name", ["banana", *slow("logistic", "hierarchy")])
 def test_a_target_takes_few_waits_and_programs_and_fills_its_batches(name, monkeypatch):
-    """The host waits at most once for each call of a program."""
+    """The host waits once for each queue of evaluations, and at most once for each block of steps."""
     dim, logdensity_fn, cdf = wide_problem(name)
     widths, fill, launch = [], Executable._fill, Runner.launch
     monkeypatch.setattr(
@@ -130,7 +130,8 @@ def test_tasks_share_batches_and_their_errors_surface():
     def task(count):
         return lambda shared: [float(shared.values(np.full((1, 2), 1.0 + k))[0]) for k in range(count)]
 
-    assert sharing_batches(density, [task(1), task(2)]) == [[-0.5], [-0.5, -2]] and sizes == [4, 2]
+    assert sharing_batches(density, [task(2), task(1)]) == [[-0.5, -2], [-0.5]] and sizes == [4, 2]
+    assert sharing_batches(density, [task(2), task(1), task(9)]) == [[-0.5, -2], [-0.5], None]
     with pytest.raises(ZeroDivisionError):
         sharing_batches(density, [task(2), lambda _: 1 / 0])
 

@@ -49,7 +49,7 @@ def test_an_accelerator_draws_with_the_kernel_of_the_last_warm_up(blind_rounds, 
 
     monkeypatch.setattr(_atlas_method, "launch_sweep", watched)
     with accelerator_form():
-        result = run(max_evaluations=1_000_000)
+        result = run()
     assert step_sizes[0] != step_sizes[-1] == result.parameters["step_size"]
     assert "reparameterisation" in result.parameters and not result.warnings
     levels = np.array([0.05, 0.5])

@@ -26,6 +26,8 @@ NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
 # A call costs as much as passing this many numbers, so it brings up to this many, in several batches.
 _ENTRIES_PER_CALL = 2**14
+# An accelerator is given this many calls at once, and holds their points and results.
+_QUEUED_CALLS = 8
 # A batch gets this share of a device's memory. On a CPU, more than a few hundred MB gains nothing.
 _MEMORY_SHARE, _MOST_CPU_BYTES = 1 / 8, 2**28
 # With this many iterations of a scan for each point of a batch, their overhead outweighs compiling again.
@@ -145,29 +147,40 @@ class Executable:
                 return
         self.width = wide
 
-    def _fill(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
+    def _launch(self, meter: Meter, points: Numeric, has_scores: bool) -> Any:
+        """One call, which is not waited for. None if the meter refuses it."""
         (dim, total), room = points.shape, self._points_per_call
         count = -(-total // self.width)
         if not meter.charge(count * self.width):
-            return
+            return None
         padded = np.empty((dim, room), self._start.dtype)
         # Padding repeats a real point, which the density is known to be asked for anyway.
         padded[:, :total], padded[:, total : count * self.width] = points, points[:, -1:]
-        results, left = self._call(len(rows) > 1)(
+        return self._call(has_scores)(
             self._density, padded, np.array([count, meter.max_iterations], np.int32)
         )
-        if self.cost.has_loops:
-            self.last_iterations = meter.max_iterations - int(np.asarray(left))
-            if self.last_iterations >= meter.max_iterations:
-                raise Stall(f"its loops took over {meter.max_iterations:,} iterations")
-        for into, part in zip((rows[:1], rows[1:]), results, strict=False):
-            into[:] = np.asarray(part)[:, :total]
+
+    def _fill(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
+        """All its calls are queued before the host waits."""
+        step = self._points_per_call
+        parts = [slice(start, start + step) for start in range(0, points.shape[1], step)]
+        outputs = [self._launch(meter, points[:, part], len(rows) > 1) for part in parts]
+        for part, output in zip(parts, jax.device_get(outputs) if len(parts) > 1 else outputs, strict=True):
+            if output is None:
+                continue
+            results, left = output
+            if self.cost.has_loops:
+                self.last_iterations = meter.max_iterations - int(np.asarray(left))
+                if self.last_iterations >= meter.max_iterations:
+                    raise Stall(f"its loops took over {meter.max_iterations:,} iterations")
+            for into, result in zip((rows[:1, part], rows[1:, part]), results, strict=False):
+                into[:] = np.asarray(result)[:, : into.shape[1]]
 
     def __call__(self, meter: Meter, points: Numeric, rows: Numeric) -> None:
         """Fill in `rows`: one of values, and any of scores."""
         # A failure to compile must not pass for a failure at these points.
         self._call(has_scores=len(rows) > 1)
-        step = self._points_per_call
+        step = self._points_per_call * (_QUEUED_CALLS if is_accelerated() and not self.cost.is_fragile else 1)
         for start in range(0, points.shape[1], step):
             part = points[:, start : start + step], rows[:, start : start + step]
             if self.cost.is_fragile:

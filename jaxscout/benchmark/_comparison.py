@@ -1,0 +1,205 @@
+"""What `compare` returns."""
+
+import html
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxscout._density.layout import Layout
+from jaxscout._numerics.extras import import_extra
+from jaxscout._report.summary import html_table, printable, text_table
+from jaxscout.base import PyTree
+from jaxscout.benchmark._disagreement import Disagreement, disagreement
+from jaxscout.benchmark._measuring import Entrant, Run
+from jaxscout.benchmark._plot import plot_comparison
+from jaxscout.benchmark._task import Task
+from jaxscout.benchmark._truth import Truth
+from jaxscout.diagnostics import true_ess
+
+_COLUMNS = (
+    "compile_seconds",
+    "seconds",
+    "evaluations",
+    "ess",
+    "ess_per_second",
+    "r_hat",
+    "log_evidence",
+    "log_evidence_sd",
+    "missed_mass",
+)
+_TRUE_COLUMNS = ("error", "true_ess", "true_ess_per_second", "evidence_error")
+_FORMATS = {"r_hat": ".3f", "log_evidence": ".2f", "log_evidence_sd": ".2g", "missed_mass": ".0%"}
+_SHOWN_REGIONS = 6
+
+
+def _formatted(column: str, value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    if column in _FORMATS:
+        return format(value, _FORMATS[column])
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _of_run(run: Run) -> dict[str, Any]:
+    fields = ("seconds", "compile_seconds", "evaluations", "ess", "r_hat", "log_evidence", "warnings")
+    error = {} if run.errors is None else {"error": float(np.abs(run.errors).max())}
+    return {field: getattr(run, field) for field in fields} | error
+
+
+def _numbers(runs: list[Run], truth: Truth | None) -> dict[str, float]:
+    first, *later = runs
+    seconds = np.mean([run.seconds for run in later]) if later else first.seconds - first.compile_seconds
+    ess, evidences = np.median([run.ess for run in runs]), np.array([run.log_evidence for run in runs])
+    row = {
+        "compile_seconds": first.compile_seconds,
+        "seconds": seconds,
+        "evaluations": np.mean([run.evaluations for run in runs]),
+        "ess": ess,
+        "ess_per_second": ess / seconds,
+        "r_hat": np.max([run.r_hat for run in runs]),
+        "log_evidence": evidences.mean(),
+        "log_evidence_sd": evidences.std(ddof=1) if later else np.nan,
+    }
+    if truth is not None:
+        errors = np.array([run.errors for run in runs])
+        row |= {
+            "error": np.abs(errors).max(axis=1).mean(),
+            "true_ess": (size := true_ess(errors) if errors.any() else np.inf),
+            "true_ess_per_second": size / seconds,
+            "evidence_error": np.sqrt(np.mean((evidences - truth.log_evidence) ** 2)),
+        }
+    return {column: float(value) for column, value in row.items()}
+
+
+class Comparison(Mapping[str, dict[str, Any]]):
+    """A mapping from each sampler's name to its row. It prints as a table, with its findings below.
+
+    | column | meaning |
+    | --- | --- |
+    | `compile_seconds` | what JAX spent tracing and compiling in the first run |
+    | `seconds` | the mean time of the later runs, with warm-up; of a lone run, the time less compiling |
+    | `evaluations` | of the density, with or without its gradient, in the mean run |
+    | `ess`, `ess_per_second` | the least bulk ESS of any parameter, in the median run |
+    | `r_hat` | the greatest of any parameter and run |
+    | `log_evidence`, `log_evidence_sd` | the mean over the runs, and the spread between them |
+    | `missed_mass` | another sampler's share of the regions in which a run has next to no draws, in the mean
+    run | | `error` | with a reference: the worst standardised error, in the mean run | | `true_ess`,
+    `true_ess_per_second` | the number of exact draws that would be as accurate as one run | |
+    `evidence_error` | the root mean square error of the log evidence | | `failure` | why the sampler has no
+    numbers, or None | | `warnings`, `settings` | the sampler's own doubts, and how it was run |
+
+    A number that a sampler does not give is NaN.
+
+    Attributes:
+        findings: sentences on where the samplers disagree; empty if they do not.
+        regions: for each region in which runs differ, each sampler's share of draws there, run by run.
+        runs: for each sampler, the numbers of each run.
+        draws: for each sampler, 2,000 draws of each run, with leading axes (run, draw).
+    """
+
+    def __init__(
+        self, entrants: Mapping[str, Entrant], task: Task, truth: Truth | None, absent: list[str]
+    ) -> None:
+        ran = {name: entrant.runs for name, entrant in entrants.items() if entrant.runs}
+        found = disagreement(ran, task.names) if ran else Disagreement([], {}, {}, [])
+        self._source, self._absent = truth and truth.source, absent
+        self._columns = _COLUMNS + (_TRUE_COLUMNS if truth else ())
+        self._rows = {
+            name: dict.fromkeys(self._columns, np.nan)
+            | (_numbers(entrant.runs, truth) if entrant.runs else {})
+            | {
+                "missed_mass": found.missed[name] if name in ran and len(ran) > 1 else np.nan,
+                "failure": entrant.failure,
+                "warnings": [sentence for run in entrant.runs for sentence in run.warnings],
+                "settings": entrant.settings,
+            }
+            for name, entrant in entrants.items()
+        }
+        self.findings = found.findings
+        spreads = (
+            np.ptp(np.concatenate([*found.shares.values()]), axis=0)
+            if len(found.regions) > 1
+            else np.empty(0)
+        )
+        self.regions: dict[str, dict[str, np.ndarray]] = {
+            found.regions[index]: {name: shares[:, index] for name, shares in found.shares.items()}
+            for index in np.argsort(-spreads, kind="stable")
+        }
+        self.runs = {name: [*map(_of_run, entrant.runs)] for name, entrant in entrants.items()}
+        self.draws: dict[str, PyTree] = {
+            name: Layout.of(task.variables).unflatten(np.stack([run.rows for run in runs]))
+            for name, runs in ran.items()
+        }
+
+    def __getitem__(self, name: str) -> dict[str, Any]:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each sampler, indexed by its name."""
+        frame = import_extra("pandas", extra="bench").DataFrame.from_dict(self._rows, orient="index")
+        return frame.rename_axis("sampler")
+
+    def plot(self, *, axes: Any = None) -> np.ndarray:
+        """Two panels: accuracy against time, and each run's share of the regions in which runs differ."""
+        return plot_comparison(self._rows, dict(list(self.regions.items())[:_SHOWN_REGIONS]), axes)
+
+    def _cells(self) -> list[list[str]]:
+        columns = [name for name in self._columns if not all(np.isnan(row[name]) for row in self.values())]
+        body = [
+            [
+                printable(name) + " (failed)" * bool(row["failure"]),
+                *(_formatted(column, row[column]) for column in columns),
+            ]
+            for name, row in self.items()
+        ]
+        return [["", *columns], *body]
+
+    def _region_cells(self) -> list[list[str]]:
+        def span(shares: np.ndarray) -> str:
+            return " to ".join(dict.fromkeys(f"{share:.0%}" for share in (shares.min(), shares.max())))
+
+        shown = list(self.regions.items())[:_SHOWN_REGIONS]
+        body = [[printable(region), *map(span, shares.values())] for region, shares in shown]
+        return [["share of draws, by run", *map(printable, self.draws)], *body]
+
+    def _verdict(self) -> list[str]:
+        if self._source:
+            lines = [f"Errors are against {self._source}."]
+        else:
+            lines = [
+                "There is no reference, so the true errors are unknown. ESS and R-hat cannot see a missed"
+                " mode."
+            ]
+        if len(self.draws) > 1 and not self.findings:
+            lines.append("No clear disagreement was found, though all may have missed the same mass.")
+        return lines + self.findings
+
+    def _notes(self) -> list[str]:
+        lines = [f"{name} failed: {row['failure']}" for name, row in self.items() if row["failure"]]
+        for name, runs in self.runs.items():
+            if warned := [run["warnings"][0] for run in runs if run["warnings"]]:
+                lines.append(f"{name} warned in {len(warned)} of {len(runs)} runs: {warned[0]}")
+        if self._absent:
+            lines.append(
+                f"Left out, since they are not installed: {', '.join(self._absent)}. The extra `bench` has"
+                " them."
+            )
+        return lines + [f"{name} is {row['settings']}." for name, row in self.items() if row["settings"]]
+
+    def __repr__(self) -> str:
+        verdict, notes = ("\n".join(map(printable, lines)) for lines in (self._verdict(), self._notes()))
+        regions = [text_table(self._region_cells())] if self.findings else []
+        return "\n\n".join([text_table(self._cells()), verdict, *regions, notes])
+
+    def _repr_html_(self) -> str:
+        verdict = "".join(f"<p><b>{html.escape(line)}</b></p>" for line in self._verdict())
+        notes = "".join(f"<li>{html.escape(line)}</li>" for line in self._notes())
+        regions = html_table(self._region_cells()) if self.findings else ""
+        return f"<div>{html_table(self._cells())}{verdict}{regions}<ul>{notes}</ul></div>"

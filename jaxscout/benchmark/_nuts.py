@@ -1,0 +1,167 @@
+"""The No-U-Turn sampler (Hoffman and Gelman, 2014), as BlackJAX and nutpie implement it."""
+
+import inspect
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscout._numerics import validate
+from jaxscout._numerics.extras import import_extra
+from jaxscout.base import Array
+from jaxscout.benchmark._sampler import Output, Prepared, Sampler, chain_sizes, checked_sizes
+from jaxscout.benchmark._task import Task
+
+_METRICS = ("diagonal", "dense")
+
+
+def _divergences(count: Any) -> tuple[str, ...]:
+    return (f"{int(count):,} trajectories diverged.",) if count else ()
+
+
+def nuts(
+    *,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_draws: int | None = None,
+    metric: str = "diagonal",
+    target_acceptance_rate: float = 0.8,
+    max_tree_depth: int = 10,
+    start_radius: float = 2.0,
+    vectorized: bool = False,
+) -> Sampler:
+    """BlackJAX's NUTS with window adaptation, by default as Stan runs it: 4 chains of 1,000 and 1,000.
+
+    Warm-up and all chains are one program, which compiles once.
+
+    Args:
+        metric: "diagonal" or "dense".
+        start_radius: chains start uniformly within this of the initial position, on the unbounded scale.
+        vectorized: whether the chains run side by side, and not in turn. On one core, in turn is faster.
+    """
+    given = checked_sizes(num_chains=num_chains, num_warmup=num_warmup, num_draws=num_draws)
+    validate.one_of("metric", metric, _METRICS)
+
+    def prepare(task: Task) -> Prepared:
+        blackjax = import_extra("blackjax", "bench")
+        chains, warmup, draws = chain_sizes(task, given, num_chains=4, num_warmup=1000, num_draws=1000)
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            task.logdensity,
+            metric == "diagonal",
+            adaptation_info_fn=blackjax.adaptation.base.get_filter_adapt_info_fn(
+                info_keys={"num_integration_steps"}
+            ),
+            target_acceptance_rate=target_acceptance_rate,
+            max_num_doublings=max_tree_depth,
+        )
+
+        def chain(inputs: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            warmup_key, rng_key = jax.random.split(inputs[0])
+            (state, parameters), warm = adaptation.run(warmup_key, inputs[1], warmup)
+            algorithm = blackjax.nuts(task.logdensity, **{**parameters, "max_num_doublings": max_tree_depth})
+
+            def step(state: Any, key: Array) -> tuple:
+                state, info = algorithm.step(key, state)
+                return state, (state.position, info.num_integration_steps, info.is_divergent)
+
+            kept: Any = jax.lax.scan(step, state, jax.random.split(rng_key, draws))[1]
+            points, steps, is_divergent = kept
+            return points, steps.sum() + warm.info.num_integration_steps.sum(), is_divergent.sum()
+
+        @jax.jit
+        def run_chains(seed: Array, starts: Array) -> tuple[Array, Array, Array]:
+            inputs = jax.random.split(jax.random.key(seed), chains), starts
+            return jax.vmap(chain)(inputs) if vectorized else jax.lax.map(chain, inputs)
+
+        def run(seed: int) -> Output:
+            starts = task.scattered_starts(np.random.default_rng(seed), chains, start_radius)
+            points, steps, divergences = jax.device_get(run_chains(seed, starts))
+            return Output(points, steps.sum(dtype=float), warnings=_divergences(divergences.sum()))
+
+        return Prepared(
+            run,
+            f"BlackJAX's NUTS: {chains:,} chains of {warmup:,} warm-up steps and {draws:,} draws, from within"
+            f" {start_radius:g} of the start; {metric} metric, target acceptance {target_acceptance_rate:g},"
+            f" depth up to {max_tree_depth}",
+        )
+
+    return Sampler("nuts", prepare)
+
+
+def nutpie(
+    *,
+    num_chains: int | None = None,
+    num_draws: int | None = None,
+    num_warmup: int | None = None,
+    low_rank: bool = True,
+    start_radius: float = 2.0,
+) -> Sampler:
+    """nutpie's NUTS, by default 4 chains of 1,000 draws in turn, after a warm-up of its own length.
+
+    Only the gradient is compiled, and once. nutpie calls it through Python, which adds tens of microseconds
+    to each evaluation: on a cheap density, judge it by evaluations.
+
+    Args:
+        low_rank: whether it adapts its low-rank metric, which is usually its best, or a diagonal one.
+        start_radius: as for `nuts`.
+    """
+    given = checked_sizes(num_chains=num_chains, num_warmup=num_warmup, num_draws=num_draws)
+
+    def prepare(task: Task) -> Prepared:
+        library, pyfunc = import_extra("nutpie", "bench"), import_extra("nutpie.compiled_pyfunc", "bench")
+        chains, warmup, draws = chain_sizes(task, given, num_chains=4, num_warmup=0, num_draws=1000)
+        dim, dtype, is_x64 = (
+            len(task.start),
+            task.start.dtype,
+            jax.dtypes.canonicalize_dtype(float) == np.float64,
+        )
+        # Compiled here, since nutpie's threads have none of the caller's JAX settings.
+        compiled = jax.jit(jax.value_and_grad(task.logdensity)).lower(task.start).compile()
+
+        def value_and_score(point: np.ndarray) -> tuple[float, np.ndarray]:
+            with jax.enable_x64(is_x64):
+                value, score = compiled(point.astype(dtype))
+            return float(value), np.asarray(score, float)
+
+        if "adaptation" in inspect.signature(library.sample).parameters:
+            options: dict[str, Any] = {"adaptation": "low_rank" if low_rank else "diag"}
+        else:
+            options = {"low_rank_modified_mass_matrix": low_rank}
+
+        def run(seed: int) -> Output:
+            starts = task.scattered_starts(np.random.default_rng(seed), 64 * chains, start_radius).astype(
+                float
+            )
+            model = pyfunc.from_pyfunc(
+                dim,
+                lambda: value_and_score,
+                lambda *_: lambda point: {"x": point},
+                [np.dtype(float)],
+                [(dim,)],
+                ["x"],
+                make_initial_point_fn=lambda seed: starts[seed % len(starts)].copy(),
+            )
+            trace = library.sample(
+                model,
+                chains=chains,
+                draws=draws,
+                tune=warmup or None,
+                cores=1,
+                seed=seed,
+                progress_bar=False,
+                **options,
+            )
+            steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
+            divergences = _divergences(trace.sample_stats["diverging"].values.sum())
+            return Output(trace.posterior["x"].values, float(steps), warnings=divergences)
+
+        length = f"{warmup:,} warm-up steps" if warmup else "its default warm-up"
+        return Prepared(
+            run,
+            f"nutpie's NUTS: {chains:,} chains of {draws:,} draws after {length}, from within"
+            f" {start_radius:g} of the start; {'low-rank' if low_rank else 'diagonal'} metric, with the"
+            " gradient called through Python",
+        )
+
+    return Sampler("nutpie", prepare)
