@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, each child process of the tests would spend seconds importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint check figures bench paper notebooks clean
+.PHONY: demo test test-slow test-all lint check docs figures bench paper notebooks clean
 
 demo: $(VENV)/.core
 	mkdir -p build
@@ -28,6 +28,9 @@ lint: $(VENV)/.dev
 
 check: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.check $(ARGS)
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -q -E --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site
 
 figures: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.figures

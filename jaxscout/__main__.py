@@ -36,8 +36,8 @@ def _save_plot(result: Result, target: targets.Target, path: Path) -> None:
     if target.dim == 2:
         plots.draws(result, target.logdensity_fn, ax=figure.subplots())
     else:
-        shown = min(target.dim, 4)
-        plots.pairs(result, range(shown), axes=figure.subplots(shown, shown))
+        shown = min(target.dim, 5)
+        plots.pairs(result, axes=figure.subplots(shown, shown))
     figure.suptitle(f"{target.name}, by {result.method}")
     figure.savefig(path, dpi=120)
 

@@ -53,6 +53,6 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text()
-    for module in ("", ".adaptation", ".diagnostics", ".kernels", ".plots", ".targets"):
+    for module in ("", ".adaptation", ".benchmark", ".diagnostics", ".kernels", ".plots", ".targets"):
         for name in importlib.import_module(f"jaxscout{module}").__all__:
             assert re.search(rf"`(jaxscout\.)?{name}\b", text), name

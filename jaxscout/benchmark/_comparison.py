@@ -75,21 +75,11 @@ def _numbers(runs: list[Run], truth: Truth | None) -> dict[str, float]:
 class Comparison(Mapping[str, dict[str, Any]]):
     """A mapping from each sampler's name to its row. It prints as a table, with its findings below.
 
-    | column | meaning |
-    | --- | --- |
-    | `compile_seconds` | what JAX spent tracing and compiling in the first run |
-    | `seconds` | the mean time of the later runs, with warm-up; of a lone run, the time less compiling |
-    | `evaluations` | of the density, with or without its gradient, in the mean run |
-    | `ess`, `ess_per_second` | the least bulk ESS of any parameter, in the median run |
-    | `r_hat` | the greatest of any parameter and run |
-    | `log_evidence`, `log_evidence_sd` | the mean over the runs, and the spread between them |
-    | `missed_mass` | another sampler's share of the regions in which a run has next to no draws, in the mean
-    run | | `error` | with a reference: the worst standardised error, in the mean run | | `true_ess`,
-    `true_ess_per_second` | the number of exact draws that would be as accurate as one run | |
-    `evidence_error` | the root mean square error of the log evidence | | `failure` | why the sampler has no
-    numbers, or None | | `warnings`, `settings` | the sampler's own doubts, and how it was run |
-
-    A number that a sampler does not give is NaN.
+    A row has `compile_seconds` for the first run, and `seconds` for the mean later one; `evaluations`; the
+    least bulk `ess` and `ess_per_second`; the worst `r_hat`; `log_evidence` and its spread between runs,
+    `log_evidence_sd`; the `missed_mass` that another sampler found; and `failure`, `warnings` and `settings`.
+    With a reference it also has the worst standardised `error`, `true_ess`, `true_ess_per_second` and
+    `evidence_error`. A number that a sampler does not give is NaN.
 
     Attributes:
         findings: sentences on where the samplers disagree; empty if they do not.

@@ -66,8 +66,8 @@ def _by_mode(values: np.ndarray, labels: np.ndarray) -> list[_Layer]:
 def _density(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """A kernel estimate on a grid, and its value at each draw.
 
-    One half of the draws chooses the bandwidth for the other by least squares (Rudemo, 1982), so that narrow
-    modes and thin ridges are not smeared.
+    One half of the draws chooses the bandwidth by the likelihood of the other, so that narrow modes and
+    thin ridges are not smeared.
     """
     from scipy.ndimage import gaussian_filter, map_coordinates
 
@@ -76,8 +76,8 @@ def _density(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     first, second = (np.histogram2d(x[part], y[part], edges)[0] for part in (slice(half), slice(half, None)))
 
     def loss(bandwidth: float) -> float:
-        smooth = gaussian_filter(first, bandwidth)
-        return float(np.sum(smooth * (smooth - 2 * second)))
+        # The floor keeps a few lone draws from deciding it.
+        return float(-np.sum(second * np.log(gaussian_filter(first, bandwidth) + first.mean() / 100 + 1e-9)))
 
     # A little more than the best for the density gives steadier contours.
     density = gaussian_filter(first + second, 1.2 * min(_BANDWIDTHS, key=loss))

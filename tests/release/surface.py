@@ -7,7 +7,7 @@ import json
 import sys
 from pathlib import Path
 
-MODULES = ["", ".adaptation", ".base", ".diagnostics", ".kernels", ".plots", ".targets"]
+MODULES = ["", ".adaptation", ".base", ".benchmark", ".diagnostics", ".kernels", ".plots", ".targets"]
 
 
 def _default(value):

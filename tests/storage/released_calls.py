@@ -1,4 +1,4 @@
-"""The calls behind the files of format version 2. Changing one would orphan its files."""
+"""The calls behind the files of format versions 2 and 3. Changing one would orphan its files."""
 
 import functools
 import gzip
@@ -73,6 +73,29 @@ VERSION_2 = {
         _call(released.normal, 2, method="scout_finite", options={"num_anchors": 80}, **_WALKS)
     ),
 }
+
+
+_FEW = {"target_ess": 1000, "options": {"effort": 0.25}}
+
+VERSION_3 = {
+    **{name: VERSION_2[name] for name in ("black_box", "circle", "scout_finite")},
+    "symmetric": Stored(_call(released.labelled_means, 4, **_FEW), truth=19.8),
+    "factored": Stored(_call(released.spikes_and_slabs, 10, **_FEW), truth=8.125),
+    "mapped": Stored(_call(released.funnel, 12, **_FEW), lambda draws: draws[..., 0] < 1, 0.8413),
+    "latent": Stored(
+        _call(released.scale_with_two_modes, 210, target_ess=400, num_chains=8),
+        lambda draws: draws[..., 0] > 0,
+        0.5,
+    ),
+    "numpyro": Stored(
+        functools.partial(jaxscout.sample_numpyro, 1, released.numpyro_shares, target_ess=1000),
+        lambda draws: draws["pick"] == 2,
+        0.5,
+    ),
+    "ladder": VERSION_2["ladder"],
+}
+CENTRES = np.arange(20.0)
+sample_many = functools.partial(jaxscout.sample_many, 1, released.about, np.zeros(1), (CENTRES,))
 
 
 def unpacked(name, folder):

@@ -61,3 +61,36 @@ def with_a_loop(x):
 
 def about_the_data(x, data):
     return -jnp.sum((x - data) ** 2) / 2
+
+
+def labelled_means(x):
+    data = np.repeat([-7.0, -2, 1, 5], 5) + np.tile(np.linspace(-0.5, 0.5, 5), 4)
+    return jax.nn.logsumexp(-2 * (data[:, None] - x) ** 2, axis=1).sum() - x @ x / 200
+
+
+def spikes_and_slabs(x):
+    narrow, wide = (jax.scipy.stats.norm.logpdf(x, mean, sd) for mean, sd in ((0, 0.02), (4, 0.5)))
+    shares = np.linspace(0.3, 0.7, len(x))
+    return jnp.sum(jnp.logaddexp(np.log1p(-shares) + narrow, np.log(shares) + wide))
+
+
+def funnel(x):
+    return -(x[0] ** 2) / 2 - jnp.sum(x[1:] ** 2) * jnp.exp(-2 * x[0]) / 2 - (len(x) - 1) * x[0]
+
+
+def scale_with_two_modes(x):
+    """The log scale of 209 latent variables is -2 or 2, with equal weights."""
+    prior = jnp.logaddexp(-8 * (x[0] + 2) ** 2, -8 * (x[0] - 2) ** 2)
+    return prior + jax.scipy.stats.norm.logpdf(x[1:], 0, jnp.exp(x[0])).sum()
+
+
+def about(x, centre):
+    return -jnp.sum((x - centre) ** 2) / 2
+
+
+def numpyro_shares():
+    import numpyro
+    import numpyro.distributions as dist
+
+    shares = numpyro.sample("shares", dist.Dirichlet(np.array([2.0, 3, 5])))
+    numpyro.sample("pick", dist.Categorical(shares), infer={"enumerate": "parallel"})

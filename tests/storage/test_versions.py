@@ -13,7 +13,7 @@ from jaxscout._storage import migrations, records, schema
 from jaxscout.sampling import _atlas_method
 from tests.helpers import assert_mean, slow
 from tests.storage import released_models as released
-from tests.storage.released_calls import VERSION_2, unpacked
+from tests.storage.released_calls import CENTRES, VERSION_2, VERSION_3, sample_many, unpacked
 from tests.storage.runs import FIXTURES, assert_same, interrupt, run
 
 # These files were written in format version 1, and must open in every later release: never regenerate them.
@@ -76,9 +76,9 @@ def test_version_1_checkpoints_of_numpyro_models_resume(tmp_path):
     )
 
 
-def resumed(name, folder, sample):
-    """The result of a version 2 checkpoint, whose first draws are those that the file holds."""
-    path = unpacked(f"{name}.v2.checkpoint", folder)
+def resumed(name, folder, sample, version=2):
+    """The result of a checkpoint, whose first draws are those that the file holds."""
+    path = unpacked(f"{name}.v{version}.checkpoint", folder)
     chunks = [record for record in records.read(path) if "draws/points" in record]
     result = sample(checkpoint=path)
     assert bool(chunks) != name.endswith("warmup")
@@ -129,6 +129,50 @@ def test_a_version_2_result_loads():
     assert result.draws.shape[::2] == (4, 201) and result.search.num_peaks == 1
     assert result.log_evidence == pytest.approx(201 / 2 * np.log(2 * np.pi), abs=0.2)
     np.testing.assert_allclose(result.parameters["atlas"].choleskys[0], np.eye(201), atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("symmetric_warmup", "symmetric_drawing", "mapped_warmup", "mapped_drawing", "circle_drawing"),
+        *("black_box_warmup", "black_box_drawing", "factored_warmup", "factored_drawing"),
+        *slow("latent_drawing", "numpyro_drawing", "ladder_drawing", "scout_finite_drawing"),
+    ],
+)
+def test_version_3_checkpoints_resume(name, tmp_path):
+    sample, statistic, truth = VERSION_3[name.rsplit("_", 1)[0]]
+    assert_mean(statistic(resumed(name, tmp_path, sample, 3).draws), truth, max_error=0.06 * truth)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("name", "learnt"),
+    [
+        ("symmetric", "symmetry"),
+        ("factored", "factored"),
+        ("mapped", "reparameterisation"),
+        ("numpyro", "reparameterisation"),
+        ("circle", "periods"),
+    ],
+)
+def test_version_3_results_load_whole(name, learnt, tmp_path):
+    result, (_, statistic, truth) = (
+        jaxscout.Result.load(unpacked(f"{name}.v3.result", tmp_path)),
+        VERSION_3[name],
+    )
+    assert_mean(statistic(result.draws), truth, max_error=0.06 * truth)
+    assert learnt in result.parameters and result.mode_labels.shape == result.stats["logdensity"].shape
+    if name == "symmetric":
+        assert result.aligned_draws.std(axis=(0, 1)).max() < 0.5 < result.draws.std(axis=(0, 1)).min()
+
+
+@pytest.mark.parametrize("kind", ["result", *slow("checkpoint")])
+def test_version_3_files_of_many_data_sets_open(kind, tmp_path):
+    path = unpacked(f"many.v3.{kind}", tmp_path)
+    results = jaxscout.Results.load(path) if kind == "result" else sample_many(checkpoint=path)
+    for result, centre in zip(results, CENTRES, strict=True):
+        assert_mean(result.draws, centre, max_error=0.06)
 
 
 def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_grows(tmp_path, monkeypatch):
