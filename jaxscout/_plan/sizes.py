@@ -151,7 +151,7 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
     )
 
 
-def plan_marginal(dim: int, num_scouts: int, width: int) -> SurveyPlan:
+def plan_marginal(dim: int, num_scouts: int, width: int = 1) -> SurveyPlan:
     """For a search over so many hyperparameters. Each of its points takes two lanes of a device's `width`."""
     plan = dataclasses.replace(_plan_survey(dim, 1.0, False, True), num_scouts=num_scouts)
     return plan if width == 1 else _survey_at_width(plan, width // 2)
