@@ -225,6 +225,18 @@ def folded(peaks: Peaks, symmetry: Symmetry) -> Peaks:
     )
 
 
+def unfolded(peaks: Peaks) -> Peaks:
+    """On the host, with each peak standing for itself alone."""
+    charts = peaks.charts
+    gaussians = (
+        (charts.means[slot], charts.choleskys[slot], charts.periods) for slot in range(len(peaks.heights))
+    )
+    copies = np.array(
+        [log_copies(charts.symmetry, *gaussian) for gaussian in gaussians], peaks.log_masses.dtype
+    )
+    return peaks._replace(charts=charts._replace(symmetry=None), log_masses=peaks.log_masses - copies)
+
+
 def improved(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple) -> Peaks:
     """With whatever a second fit of a known peak does better. A slot past the end changes nothing."""
     (location, height, is_summit), room = summit, len(peaks.heights)

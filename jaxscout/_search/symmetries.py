@@ -41,6 +41,9 @@ _DIFFERENCE_STEP = 0.1
 _TEST_SPREADS = np.repeat([2.0, 6.0], 4)
 
 
+_NUM_RETESTED = 8
+
+
 class Found(NamedTuple):
     """Under it the highest peak has about `num_copies`, whose log densities differ by about `unevenness`.
 
@@ -192,6 +195,12 @@ class _Finder:
         changes = np.abs(after - before) - 100 * np.finfo(before.dtype).eps * np.abs(before)
         return float(np.sqrt(np.mean(changes[is_inside].clip(0) ** 2)))
 
+    def is_refuted(self, symmetry: Symmetry) -> bool:
+        """At the highest point. On a plateau of the likelihood, any symmetry of the prior seems to hold."""
+        elements = symmetry.random(self.rng.random((len(symmetry.levels), _NUM_RETESTED)))
+        # A product of approximate symmetries is more uneven than each.
+        return sum(self.unevenness(element, 0) > 10 * CLEAR_DIFFERENCE for element in elements.T) > 1
+
     def is_separable(self, element: np.ndarray, index: int) -> bool:
         """Whether the log density is additive in the two sides of an exchange; or in what a reflection
         moves and the rest.
@@ -238,8 +247,8 @@ def find_symmetry(
     widths: np.ndarray,
     found: Found | None,
 ) -> Found | None:
-    """What was `found` before, or a larger group. `ends` are points (d, n) and their heights, and `widths`
-    those of a typical peak.
+    """What was `found` before, or a larger group; or, if that no longer holds, what does. `ends` are points
+    (d, n) and their heights, and `widths` those of a typical peak.
     """
     order = np.argsort(-np.nan_to_num(ends[1], nan=-np.inf))
     order = order[np.isfinite(ends[1][order])]
@@ -256,8 +265,17 @@ def find_symmetry(
             density, np.full_like(widths, _DIFFERENCE_STEP * widths.min()), are_central=True
         )
     finder = _Finder(rng, density, simplexes, ends[0][:, order], found, plan)
+    if found is not None and finder.is_refuted(found.symmetry):
+        finder.found = None
     finder.consider(finder.by_colours(widths))
     finder.consider(finder.by_signs(widths))
     if len(widths) <= MOST_MATCHED:
         finder.consider(finder.by_pairs(ends[1][order], widths))
-    return finder.found
+    # An approximate one may be refuted by chance, and found again.
+    is_same = (
+        found
+        and finder.found
+        and found.unevenness > 0
+        and finder.found.symmetry.order == found.symmetry.order
+    )
+    return found if is_same else finder.found

@@ -11,7 +11,7 @@ from jaxscout._numerics.keys import Stream
 from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.sizes import CHARTABLE_DIM
 from jaxscout._plan.symmetry import FEW_COPIES, FEW_UNEVEN_COPIES
-from jaxscout._search.peaks import Scouts, folded
+from jaxscout._search.peaks import Scouts, folded, unfolded
 from jaxscout._search.symmetries import Found, find_symmetry
 from jaxscout._search.widths import probe_widths
 from jaxscout._warmup.state import Context, Warmup, first_warmup
@@ -55,12 +55,10 @@ def with_symmetry_of_particles(context: Context, warmup: Warmup) -> Warmup:
     widths = probe_widths(context.density, ends[0][:, 0])[0]
     found = _search_among(context, warmup, annealing.population.num_stages, ends, np.asarray(widths))
     warmup = warmup._replace(survey=warmup.survey._replace(found=found))
-    if found is None or not is_worth_folding(len(points), found):
-        return warmup
-    tuning = tuning._replace(charts=tuning.charts._replace(symmetry=found.symmetry))
-    return warmup._replace(
-        peaks=folded(warmup.peaks, found.symmetry), annealing=annealing._replace(tuning=tuning)
-    )
+    symmetry = found.symmetry if found is not None and is_worth_folding(len(points), found) else None
+    tuning = tuning._replace(charts=tuning.charts._replace(symmetry=symmetry))
+    peaks = unfolded(warmup.peaks) if symmetry is None else folded(warmup.peaks, symmetry)
+    return warmup._replace(peaks=peaks, annealing=annealing._replace(tuning=tuning))
 
 
 def with_symmetry(context: Context, warmup: Warmup, scouts: Scouts) -> Warmup:
@@ -74,11 +72,13 @@ def with_symmetry(context: Context, warmup: Warmup, scouts: Scouts) -> Warmup:
     found = _search_among(
         context, warmup, warmup.survey.num_waves, ends, np.sqrt(variances(heaviest.choleskys[0]))
     )
-    if found is None or found is warmup.survey.found:
+    if found is warmup.survey.found:
         return warmup
     warmup = warmup._replace(survey=warmup.survey._replace(found=found))
-    if not is_worth_folding(len(points), found):
-        return warmup
+    if found is None or not is_worth_folding(len(points), found):
+        if peaks.charts.symmetry is None:
+            return warmup
+        return warmup._replace(peaks=unfolded(peaks), charting=None)
     if learnt.layers:
         fresh = first_warmup(based)
         return fresh._replace(

@@ -112,7 +112,7 @@ def lattice(x):
 
 
 def without_block_jumps():
-    """They would sample these few dimensions as one block, with no ladder and no further wave."""
+    """They would sample these few dimensions as one block, with no ladder."""
     return mock.patch.object(charting, "wants_factoring", lambda *_: False)
 
 
@@ -211,10 +211,9 @@ def funnel_with_ripples(x, depth):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
-@without_block_jumps()
-def test_only_true_lone_peaks_prolong_the_survey():
+def test_only_true_lone_peaks_promise_more_modes():
     smooth, rugged = (
         jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search
         for dim, depth in ((10, 0.0), (6, 3.0))
     )
-    assert smooth.num_scouts <= 3 * 2048 < rugged.num_scouts
+    assert smooth.num_scouts <= 3 * 2048 and smooth.expected_discoveries < 0.1 < rugged.expected_discoveries

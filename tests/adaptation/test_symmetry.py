@@ -52,9 +52,9 @@ def test_generators_give_the_whole_group_and_every_copy_aligns_alike():
     assert np.ptp(aligned, axis=1).max() == 0
 
 
-def found_at(logdensity_fn, peak):
+def found_at(logdensity_fn, peak, before=None):
     host = make_problem(logdensity_fn, peak, batch_size=4).host
-    before, ends = host.meter.num_evaluations, (peak[:, None], np.zeros(1))
+    spent, ends = host.meter.num_evaluations, (peak[:, None], np.zeros(1))
     with on_host():
         found = find_symmetry(
             np.random.default_rng(SEED),
@@ -63,9 +63,9 @@ def found_at(logdensity_fn, peak):
             (),
             ends,
             np.ones(len(peak)),
-            None,
+            before,
         )
-    return found, host.meter.num_evaluations - before
+    return found, host.meter.num_evaluations - spent
 
 
 def test_a_density_with_no_symmetry_pays_a_few_batches():
@@ -74,6 +74,18 @@ def test_a_density_with_no_symmetry_pays_a_few_batches():
         lambda x: -jnp.sum((x - peak) ** 2) / 2 - jnp.sum(jnp.diff(x - peak) ** 2), peak
     )
     assert found is None and evaluations <= 16
+
+
+def test_a_symmetry_that_held_only_on_a_plateau_is_dropped_at_a_higher_peak():
+    def copies(x):
+        return relabelled(x, copies_of(APART))
+
+    def with_a_lone_peak(x):
+        return jnp.logaddexp(copies(x), 100 - jnp.sum((x - 3 * APART) ** 2) / 2)
+
+    low = found_at(copies, APART)[0]
+    assert low.symmetry.order == 120 and found_at(copies, APART, low)[0] is low
+    assert found_at(with_a_lone_peak, 3 * APART, low)[0] is None
 
 
 def test_the_units_of_a_network_may_be_relabelled_and_reflected():

@@ -36,7 +36,7 @@ for method, sizes in [("atlas", {}), ("mala", dict(num_chains=5, num_warmup=200)
         checkpoint=f"{folder}/{method}", num_draws=200, **sizes
     )
     result.save(f"{folder}/{method}.{jax.process_index()}")
-lean = jaxscout.sample(int(seed), banana, np.zeros(2), mesh=mesh, target_ess=400)
+lean = jaxscout.sample(int(seed), lambda x: -x @ x / 2, np.ones(2), mesh=mesh, target_ess=400)
 lean.save(f"{folder}/lean.{jax.process_index()}")
 try:
     jaxscout.sample(int(seed), banana, np.zeros(2), mesh=mesh, checkpoint=f"{folder}/mala")

@@ -119,7 +119,7 @@ def smallest_p_value(draws):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("sampler", ["mapped", "ladder", *slow("atlas", "low_rank")])
+@pytest.mark.parametrize("sampler", ["ladder", *slow("mapped", "atlas", "low_rank")])
 def test_the_sweeps_that_ship_are_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
 
