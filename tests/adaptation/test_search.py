@@ -31,9 +31,7 @@ SMALL = {
 @pytest.mark.parametrize("name", [*list(SMALL)[:1], *slow(*list(SMALL)[1:])])
 def test_small_problems_of_the_field(name, float64):
     make, num_modes = SMALL[name]
-    # A full search of its lone peaks takes a minute.
-    sizes = {"target_ess": 4000} if name == "mrna" else {"num_draws": 300}
-    run = field_benchmark.judge(make(), SEED, **sizes)
+    run = field_benchmark.judge(make(), SEED, num_draws=300)
     assert run["right"] and not run["warned"] and abs(run["evidence error / se"]) < 5, run
     assert num_modes in (None, run["modes"])
 
