@@ -62,6 +62,8 @@ CONFIRMING_ROUNDS = 2
 NEGLIGIBLE_GAIN = 0.02
 # The share of an effective draw's cost that a round must save, to show above the noise of its measurement.
 VISIBLE_SAVING = 0.3
+# A round of so few chains can miss a place that holds a few percent of the mass.
+FEW_CHAINS = 32
 # In standard errors, squared: far enough out that hundreds of coordinates raise no false alarm of drift.
 DRIFT_SQUARED = 20
 # Warm-up begins again if the draws' correlation time is this many times what it foretold. That happens at

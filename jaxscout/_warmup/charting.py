@@ -13,7 +13,14 @@ from jaxscout._numerics.backend import is_accelerated
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.steps import Steps
 from jaxscout._plan.budget import is_worth_compiling, power_of_two
-from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, LEAST_COST, VISIBLE_SAVING
+from jaxscout._plan.charting import (
+    BLOCK,
+    CONFIRMING_ROUNDS,
+    ENOUGH_JUMP_RATE,
+    FEW_CHAINS,
+    LEAST_COST,
+    VISIBLE_SAVING,
+)
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._warmup.factoring import factor, wants_factoring
 from jaxscout._warmup.regions import with_charts_restored, with_highest_charted, with_regions
@@ -23,8 +30,6 @@ from jaxscout._warmup.survey import needs_wave
 
 # The charts that a brief run has room for, where their number seldom grows.
 _BRIEF_ROOM = 4
-
-_FEW_CHAINS = 32
 
 
 def launch_sweep(
@@ -124,9 +129,7 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
     elif charting.has_grown:
         # While an atlas needs more charts, chains stick in rare places, and a short round understates the
         # cost. The more chains it had, the rarer a place must be to have escaped them.
-        saving *= np.clip(
-            (_FEW_CHAINS / len(charting.chains.logdensity)) ** 0.5 / VISIBLE_SAVING, 1, 1 / VISIBLE_SAVING
-        )
+        saving *= np.clip(FEW_CHAINS / len(charting.chains.logdensity), VISIBLE_SAVING, 1) / VISIBLE_SAVING
     return bool(spent < saving)
 
 
