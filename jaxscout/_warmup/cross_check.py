@@ -70,8 +70,11 @@ def _out_of_reach(context: Context, warmup: Warmup, particles: Particles) -> np.
     is_above &= _is_beyond_blocks(context.density, charting, points, logdensity)
     if not len(above := np.flatnonzero(is_above)):
         return is_above
-    # With more particles than chains, one chain speaks for a few neighbours in the order.
     size = len(charting.chains.logdensity)
+    if not context.compiles:
+        # Only a compiled sweep needs its usual width.
+        size = min(size, max(len(above), context.plan.charting.num_chains))
+    # With more particles than chains, one chain speaks for a few neighbours in the order.
     chosen, lanes = above[np.arange(size) * len(above) // size], np.arange(len(above)) * size // len(above)
     chains = Chains(points[:, chosen], logdensity[chosen], log_mixture(charting.charts, points[:, chosen]))
     tuning = round_tuning(context.plan.charting, charting)._replace(local_every=np.int32(1))
