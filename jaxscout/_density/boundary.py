@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxscout._numerics import validate
 from jaxscout._plan.checks import HARMLESS_ROUNDING
 from jaxscout.base import PyTree
 
@@ -63,8 +64,7 @@ class Arguments:
     """The user's `args`. `data` are copies of the numbers in them, which compiled code takes as inputs."""
 
     def __init__(self, args: Any) -> None:
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(args).__name__}.")
+        validate.argument_tuple(args=args)
         self.as_given = tuple(args)
         pairs, self._treedef = jax.tree.flatten_with_path(self.as_given)
         self._leaves = [leaf for _, leaf in pairs]

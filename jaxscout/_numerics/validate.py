@@ -49,6 +49,13 @@ def one_of(name: str, value: Any, choices: Any) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def argument_tuple(**options: Any) -> None:
+    """The further arguments of a user's function."""
+    for name, value in options.items():
+        if not isinstance(value, tuple | list):
+            raise TypeError(f"`{name}` must be a tuple, as in {name}=(data,); got {type(value).__name__}.")
+
+
 def scalar_density(shape: tuple[int, ...]) -> None:
     if shape != ():
         raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxscout._density.bijections import onto_box
 from jaxscout._density.layout import element_names
+from jaxscout._numerics import validate
 from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._report.arviz import Annotations, to_arviz
 from jaxscout._report.checks.texts import Doubt, warn
@@ -152,8 +153,7 @@ class Result:
         ``logdensity_fn(position, *args)``. From NumPyro or PyMC, positions are the unconstrained variables.
         `bounds` and `periodic` are only for a result that an earlier release saved without them.
         """
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(args).__name__}.")
+        validate.argument_tuple(args=args)
         if not self.parameters and self.method == "atlas":
             raise ValueError(f"This result has no kernel. {' '.join(self.warnings)}")
         learnt = self._learnt

@@ -27,13 +27,8 @@ from jaxscout.sampling._progress import is_watched
 from jaxscout.sampling._sample import as_call
 from jaxscout.targets import Target
 
-# Each peer's constructor, and the library that it needs.
-_PEERS: dict[str, tuple[Callable[[], Sampler], str]] = {
-    "nuts": (nuts, "blackjax"),
-    "nutpie": (nutpie, "nutpie"),
-    "tempered_smc": (tempered_smc, "blackjax"),
-    "nested_sampling": (nested_sampling, "blackjax"),
-    "emcee": (emcee, "emcee"),
+_PEERS: dict[str, Callable[[], Sampler]] = {
+    make.__name__: make for make in (nuts, nutpie, tempered_smc, nested_sampling, emcee)
 }
 _SHORT_NAMES = {"smc": "tempered_smc", "nested": "nested_sampling"}
 _REFUSED = {
@@ -47,10 +42,10 @@ def _sampler(given: Any) -> Sampler:
     if isinstance(given, Sampler):
         return given
     if not isinstance(given, str):
-        return given() if any(given is make for make, _ in _PEERS.values()) else kernel(given)
+        return given() if any(given is make for make in _PEERS.values()) else kernel(given)
     name = _SHORT_NAMES.get(given.lower(), given.lower())
     validate.one_of("samplers", name, (*METHODS, *_PEERS))
-    return (_PEERS[name][0]() if name in _PEERS else method(name))._replace(name=given)
+    return (_PEERS[name]() if name in _PEERS else method(name))._replace(name=given)
 
 
 def _samplers(given: Any) -> dict[str, Sampler]:
@@ -86,10 +81,7 @@ def _task(function: Any, initial_position: PyTree, keywords: dict[str, Any], max
             "A density needs an `initial_position`. Only a NumPyro model or a Target can do without."
         )
     model_args, model_kwargs = keywords.pop("model_args", ()), keywords.pop("model_kwargs", None)
-    if not isinstance(model_args, tuple | list):
-        raise TypeError(
-            f"`model_args` must be a tuple, as in model_args=(data,); got {type(model_args).__name__}."
-        )
+    validate.argument_tuple(model_args=model_args)
     call_of(0, {name: value for name, value in keywords.items() if name != "var_names"})
     try:
         return model_task(
@@ -155,7 +147,7 @@ def compare(
         raise ValueError(f"`max_seconds` must be positive; got {max_seconds!r}.")
     absent: list[str] = []
     if samplers is None:
-        absent = [name for name, (_, library) in _PEERS.items() if importlib.util.find_spec(library) is None]
+        absent = [name for name, make in _PEERS.items() if not importlib.util.find_spec(str(make().library))]
         samplers = ["atlas", *(name for name in _PEERS if name not in absent)]
     named, task = _samplers(samplers), _task(logdensity_fn, initial_position, keywords, max_seconds)
     _check_start(task)

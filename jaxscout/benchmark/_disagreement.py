@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxscout._plan.checks import MAX_RHAT
 from jaxscout.benchmark._measuring import KEPT_DRAWS, Run
 from jaxscout.benchmark._regions import Region, find_regions
 
@@ -15,8 +16,6 @@ _STRAGGLERS = 2.5 / KEPT_DRAWS
 # A share is notable if so many of a run's effective draws should have had it; and in any case between these.
 _EXPECTED_DRAWS, _NOTABLE = 12, (0.01, 0.1)
 _CLEAR_GAP = 0.05
-# Above this R-hat, the chains' shares are an accident of their starts.
-_UNMIXED = 1.05
 # In log mass, below the draws of the sampler that is not there.
 _NEGLIGIBLE = -10.0
 
@@ -43,7 +42,8 @@ class _Draws(NamedTuple):
 
     @property
     def is_mixed(self) -> bool:
-        return not np.median([run.r_hat for run in self.runs]) > _UNMIXED
+        """If not, the chains' shares are an accident of their starts."""
+        return not np.median([run.r_hat for run in self.runs]) > MAX_RHAT
 
     def chosen(self, is_chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and heights of some draws (run, n), or of some whole runs."""

@@ -50,4 +50,4 @@ def emcee(
             f" {start_radius:g} of the start; differential-evolution moves. Each walker counts as a chain",
         )
 
-    return Sampler("emcee", prepare)
+    return Sampler("emcee", prepare, "emcee")

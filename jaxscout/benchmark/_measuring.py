@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.meter import describe
+from jaxscout._numerics.extras import import_extra
 from jaxscout.benchmark._sampler import Output, Prepared, Sampler
 from jaxscout.benchmark._task import Task
 from jaxscout.benchmark._truth import Truth
@@ -87,6 +88,8 @@ class Entrant:
         return self._prepared.settings if self._prepared else ""
 
     def _timed(self, seed: int) -> tuple[float, float, Output]:
+        if self._sampler.library:
+            import_extra(self._sampler.library, "bench")
         with _compiling() as spans:
             began = time.perf_counter()
             self._prepared = self._prepared or self._sampler.prepare(self._task)

@@ -86,7 +86,7 @@ def nuts(
             f" depth up to {max_tree_depth}",
         )
 
-    return Sampler("nuts", prepare)
+    return Sampler("nuts", prepare, "blackjax")
 
 
 def nutpie(
@@ -164,4 +164,4 @@ def nutpie(
             " gradient called through Python",
         )
 
-    return Sampler("nutpie", prepare)
+    return Sampler("nutpie", prepare, "nutpie")

@@ -150,7 +150,7 @@ def tempered_smc(*, num_particles: int = 2000, base_sd: float = 30.0) -> Sampler
             " Its ESS is that of its last moves, and at most the number of particles",
         )
 
-    return Sampler("tempered_smc", prepare)
+    return Sampler("tempered_smc", prepare, "blackjax")
 
 
 def nested_sampling(*, num_live: int = 1000, base_sd: float = 30.0) -> Sampler:
@@ -206,4 +206,4 @@ def nested_sampling(*, num_live: int = 1000, base_sd: float = 30.0) -> Sampler:
             " each new point. Its ESS is Kish's, of the weights",
         )
 
-    return Sampler("nested_sampling", prepare)
+    return Sampler("nested_sampling", prepare, "blackjax")

@@ -39,10 +39,11 @@ class Prepared(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """``prepare(task)`` raises if the sampler cannot run."""
+    """``prepare(task)`` raises if the sampler cannot run. Importing its `library` is not timed."""
 
     name: str
     prepare: Callable[[Task], Prepared]
+    library: str | None = None
 
 
 def chain_sizes(task: Task, given: dict[str, int | None], **defaults: int) -> list[int]:

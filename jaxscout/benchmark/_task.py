@@ -13,7 +13,9 @@ from jaxscout._density.boundary import in_order_of
 from jaxscout._density.bounds import Box, constrain, unconstrain
 from jaxscout._density.layout import Layout, element_names
 from jaxscout._density.prior import Prior, draw_prior, prior_of_box, prior_within
+from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import starts_and_box
+from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import evaluate
 from jaxscout._report.result import Result
 from jaxscout.base import Array, PyTree
@@ -22,7 +24,6 @@ from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._numpyro_model import NumPyroModel
 from jaxscout.sampling._sample import sample
 
-_BATCH = 1024
 _START_TRIES = 12
 
 
@@ -75,22 +76,17 @@ class Task:
         return (evaluate(self.logdensity_fn, position) + log_jacobian).astype(point.dtype)
 
     @functools.cached_property
-    def _describe(self) -> Callable[[np.ndarray], tuple[Array, Array]]:
+    def _row_map(self) -> RowMap:
         def one(point: Array) -> tuple[Array, Array]:
             position = self._placed(point)[0]
             leaves = jax.tree.leaves(position if self.report is None else self.report(position))
             return jnp.concatenate([*map(jnp.ravel, leaves)]), evaluate(self.logdensity_fn, position)
 
-        return jax.jit(lambda points: jax.lax.map(one, points))
+        return RowMap(one, self.start, self.logdensity_fn)
 
     def describe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of points (..., d), and their values of `logdensity_fn`."""
-        flat = np.reshape(points, (-1, self.layout.dim)).astype(self.start.dtype)
-        batches = np.resize(flat, (-(-len(flat) // _BATCH), _BATCH, self.layout.dim))
-        rows, heights = (
-            np.concatenate(part)[: len(flat)] for part in zip(*map(self._describe, batches), strict=True)
-        )
-        return rows.reshape(*points.shape[:-1], -1), heights.reshape(points.shape[:-1])
+        return self._row_map(np.asarray(points, self.start.dtype), points.shape[:-1])
 
     def rows_of(self, draws: PyTree, num_leading: int) -> np.ndarray:
         """Of draws that hold the variables, and perhaps others."""
@@ -116,8 +112,7 @@ def density_task(
     logdensity_fn: Callable, initial_position: PyTree, keywords: Mapping[str, Any], max_seconds: float
 ) -> Task:
     args, prior = keywords.get("args", ()), keywords.get("prior")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(args).__name__}.")
+    validate.argument_tuple(args=args)
     starts, position, box = starts_and_box(
         initial_position, False, keywords.get("bounds"), keywords.get("periodic")
     )
@@ -151,10 +146,8 @@ def model_task(
     var_names = keywords.get("var_names")
     flat: Model = NumPyroModel(model, arguments, initial_position).as_model(var_names)
     start = next(iter(flat.starts))
-    limits = {name: np.pi if name in flat.angles else np.inf for name in start}
-    bounds = (jax.tree.map(np.negative, limits), limits) if flat.angles else None
-    is_angle = {name: name in flat.angles for name in start} if flat.angles else None
-    starts, position, box = starts_and_box(start, False, bounds, is_angle)
+    angles = flat.angle_keywords(start)
+    starts, position, box = starts_and_box(start, False, angles.get("bounds"), angles.get("periodic"))
     layout, box = Layout.of(position), box and box._replace(periods=None)
     return Task(
         flat.logdensity,

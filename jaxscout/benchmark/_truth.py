@@ -54,14 +54,10 @@ def _rows(task: Task, draws: Any) -> np.ndarray:
         is_fit = False
     if not is_fit:
         raise ValueError(f"`reference` must be {_FORMS}. The position has the shapes {shapes}.")
-    rows = (
-        Layout.of(task.variables)
-        .flatten(leaves, np.shape(leaves[0])[:num_leading])
-        .reshape(-1, len(task.names))
-    )
+    rows = task.rows_of(jax.tree.unflatten(jax.tree.structure(task.variables), leaves), num_leading)
     if not np.isfinite(rows).all():
         raise ValueError("`reference` holds NaN or an infinity: give finite draws.")
-    return rows
+    return rows.reshape(-1, len(task.names))
 
 
 def truth_of(task: Task, reference: Any) -> Truth | None:

@@ -60,6 +60,16 @@ class Model(NamedTuple):
     summed_out: SummedOut | None = None
     simplexes: Mapping[str, Callable[[np.ndarray], Any]] = types.MappingProxyType({})
 
+    def angle_keywords(self, start: Sites) -> dict[str, Any]:
+        """The `periodic` and `bounds` of `sample`, if the model has an angle."""
+        limits = {name: np.pi if name in self.angles else np.inf for name in start}
+        is_angle = {name: name in self.angles for name in start}
+        return (
+            {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
+            if self.angles
+            else {}
+        )
+
 
 def check_names(argument: str, names: Any, known: Collection[str]) -> None:
     if unknown := [name for name in names if name not in known]:
@@ -105,11 +115,8 @@ def _simplex_layers(problem: Problem, model: Model) -> tuple[Any, ...]:
 def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
     cause = None
     for start in model.starts:
-        is_angle = {name: name in model.angles for name in start}
-        limits = {name: np.pi if is_angle[name] else np.inf for name in start}
-        angles: Any = {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
         call = dataclasses.replace(
-            call, logdensity_fn=model.logdensity, initial_position=start, **(angles if model.angles else {})
+            call, logdensity_fn=model.logdensity, initial_position=start, **model.angle_keywords(start)
         )
         try:
             problem = problem_of(call)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jaxscout._numerics import validate
 from jaxscout._numerics.extras import import_extra
 from jaxscout._report.result import Result
 from jaxscout.base import Array
@@ -34,10 +35,7 @@ def sample_numpyro(
         initial_position: constrained values for any of the latent sites.
         var_names: the sites to keep; by default all.
     """
-    if not isinstance(model_args, tuple | list):
-        raise TypeError(
-            f"`model_args` must be a tuple, as in model_args=(data,); got {type(model_args).__name__}."
-        )
+    validate.argument_tuple(model_args=model_args)
     require_model(model)
     arguments = tuple(model_args), dict(model_kwargs or {})
 

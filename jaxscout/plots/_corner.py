@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +10,11 @@ from jaxscout._report.result import Result
 from jaxscout.base import PyTree
 from jaxscout.plots._columns import Selection, all_columns, by_name, labels_of, pick_columns
 from jaxscout.plots._inputs import given_axes, label, new_axes, span, subsample
+from jaxscout.plots._panels import Layer, plot_marginal, plot_pair
 
 _LEVELS = (0.68, 0.95)
-_MOST_DRAWS, _MOST_DOTS, _LEAST_FOR_CONTOURS = 100_000, 1000, 100
-_MOST_COLOURS = 8
-_NUM_CELLS, _NUM_BINS = 128, 60
-# In cells.
-_BANDWIDTHS = (0.7, 1.0, 1.5, 2.2, 3.3, 5.0, 7.5)
-
-
-class _Layer(NamedTuple):
-    """Draws (parameter, n) in one colour, and their `share` of their own result's."""
-
-    name: str
-    values: np.ndarray
-    colour: str
-    share: float = 1.0
+_MOST_DRAWS, _MOST_COLOURS = 100_000, 8
+_TRUTH_STYLE = {"color": "0.15", "linewidth": 0.8, "linestyle": "--"}
 
 
 def _sources(source: Any, overlay: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -52,76 +41,15 @@ def _values(columns: Mapping[str, np.ndarray], names: list[str]) -> np.ndarray:
     return np.array([subsample(columns[name], _MOST_DRAWS) for name in names], float)
 
 
-def _by_mode(values: np.ndarray, labels: np.ndarray) -> list[_Layer]:
+def _by_mode(values: np.ndarray, labels: np.ndarray) -> list[Layer]:
     labels = subsample(labels, _MOST_DRAWS)
     groups = [(f"mode {mode}", labels == mode, f"C{mode + (mode >= 7)}") for mode in range(_MOST_COLOURS)]
     groups.append(("others", (labels < 0) | (labels >= _MOST_COLOURS), "0.5"))
     return [
-        _Layer(f"{name}: {100 * is_in.mean():.3g}%", values[:, is_in], colour, is_in.mean())
+        Layer(f"{name}: {100 * is_in.mean():.3g}%", values[:, is_in], colour, is_in.mean())
         for name, is_in, colour in groups
         if is_in.any()
     ]
-
-
-def _density(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A kernel estimate on a grid, and its value at each draw.
-
-    One half of the draws chooses the bandwidth by the likelihood of the other, so that narrow modes and
-    thin ridges are not smeared.
-    """
-    from scipy.ndimage import gaussian_filter, map_coordinates
-
-    edges = [np.linspace(*span(values), _NUM_CELLS + 1) for values in (x, y)]
-    half = len(x) // 2
-    first, second = (np.histogram2d(x[part], y[part], edges)[0] for part in (slice(half), slice(half, None)))
-
-    def loss(bandwidth: float) -> float:
-        # The floor keeps a few lone draws from deciding it.
-        return float(-np.sum(second * np.log(gaussian_filter(first, bandwidth) + first.mean() / 100 + 1e-9)))
-
-    # A little more than the best for the density gives steadier contours.
-    density = gaussian_filter(first + second, 1.2 * min(_BANDWIDTHS, key=loss))
-    cells = [(values - own[0]) / (own[1] - own[0]) - 0.5 for values, own in zip((x, y), edges, strict=True)]
-    xs, ys = ((own[1:] + own[:-1]) / 2 for own in edges)
-    return xs, ys, density.T, map_coordinates(density, cells, order=1)
-
-
-def _plot_pair(
-    ax: Any, x: np.ndarray, y: np.ndarray, colour: str, levels: np.ndarray, is_filled: bool
-) -> None:
-    from matplotlib.colors import to_rgba
-
-    is_outside = np.ones(len(x), bool)
-    if len(x) >= _LEAST_FOR_CONTOURS and np.ptp(x) > 0 and np.ptp(y) > 0:
-        xs, ys, density, at_draws = _density(x, y)
-        # Each contour holds its share of the draws themselves, whatever the smoothing did.
-        heights = np.unique(np.quantile(at_draws, 1 - levels))
-        if len(heights := heights[(heights > 0) & (heights < density.max())]):
-            if is_filled:
-                shades = [to_rgba(colour, alpha) for alpha in np.linspace(0.6, 0.22, len(heights))[::-1]]
-                ax.contourf(xs, ys, density, [*heights, density.max()], colors=shades)
-            ax.contour(xs, ys, density, heights, colors=colour, linewidths=0.9 if is_filled else 1.2)
-            is_outside = at_draws < heights[0]
-    dots = np.flatnonzero(is_outside)
-    dots = dots[:: max(-(-len(dots) // _MOST_DOTS), 1)]
-    ax.scatter(x[dots], y[dots], s=1.5, color=colour, alpha=0.3, linewidths=0, rasterized=True)
-
-
-def _plot_marginal(
-    ax: Any, values: np.ndarray, layer: _Layer, limits: tuple[float, float], is_filled: bool
-) -> None:
-    # A mode far narrower than the axis still gets bins of its own, down to a width that can be seen.
-    low, high = span(values) if layer.share < 1 else limits
-    most = min(
-        _NUM_BINS, max(2.5 * len(values) ** (1 / 3), 10), 4 * _NUM_BINS * (high - low) / np.ptp(limits)
-    )
-    edges = np.linspace(low, high, max(int(most), 1) + 1)
-    if np.all(values == np.round(values)) and high - low < _NUM_BINS:
-        edges = np.arange(np.floor(low), high + 2) - 0.5
-    heights = layer.share * np.histogram(values, edges)[0] / len(values) / np.diff(edges)
-    if is_filled:
-        ax.stairs(heights, edges, color=layer.colour, fill=True, alpha=0.25)
-    ax.stairs(heights, edges, color=layer.colour, linewidth=1.2, label=label(layer.name))
 
 
 def _checked_levels(levels: Any) -> np.ndarray:
@@ -143,6 +71,53 @@ def _axis_labels(labels: Any, names: list[str], known: list[str]) -> list[str]:
             f"`labels` must have one for each of the {len(names)} parameters shown; got {len(labels)}."
         )
     return list(labels) if len(labels) == len(names) else [labels[known.index(name)] for name in names]
+
+
+def _mode_labels(source: Any, aligned: bool) -> np.ndarray | None:
+    """None too if the modes are copies, which aligning has laid on one another."""
+    if aligned and isinstance(source, Result) and source._symmetry:
+        return labels_of(source) if source._labels and source._labels.are_solutions else None
+    return labels_of(source)
+
+
+def _limits(layers: list[Layer], row: int, truth: float) -> tuple[float, float]:
+    ends = np.array([*(span(layer.values[row]) for layer in layers), (truth, truth)])
+    low, high = np.nanmin(ends), np.nanmax(ends)
+    return low - 0.02 * (high - low), high + 0.02 * (high - low)
+
+
+def _plot_grid(
+    axes: np.ndarray,
+    layers: list[Layer],
+    num_filled: int,
+    levels: np.ndarray,
+    truths: np.ndarray,
+    texts: list[str],
+) -> None:
+    """Layers after the first `num_filled` are outlines. A truth that was not given is NaN."""
+    limits = [_limits(layers, row, truth) for row, truth in enumerate(truths)]
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        for number, layer in enumerate(layers):
+            is_filled = number < num_filled
+            if row == column:
+                plot_marginal(ax, layer.values[row], layer, limits[row], is_filled)
+            else:
+                plot_pair(ax, layer.values[column], layer.values[row], layer.colour, levels, is_filled)
+        if np.isfinite(truths[column]):
+            ax.axvline(truths[column], **_TRUTH_STYLE)
+        if np.isfinite(truths[row]) and row != column:
+            ax.axhline(truths[row], **_TRUTH_STYLE)
+        ax.locator_params(nbins=4)
+        if row == column:
+            ax.set(yticks=[], ylim=(0, None))
+        else:
+            ax.set(ylim=limits[row], ylabel=texts[row] if column == 0 else "")
+        ax.set(xlim=limits[column], xlabel=texts[column] if row == len(axes) - 1 else "")
+        ax.tick_params(labelbottom=row == len(axes) - 1, labelleft=column == 0, labelsize="small")
+        ax.tick_params(axis="x", labelrotation=45)
 
 
 def _explain(axes: np.ndarray, has_legend: bool, sentences: list[str]) -> None:
@@ -203,21 +178,13 @@ def pairs(
         for each in sources.values()
     ]
     first = next(iter(sources.values()))
-    modes = labels_of(first)
-    if (
-        aligned
-        and isinstance(first, Result)
-        and first._symmetry
-        and not (first._labels and first._labels.are_solutions)
-    ):
-        # These modes are copies, which aligning has laid on one another.
-        modes = None
+    modes = _mode_labels(first, aligned)
     if color_by_mode and (len(sources) > 1 or getattr(first, "mode_labels", None) is None):
         raise ValueError("`color_by_mode` needs one result of the default method, with its `mode_labels`.")
     shown, left_out = pick_columns(columns[0], coordinates, var_names, 5, modes)
     names, count = list(shown), len(shown)
     layers = [
-        _Layer(name, _values(own, names), f"C{k}")
+        Layer(name, _values(own, names), f"C{k}")
         for k, (name, own) in enumerate(zip(sources, columns, strict=True))
     ]
     is_by_mode = (
@@ -232,35 +199,8 @@ def pairs(
     axes = given_axes(
         new_axes(count, count, (2.2 + 1.5 * count,) * 2) if axes is None else axes, (count, count)
     )
-
-    limits = []
-    for row, name in enumerate(names):
-        ends = np.array(
-            [*(span(layer.values[row]) for layer in layers), [marks.get(name, np.nan)] * 2], float
-        )
-        margin = 0.02 * (np.nanmax(ends) - np.nanmin(ends))
-        limits.append((np.nanmin(ends) - margin, np.nanmax(ends) + margin))
-    for (row, column), ax in np.ndenumerate(axes):
-        if column > row:
-            ax.set_axis_off()
-            continue
-        for number, layer in enumerate(layers):
-            is_filled = is_by_mode or number == 0
-            if row == column:
-                _plot_marginal(ax, layer.values[row], layer, limits[row], is_filled)
-            else:
-                _plot_pair(ax, layer.values[column], layer.values[row], layer.colour, shares, is_filled)
-        for draw, name in [(ax.axvline, names[column]), (ax.axhline, names[row])][: 1 + (row != column)]:
-            if np.isfinite(marks.get(name, np.nan)):
-                draw(marks[name], color="0.15", linewidth=0.8, linestyle="--")
-        ax.locator_params(nbins=4)
-        if row == column:
-            ax.set(yticks=[], ylim=(0, None))
-        else:
-            ax.set(ylim=limits[row], ylabel=texts[row] if column == 0 else "")
-        ax.set(xlim=limits[column], xlabel=texts[column] if row == count - 1 else "")
-        ax.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize="small")
-        ax.tick_params(axis="x", labelrotation=45)
+    marked = np.array([marks.get(name, np.nan) for name in names], float)
+    _plot_grid(axes, layers, len(layers) if is_by_mode else 1, shares, marked, texts)
     percentages = " and ".join(f"{100 * share:g}%" for share in shares)
     held = f"Contours hold {percentages} of {'each mode' if is_by_mode else 'the draws'}."
     is_switching = isinstance(first, Result) and first._symmetry and not aligned

@@ -15,6 +15,8 @@ from jaxscout.base import Array, PyTree, full_precision
 
 # A batch is also limited in its operations, which bounds its memory too.
 _MOST_ROWS = 1024
+# The cost of a callback is unknown, and a short batch is padded.
+_MOST_CALLBACK_ROWS = 64
 
 
 def _apply_to_batch(function: Partial, leaves: list[Array]) -> list[Array]:
@@ -28,9 +30,9 @@ class RowMap:
         with full_precision():
             self._program, self._constants, self.shapes = trace(lambda one, _: function(one), position, [])
         self._apply = compiled(_apply_to_batch, owner=owner)
-        self._size = power_of_two(
-            BATCH_OPERATIONS / 4 / max(estimate(self._program.jaxpr).operations, 1), 1, _MOST_ROWS
-        )
+        cost = estimate(self._program.jaxpr)
+        most = _MOST_CALLBACK_ROWS if cost.has_callbacks else _MOST_ROWS
+        self._size = power_of_two(BATCH_OPERATIONS / 4 / max(cost.operations, 1), 1, most)
         self._is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     @property

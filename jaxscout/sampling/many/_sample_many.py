@@ -14,6 +14,7 @@ from jaxscout._density.meter import describe
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.devices import chain_mesh
 from jaxscout._density.starts import StartError
+from jaxscout._numerics import validate
 from jaxscout._numerics.keys import derive_words, seed_words
 from jaxscout._plan.lockstep import BATCHES_IN_A_CHUNK, LEAST_SETS
 from jaxscout._report.checks.texts import Doubt, warn
@@ -185,8 +186,7 @@ def sample_many(
     """
     call = as_call(rng_key, logdensity_fn, initial_position, target_ess=target_ess, **keywords)
     sets = DataSets(batched_args)
-    if not isinstance(call.args, tuple | list):
-        raise TypeError(f"`args` must be a tuple, as in args=(data,); got {type(call.args).__name__}.")
+    validate.argument_tuple(args=call.args)
     if (mesh := chain_mesh(call.mesh)) is not None and mesh.is_multi_process:
         raise ValueError(
             "`sample_many` takes a `mesh` of one process's devices. With several processes, give each its own"
