@@ -146,6 +146,9 @@ def model_task(
     var_names = keywords.get("var_names")
     flat: Model = NumPyroModel(model, arguments, initial_position).as_model(var_names)
     start = next(iter(flat.starts))
+    # NumPyro's own start is already scattered, and scattering it again would handicap the peers.
+    if initial_position is None and np.isfinite(flat.logdensity(zero := jax.tree.map(jnp.zeros_like, start))):
+        start = zero
     angles = flat.angle_keywords(start)
     starts, position, box = starts_and_box(start, False, angles.get("bounds"), angles.get("periodic"))
     layout, box = Layout.of(position), box and box._replace(periods=None)

@@ -123,6 +123,15 @@ def test_a_numpyro_model_is_compared_on_its_own_variables():
     assert comparison["smc"]["log_evidence"] == pytest.approx(comparison["atlas"]["log_evidence"], abs=0.3)
 
 
+def test_a_models_peers_start_within_two_of_zero_as_in_stan():
+    def model():
+        numpyro.sample("x", dist.Normal(0.0, 1.0).expand([50]))
+
+    still = benchmark.kernel(lambda f: jaxscout.rwm(f, 1e-9), num_warmup=1, num_draws=4)
+    draws = benchmark.compare(model, samplers={"still": still}, num_runs=1).draws["still"]["x"]
+    assert 1.9 < np.abs(draws).max() < 2.001
+
+
 def test_a_sampler_that_fails_is_a_row_that_says_why(monkeypatch):
     monkeypatch.setitem(sys.modules, "nutpie", None)
     opaque = jaxscout.black_box(lambda x: -np.sum(x**2, axis=1) / 2, vectorized=True)
