@@ -36,7 +36,7 @@ figures: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.figures
 
 bench: $(VENV)/.dev
-	for name in answers applied speed accuracy field frontier black_box kernels scaling many; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in race throughput frontier field accuracy black_box scaling many; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
 
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxscout
-from benchmarks import common, posteriors, samplers
+from benchmarks import common
 from benchmarks.records import measure
 from benchmarks.suite import SUITE
 from jaxscout import diagnostics, targets
@@ -62,38 +62,6 @@ def suite_row(name: str, seeds: range) -> dict[str, Any]:
     }
 
 
-def horseshoe_posterior(num_draws: int = 5000) -> posteriors.Posterior:
-    """The coefficients' reference is a long NUTS run on the non-centred form."""
-    logdensity_fn = targets.horseshoe(centered=False).logdensity_fn
-    run = samplers.nuts(
-        logdensity_fn, 42, "dense", 4, 2000, num_draws, accept=0.95, depth=10, spread=1, vectorised=False
-    )
-    x = run(0).points.astype(float)
-    coefficients = x[..., :20] * np.exp(x[..., 20:40] + x[..., 40:41])
-    if diagnostics.rhat(coefficients).max() > 1.01:
-        raise RuntimeError("The NUTS reference has not converged: raise `num_draws`.")
-    return posteriors.Posterior(
-        targets.horseshoe(), lambda x: x[..., :20], coefficients.mean((0, 1)), coefficients.std((0, 1))
-    )
-
-
-def posterior_row(posterior: posteriors.Posterior, seeds: range) -> dict[str, Any]:
-    errors, num_warned = [], 0
-    for seed in seeds:
-        result = sample_from_zero(seed, posterior.target)
-        errors.append(posterior.errors(result.draws))
-        num_warned += bool(result.warnings)
-    worst_mean, worst_sd = np.max(errors, axis=0).tolist()
-    right = f"{sum(max(pair) < MAX_MOMENT_ERROR for pair in errors)}/{len(errors)}"
-    return {
-        "posterior": posterior.target.name,
-        "right": right,
-        "worst mean error": worst_mean,
-        "worst sd error": worst_sd,
-        "warned": num_warned,
-    }
-
-
 def miss_row(width_ratio: float, count: int) -> dict[str, Any]:
     """A mode is missed if it gets under half of its weight."""
     missed_dims, outcomes = [], []
@@ -119,17 +87,12 @@ def miss_row(width_ratio: float, count: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    arguments = common.parse(__doc__, ["suite", "posteriors", "misses"])
+    arguments = common.parse(__doc__, ["suite", "misses"])
     quick, seeds = arguments.quick, range(1 if arguments.quick else 5)
-
-    def posterior(name: str) -> dict[str, Any]:
-        return posterior_row(horseshoe_posterior() if name == "horseshoe" else posteriors.load(name), seeds)
-
     tables = {
         "suite": common.cells(
             lambda name: suite_row(name, seeds), ["gaussian_mixture_2"] if quick else SUITE
         ),
-        "posteriors": common.cells(posterior, () if quick else (*posteriors.available(), "horseshoe")),
         "misses": common.cells(lambda ratio: miss_row(ratio, 1 if quick else 50), (1.5, 3)),
     }
     for part in arguments.parts:

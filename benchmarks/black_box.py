@@ -1,5 +1,6 @@
 """Evaluations that a likelihood with no gradient needs for an ESS of 2,000, beside nautilus and dynesty."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +12,14 @@ from scipy import special
 import jaxscout
 from benchmarks import common
 from benchmarks.field import PROBLEMS
-from benchmarks.field.peers import Estimate
 from benchmarks.field.problem import Problem
-from benchmarks.records import measure
+from benchmarks.records import Row, measure
 
 NAMES = ("eggbox", "shells_2", "loggamma_10", "mixture_4")
 ESS, MOST_CALLS = 2000, 10**6
+
+Estimate = tuple[np.ndarray, np.ndarray | None, float, float]
+"""Draws, their weights, the log evidence, and the evaluations spent."""
 
 
 def _opaque(fn: Callable) -> Callable[[np.ndarray], float]:
@@ -62,26 +65,32 @@ def dynesty(problem: Problem, seed: int) -> Estimate:
     return results.samples, results.importance_weights(), results.logz[-1], sampler.ncall
 
 
-def _row(name: str, quick: bool) -> dict[str, Any]:
-    """Ours is the worst of three seeds."""
-    problem, row = PROBLEMS[name](), {"problem": name}
-    runs = {"jaxscout": [ours(problem, 0, 100)] if quick else [ours(problem, seed) for seed in range(3)]}
-    if not quick:
-        runs |= {"nautilus": [nautilus(problem, 0)], "dynesty": [dynesty(problem, 0)]}
-    for sampler, estimates in runs.items():
-        row[sampler] = float(max(estimate[3] for estimate in estimates))
-        row[f"{sampler}: error"] = max(problem.error(*estimate[:2]) for estimate in estimates)
-        row[f"{sampler}: evidence error"] = float(
-            max(abs(estimate[2] - problem.log_evidence) for estimate in estimates)
-        )
-    return row
+SAMPLERS = {"jaxscout": ours, "nautilus": nautilus, "dynesty": dynesty}
+
+
+def _row(name: str, sampler: str, run: Callable[[Problem, int], Estimate]) -> Row:
+    problem = PROBLEMS[name]()
+    draws, weights, log_evidence, evaluations = run(problem, 0)
+    return {
+        "problem": name,
+        "sampler": sampler,
+        "evaluations": float(evaluations),
+        "error": problem.error(draws, weights),
+        "evidence error": float(abs(log_evidence - problem.log_evidence)),
+    }
 
 
 def main() -> None:
     arguments = common.parse(__doc__, ["black_box"])
     jax.config.update("jax_enable_x64", True)
-    names = ["shells_2"] if arguments.quick else NAMES
-    measure(arguments, "black_box", common.cells(lambda name: _row(name, arguments.quick), names))
+    tiny = {"jaxscout": functools.partial(ours, ess=100)}
+    names, samplers = (["shells_2"], tiny) if arguments.quick else (NAMES, SAMPLERS)
+    cells = {
+        f"{name} {sampler}": functools.partial(_row, name, sampler, run)
+        for name in names
+        for sampler, run in samplers.items()
+    }
+    measure(arguments, "black_box", cells)
 
 
 if __name__ == "__main__":

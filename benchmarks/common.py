@@ -57,11 +57,6 @@ def timed(function: Callable, *arguments: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def best_time(function: Callable, *arguments: Any, repeats: int = 3) -> float:
-    """The least of a few calls, after one that compiles."""
-    return min([timed(function, *arguments)[0] for _ in range(repeats + 1)][1:])
-
-
 def peak_bytes() -> int:
     """Of this process, so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -3,6 +3,8 @@
 A page marks each as ``<!-- table: NAME -->`` or ``<!-- figure: NAME -->``, up to the next ``<!-- end -->``.
 """
 
+import functools
+import itertools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -10,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import records
+from benchmarks import peers, records
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-# The tables that end in the geometric mean of one column.
-_AVERAGED = {"answers": "ratio", "paper": "ratio, ESS/s", "wider": "ratio, ESS/s"}
+# Below this ESS a peer has no answer, and a ratio to its cost says little.
+_LEAST_ESS = 100
 
 
 def _rows(name: str) -> list[records.Row]:
@@ -27,33 +29,46 @@ def _column(name: str, column: str) -> np.ndarray:
     return np.array([row[column] for row in _rows(name)])
 
 
-def _geometric_mean(values: np.ndarray) -> float:
-    return float(np.exp(np.log(values).mean()))
-
-
 def _span(values: np.ndarray) -> str:
     return " to ".join(f"{float(f'{value:.2g}'):.0f}" for value in (values.min(), values.max()))
 
 
-def _right_peers(peer: str) -> int:
-    errors = _column("field_peers", f"{peer}: error"), _column("field_peers", f"{peer}: evidence error")
-    return int(np.sum((errors[0] < 0.05) & (errors[1] < 0.1)))
+def _races(peer: str) -> list[tuple[records.Row, records.Row]]:
+    """Our row and the peer's, for each real posterior and applied model on which the peer has an answer."""
+    cells = records.load("answers") | records.load("applied")
+    return [
+        (cells[key.removesuffix(peer) + "jaxscout"]["row"], cell["row"])
+        for key, cell in cells.items()
+        if key.endswith(peer) and cell["row"].get("ESS", 0) >= _LEAST_ESS
+    ]
 
 
-def _nutpie_ratio() -> float:
-    ours = {row["model"]: row["evaluations a draw"] for row in _rows("applied_jaxscout")}
-    rows = [row for row in _rows("applied_nutpie") if row["ESS"] >= 100]
-    return _geometric_mean(np.array([ours[row["model"]] / row["evaluations a draw"] for row in rows]))
+def _ratio(column: str, peer: str) -> str:
+    """In geometric mean."""
+    return f"{np.exp(np.mean([np.log(ours[column] / theirs[column]) for ours, theirs in _races(peer)])):.2f}"
+
+
+def _right_peers(name: str, peer: str) -> int:
+    pairs = [(row[f"{peer}: error"], row[f"{peer}: evidence error"]) for row in _rows(name)]
+    return sum(miss is not None and peers.is_right(error, miss) for error, miss in pairs)
 
 
 FIGURES: dict[str, Callable[[], Any]] = {
-    "seconds": lambda: _span(_column("answers", "jaxscout")),
-    "time ratio": lambda: f"{_geometric_mean(_column('answers', 'ratio')):.2f}",
-    "nutpie ratio": lambda: f"{_nutpie_ratio():.2f}",
-    "throughput": lambda: _span(_column("paper", "ratio, ESS/s")),
+    **{
+        f"{column}, to {peer}": functools.partial(_ratio, column, peer)
+        for column in ("seconds", "evaluations a draw")
+        for peer in ("nutpie", "NUTS")
+    },
+    "nutpie answers": lambda: len(_races("nutpie")),
+    "NUTS answers": lambda: len(_races("NUTS")),
+    "throughput": lambda: _span(_column("throughput", "ratio, ESS/s")),
+    "frontier right": lambda: sum(
+        row["right"] == 2 for row in _rows("frontier") if not row["problem"].startswith("black_box")
+    ),
+    "frontier SMC right": lambda: _right_peers("frontier_peers", "SMC"),
     "field right": lambda: int(np.sum(_column("field", "right") == 3)),
-    "SMC right": lambda: _right_peers("SMC"),
-    "nested right": lambda: _right_peers("nested"),
+    "SMC right": lambda: _right_peers("field_peers", "SMC"),
+    "nested right": lambda: _right_peers("field_peers", "nested"),
 }
 
 
@@ -61,8 +76,13 @@ def table(name: str) -> str:
     if not (cells := list(records.load(name).values())):
         raise KeyError(f"There is no record of the table {name!r}: run its benchmark.")
     rows = _rows(name)
-    if column := _AVERAGED.get(name):
-        rows.append({next(iter(rows[0])): "geometric mean", column: _geometric_mean(_column(name, column))})
+    # Rows of one problem name it once.
+    first = next(iter(rows[0]))
+    if "sampler" in rows[0]:
+        rows = rows[:1] + [
+            row | {first: None} if row[first] == above[first] else row
+            for above, row in itertools.pairwise(rows)
+        ]
     commits, machines = (
         list(dict.fromkeys(cell[field] for cell in cells)) for field in ("commit", "machine")
     )

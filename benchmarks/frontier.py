@@ -15,8 +15,9 @@ import jax
 import numpy as np
 
 import jaxscout
-from benchmarks import common, posteriors
+from benchmarks import common, peers, posteriors
 from benchmarks.records import Row, measure
+from jaxscout import benchmark
 
 FILE = Path(os.environ.get("JAXSCOUT_FRONTIER", posteriors.FOLDER.parent / "frontier.py"))
 NAMES = (
@@ -25,7 +26,6 @@ NAMES = (
 )  # fmt: skip
 CHEAPER = ("factors_36", "latent_cycle_403", "gaussians_50", "students_50")
 BUDGET: dict[str, Any] = {"target_ess": 1500, "max_evaluations": 5_000_000}
-MAX_ERROR, MAX_EVIDENCE_ERROR = 0.11, 0.14
 OPAQUE = "black_box_"
 
 
@@ -41,6 +41,10 @@ def load(name: str) -> Any:
     return module.load(name)
 
 
+def _box(problem: Any) -> dict[str, Any]:
+    return {} if problem.bounds is None else {"bounds": problem.bounds, "periodic": problem.periodic}
+
+
 def run(name: str, seed: int, **keywords: Any) -> jaxscout.Result:
     """A name that begins with `OPAQUE` hides the gradient."""
     problem = load(name.removeprefix(OPAQUE))
@@ -51,10 +55,11 @@ def run(name: str, seed: int, **keywords: Any) -> jaxscout.Result:
             lambda points: np.asarray(batched(np.resize(points, (1024, problem.dim))))[: len(points)],
             vectorized=True,
         )
-    box = {} if problem.bounds is None else {"bounds": problem.bounds, "periodic": problem.periodic}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
-        return jaxscout.sample(seed, logdensity_fn, problem.start, progress=False, **box, **BUDGET | keywords)
+        return jaxscout.sample(
+            seed, logdensity_fn, problem.start, progress=False, **_box(problem), **BUDGET | keywords
+        )
 
 
 def judge(name: str, result: jaxscout.Result) -> dict[str, Any]:
@@ -64,7 +69,7 @@ def judge(name: str, result: jaxscout.Result) -> dict[str, Any]:
         result.log_evidence - problem.log_evidence,
     )
     return {
-        "right": bool(error < MAX_ERROR and abs(miss) < MAX_EVIDENCE_ERROR),
+        "right": peers.is_right(error, miss),
         "warned": result.warnings,
         "error": error,
         "evidence error": miss,
@@ -84,10 +89,28 @@ def _row(name: str) -> Row:
     }
 
 
+def _peer_row(name: str) -> Row:
+    problem = load(name)
+    return {"problem": name} | peers.columns(
+        {"SMC": benchmark.tempered_smc(num_particles=4000)},
+        problem.logdensity,
+        problem.start,
+        problem.log_evidence,
+        reference=lambda draws, _: problem.error(draws),
+        **_box(problem),
+    )
+
+
 def main() -> None:
-    arguments = common.parse(__doc__, ["frontier"])
-    names = [*available(), f"{OPAQUE}merger"] if available() and not arguments.quick else []
-    measure(arguments, "frontier", common.cells(_row, names))
+    arguments = common.parse(__doc__, ["frontier", "frontier_peers"])
+    if arguments.quick or not available():
+        return
+    tables = {
+        "frontier": common.cells(_row, [*NAMES, f"{OPAQUE}merger"]),
+        "frontier_peers": common.cells(_peer_row, NAMES),
+    }
+    for part in arguments.parts:
+        measure(arguments, part, tables[part])
 
 
 if __name__ == "__main__":

@@ -124,13 +124,14 @@ def compile_row() -> Row:
 
 def main() -> None:
     arguments = common.parse(__doc__, ["many", "compiling"])
-    runs = [("`sample_many`", 1000), ("NUTS", 1000), ("`sample_many`", 10_000)]
     tables = {
         "many": {
             f"{sampler} {count}": functools.partial(
                 common.in_child, fit, sampler, count, module="benchmarks.many"
             )
-            for sampler, count in ([("`sample_many`", 2)] if arguments.quick else runs)
+            for sampler, count in (
+                [("`sample_many`", 2)] if arguments.quick else [("`sample_many`", 1000), ("NUTS", 1000)]
+            )
         },
         "compiling": {} if arguments.quick else {"mixture": compile_row},
     }

@@ -9,6 +9,7 @@ import json
 import os
 import platform
 import subprocess
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -81,8 +82,9 @@ def measure(arguments: argparse.Namespace, name: str, cells: Mapping[str, Callab
     known = {} if arguments.quick else load(name, folder)
     for key, run in cells.items():
         if key not in known or (arguments.redo is not None and key in (arguments.redo or cells)):
-            known[key] = {"row": run(), "commit": commit(), "machine": machine()}
+            began, stamp = time.perf_counter(), commit()
+            known[key] = {"row": run(), "commit": stamp, "machine": machine()}
             known = {key: known[key] for key in [*cells, *known] if key in known}
             save(name, known, folder)
-            print(name, known[key]["row"], flush=True)
+            print(f"{name}, in {time.perf_counter() - began:.0f} s:", known[key]["row"], flush=True)
     print(f"\n{name}\n\n{markdown([known[key]['row'] for key in cells])}", flush=True)

@@ -18,7 +18,7 @@ from benchmarks.field.functions import (
     wedding_cake,
 )
 from benchmarks.field.posteriors import chirp, mixture, mrna, two_sinusoids
-from benchmarks.field.problem import Problem, rotated
+from benchmarks.field.problem import Problem
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "eggbox": eggbox,
@@ -39,23 +39,4 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "two_sinusoids": two_sinusoids,
     "chirp": chirp,
     "mrna": mrna,
-}
-
-# Other data, sizes and rotations. Each takes the seed that it is generated from.
-VARIANTS: dict[str, Callable[[int], Problem]] = {
-    "eggbox_rotated": lambda seed: rotated(eggbox(), seed),
-    "shells_5_rotated": lambda seed: rotated(shells(5), seed),
-    "shells_20": lambda seed: shells(20),
-    "loggamma_16_rotated": lambda seed: rotated(loggamma(16), seed),
-    "rosenbrock_6_rotated": lambda seed: rotated(rosenbrock(6), seed),
-    "rastrigin_8_rotated": lambda seed: rotated(rastrigin(8), seed, keeps_bounds=True),
-    "spike_slab_12_shifted": lambda seed: spike_and_slab(12, 0.01 * (1 + seed % 3)),
-    "wedding_cake_6": lambda seed: wedding_cake(6),
-    "many_well_12_rotated": lambda seed: rotated(many_well(12), seed),
-    "many_well_24_rotated": lambda seed: rotated(many_well(24), seed),
-    "phi4_32_rotated": lambda seed: rotated(phi4(32), seed),
-    "mixture_5": lambda seed: mixture(5, 15, seed=seed + 1),
-    "two_sinusoids": lambda seed: two_sinusoids(seed + 10),
-    "chirp": lambda seed: chirp(seed + 10),
-    "mrna": lambda seed: mrna(seed + 10),
 }

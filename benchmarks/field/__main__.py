@@ -1,6 +1,6 @@
 """The default on the field's problems, given only `bounds` and the start; and its peers, given the prior."""
 
-import time
+import types
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +9,23 @@ import jax
 import numpy as np
 
 import jaxscout
-from benchmarks import common
-from benchmarks.field import PROBLEMS, VARIANTS, peers
+from benchmarks import common, peers
+from benchmarks.field import PROBLEMS
 from benchmarks.field.problem import Problem
-from benchmarks.records import measure
+from benchmarks.records import Row, measure
+from jaxscout import benchmark
 
 MAX_ERROR, MAX_EVIDENCE_ERROR = 0.05, 0.1
-SEEDS = range(3)
+PEERS = {
+    "SMC": benchmark.tempered_smc(num_particles=8000),
+    "nested": benchmark.nested_sampling(num_live=2000),
+}
 
 
 def judge(
     problem: Problem, seed: int, logdensity_fn: Callable | None = None, **keywords: Any
 ) -> dict[str, Any]:
     """`logdensity_fn` is the same density in another form."""
-    began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
         result = jaxscout.sample(
@@ -33,7 +36,6 @@ def judge(
             progress=False,
             **keywords,
         )
-    seconds = time.perf_counter() - began
     error, miss = (
         problem.error(result.draws.reshape(-1, problem.dim)),
         result.log_evidence - problem.log_evidence,
@@ -44,22 +46,20 @@ def judge(
     return {
         "right": is_right,
         "warned": result.warnings,
-        "silently wrong": not (is_right or result.warnings),
         "error": error,
         "evidence error": miss,
         "evidence error / se": miss / np.hypot(result.log_evidence_se, problem.reference_ess**-0.5),
         "evaluations": result.num_evaluations,
-        "seconds": seconds,
         "modes": len(result.modes) if result.search.unlisted_weight < 0.01 else "many",
-        "ladder": result.search.num_rungs > 0,
     }
 
 
-def _row(name: str, problems: list[Problem], **keywords: Any) -> dict[str, Any]:
-    runs = [judge(problem, seed, **keywords) for seed, problem in enumerate(problems)]
+def _row(name: str, num_seeds: int = 3, **keywords: Any) -> Row:
+    problem = PROBLEMS[name]()
+    runs = [judge(problem, seed, **keywords) for seed in range(num_seeds)]
     row = {
         "problem": name,
-        **{f: sum(bool(run[f]) for run in runs) for f in ("right", "warned", "silently wrong", "ladder")},
+        **{f: sum(bool(run[f]) for run in runs) for f in ("right", "warned")},
     }
     row |= {
         f: float(max(abs(run[f]) for run in runs)) for f in ("error", "evidence error", "evidence error / se")
@@ -69,46 +69,29 @@ def _row(name: str, problems: list[Problem], **keywords: Any) -> dict[str, Any]:
     return row
 
 
-def _peer_row(name: str, problem: Problem, runners: dict[str, Callable]) -> dict[str, Any]:
-    row: dict[str, Any] = {"problem": name}
-    for peer, run in runners.items():
-        draws, weights, log_evidence, evaluations = run(problem, 0)
-        row[f"{peer}: error"] = problem.error(draws, weights)
-        row[f"{peer}: evidence error"] = abs(log_evidence - problem.log_evidence)
-        row[f"{peer}: million evaluations"] = evaluations / 1e6
-    return row
+def _peer_row(name: str, samplers: dict[str, Any] = PEERS) -> Row:
+    problem = PROBLEMS[name]()
+    prior = types.SimpleNamespace(rvs=lambda random_state: problem.draw_prior(random_state, 1)[0])
+    return {"problem": name} | peers.columns(
+        samplers,
+        lambda x: problem.log_prior(x) + problem.log_likelihood(x),
+        problem.start,
+        problem.log_evidence,
+        reference=problem.error,
+        bounds=problem.bounds,
+        prior=prior,
+    )
 
 
 def main() -> None:
-    arguments = common.parse(__doc__, ["problems", "variants", "peers"])
+    arguments = common.parse(__doc__, ["field", "field_peers"])
     jax.config.update("jax_enable_x64", True)
     if arguments.quick:
-        problem = PROBLEMS["shells_2"]()
-        tiny = {
-            "SMC": lambda *pair: peers.tempered_smc(*pair, 200),
-            "nested": lambda *pair: peers.nested(*pair, 100),
-        }
-        cell = {
-            "tiny": lambda: _row("shells_2", [problem], num_draws=50) | _peer_row("shells_2", problem, tiny)
-        }
+        tiny = {"SMC": benchmark.tempered_smc(num_particles=200)}
+        cell = {"tiny": lambda: _row("shells_2", 1, num_draws=50) | _peer_row("shells_2", tiny)}
         return measure(arguments, "field", cell)
-    runners: dict[str, Callable] = {"SMC": peers.tempered_smc, "nested": peers.nested}
-    tables = {
-        "problems": (
-            "field",
-            common.cells(lambda name: _row(name, [PROBLEMS[name]()] * len(SEEDS)), PROBLEMS),
-        ),
-        "variants": (
-            "field_variants",
-            common.cells(lambda name: _row(name, [*map(VARIANTS[name], SEEDS)]), VARIANTS),
-        ),
-        "peers": (
-            "field_peers",
-            common.cells(lambda name: _peer_row(name, PROBLEMS[name](), runners), PROBLEMS),
-        ),
-    }
     for part in arguments.parts:
-        measure(arguments, *tables[part])
+        measure(arguments, part, common.cells(_row if part == "field" else _peer_row, PROBLEMS))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from benchmarks.field.priors import Prior
 
@@ -114,17 +114,4 @@ def make_problem(
         error=error,
         draw_reference=draw_reference,
         reference_ess=float(1 / (masses @ masses)),
-    )
-
-
-def rotated(problem: Problem, seed: int, keeps_bounds: bool = False) -> Problem:
-    """In other axes, and judged in its own. A box is kept only where the mass lies far within it."""
-    turn = stats.ortho_group.rvs(problem.dim, random_state=seed)
-    return problem._replace(
-        log_prior=problem.log_prior if keeps_bounds else lambda x: problem.log_prior(turn @ x),
-        log_likelihood=lambda x: problem.log_likelihood(turn @ x),
-        draw_prior=problem.draw_prior if keeps_bounds else lambda rng, n: problem.draw_prior(rng, n) @ turn,
-        bounds=problem.bounds if keeps_bounds else None,
-        start=problem.start if keeps_bounds else problem.start @ turn,
-        error=lambda draws, weights=None: problem.error(np.asarray(draws) @ turn.T, weights),
     )

@@ -198,7 +198,6 @@ def test_a_method_of_an_object_that_keeps_its_result_compiles_once():
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="counts Linux's memory maps")
 @pytest.mark.slow
 def test_many_models_leave_the_memory_maps_level_and_the_users_code_compiled():
-    """`benchmarks.scaling models` does the same with two hundred whole runs."""
     own = jax.jit(lambda x: jnp.sin(x) + 1)
     own(1.0)
 
