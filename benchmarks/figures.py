@@ -3,7 +3,6 @@
 A page marks each as ``<!-- table: NAME -->`` or ``<!-- figure: NAME -->``, up to the next ``<!-- end -->``.
 """
 
-import functools
 import itertools
 import re
 from collections.abc import Callable
@@ -33,19 +32,25 @@ def _span(values: np.ndarray) -> str:
     return " to ".join(f"{float(f'{value:.2g}'):.0f}" for value in (values.min(), values.max()))
 
 
-def _races(peer: str) -> list[tuple[records.Row, records.Row]]:
-    """Our row and the peer's, for each real posterior and applied model on which the peer has an answer."""
-    cells = records.load("answers") | records.load("applied")
-    return [
-        (cells[key.removesuffix(peer) + "jaxscout"]["row"], cell["row"])
-        for key, cell in cells.items()
-        if key.endswith(peer) and cell["row"].get("ESS", 0) >= _LEAST_ESS
-    ]
+def _ratios(name: str, peer: str) -> records.Row:
+    """Of our cost to the peer's, in geometric mean over the problems on which the peer has an answer."""
+    ours, theirs = ([row for row in _rows(name) if row["sampler"] == each] for each in ("jaxscout", peer))
+    pairs = [pair for pair in zip(ours, theirs, strict=True) if pair[1].get("ESS", 0) >= _LEAST_ESS]
+    means = {
+        column: np.exp(np.mean([np.log(own[column] / other[column]) for own, other in pairs]))
+        for column in ("seconds", "evaluations a draw")
+    }
+    return {
+        "peer": peer,
+        "it has an answer on": f"{len(pairs)} of {len(ours)}",
+        "our time ÷ its": f"{means['seconds']:.2f}",
+        "our evaluations a draw ÷ its": f"{means['evaluations a draw']:.2f}",
+    }
 
 
-def _ratio(column: str, peer: str) -> str:
-    """In geometric mean."""
-    return f"{np.exp(np.mean([np.log(ours[column] / theirs[column]) for ours, theirs in _races(peer)])):.2f}"
+def _race_summary() -> list[records.Row]:
+    sets = {"answers": "real posteriors", "applied": "hierarchical models"}
+    return [{"problems": sets[name]} | _ratios(name, peer) for name in sets for peer in ("nutpie", "NUTS")]
 
 
 def _right_peers(name: str, peer: str) -> int:
@@ -54,13 +59,6 @@ def _right_peers(name: str, peer: str) -> int:
 
 
 FIGURES: dict[str, Callable[[], Any]] = {
-    **{
-        f"{column}, to {peer}": functools.partial(_ratio, column, peer)
-        for column in ("seconds", "evaluations a draw")
-        for peer in ("nutpie", "NUTS")
-    },
-    "nutpie answers": lambda: len(_races("nutpie")),
-    "NUTS answers": lambda: len(_races("NUTS")),
     "throughput": lambda: _span(_column("throughput", "ratio, ESS/s")),
     "frontier right": lambda: sum(
         row["right"] == 2 for row in _rows("frontier") if not row["problem"].startswith("black_box")
@@ -72,17 +70,20 @@ FIGURES: dict[str, Callable[[], Any]] = {
 }
 
 
+def _named_once(rows: list[records.Row]) -> list[records.Row]:
+    """The rows of one problem's samplers name it once."""
+    first = next(iter(rows[0]))
+    return rows[:1] + [
+        row | {first: None} if row[first] == above[first] else row for above, row in itertools.pairwise(rows)
+    ]
+
+
 def table(name: str) -> str:
+    if name == "race":
+        return f"\n\n{records.markdown(_named_once(_race_summary()))}\n\n"
     if not (cells := list(records.load(name).values())):
         raise KeyError(f"There is no record of the table {name!r}: run its benchmark.")
-    rows = _rows(name)
-    # Rows of one problem name it once.
-    first = next(iter(rows[0]))
-    if "sampler" in rows[0]:
-        rows = rows[:1] + [
-            row | {first: None} if row[first] == above[first] else row
-            for above, row in itertools.pairwise(rows)
-        ]
+    rows = _named_once(_rows(name)) if "sampler" in cells[0]["row"] else _rows(name)
     commits, machines = (
         list(dict.fromkeys(cell[field] for cell in cells)) for field in ("commit", "machine")
     )
