@@ -54,6 +54,21 @@ def test_the_neck_of_a_centred_hierarchy_agrees_with_quadrature(count):
     assert result.num_evaluations < 60 * jaxscout.diagnostics.ess_bulk(result.draws).min()
 
 
+def test_a_centre_is_found_before_the_chains_have_spread(float64):
+    """Rubin's eight schools. A map that misses their common mean costs ten times as much, and diverges."""
+    effects, errors = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18])
+
+    def logdensity(x):
+        schools, mean, log_scale = x[:8], x[8], x[9]
+        prior = log_scale - jnp.log1p(jnp.exp(2 * log_scale) / 25) - mean**2 / 50
+        between = ((schools - mean) * jnp.exp(-log_scale)) ** 2 / 2 + log_scale
+        return prior - jnp.sum(between + ((effects - schools) / errors) ** 2 / 2)
+
+    for index in range(6):
+        result = jaxscout.sample(key(index), logdensity, np.zeros(10), target_ess=1500, progress=False)
+        assert result.num_evaluations < 80_000 and not result.warnings
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["pilots", "radon_centred"])
 def test_the_known_necks_of_real_models(name, float64):

@@ -48,12 +48,13 @@ def _fit(
     draws: Draws,
     children: np.ndarray,
     scales: Parents,
+    known_centres: np.ndarray,
     spreads: np.ndarray,
 ) -> Rescaling:
     """Each fit carries the children along as the scales move further out, and at last down their tails."""
     reaches, origin = _reaches(scales, spreads), draws.points.mean(axis=1)
     narrow = draws_at(density, draws.spaced(NUM_PROBED // 2).points + reaches)
-    centres = find_centres(rng, density, narrow, children, draws.widths, spreads)
+    centres = find_centres(rng, density, narrow, children, scales, known_centres, spreads, draws.widths)
     points = draws.spaced(NUM_PROBED // 4).points
 
     def extended(before: _Probed, least: np.ndarray, most: np.ndarray) -> _Probed:
@@ -122,9 +123,9 @@ def fit_family(
     if scales.are_local(spreads):
         # A rotation would part each child from its own scale.
         is_centre, rotation = np.zeros_like(is_centre), None
-    children, scales = members[~is_centre], scales.take(~is_centre)
+    children, centres, scales = members[~is_centre], members[is_centre], scales.take(~is_centre)
     if rotation is None:
-        return (_fit(rng, density, draws, children, scales, spreads),), is_centre
+        return (_fit(rng, density, draws, children, scales, centres, spreads),), is_centre
     # Each new coordinate mixes the old ones, and so follows all of their main scales.
     influences = scales.influences(spreads)
     leading = np.argsort(-influences)[: min(scales.slopes.shape[1], np.count_nonzero(influences))]
@@ -132,6 +133,6 @@ def fit_family(
     turned = Reparameterisation((rotation,))
     scales = Parents(*(np.tile(row, (len(children), 1)) for row in (leading, slopes)))
     inner = draws.through(turned)
-    layer = _fit(rng, mapped(density, turned), inner, children, scales, spreads)
+    layer = _fit(rng, mapped(density, turned), inner, children, scales, centres, spreads)
     errors = rotation.inverse(draws.points * (1 + random_signs(rng, draws.points))) - inner.points
     return (rotation, layer._replace(magnitudes=errors[children].std(axis=1))), is_centre

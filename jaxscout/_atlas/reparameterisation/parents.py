@@ -23,6 +23,11 @@ class Parents(NamedTuple):
     def used(self) -> np.ndarray:
         return np.unique(self.indices[self.slopes != 0])
 
+    @property
+    def shared(self) -> np.ndarray:
+        """The parents of every child."""
+        return np.flatnonzero(np.bincount(self.indices[self.slopes != 0]) >= len(self.indices))
+
     def are_local(self, spreads: np.ndarray) -> bool:
         """Whether most of the effects come from parents that only a few of the children have."""
         counts = np.bincount(self.indices[self.slopes != 0], minlength=len(spreads))

@@ -112,15 +112,25 @@ def find_centres(
     density: Density,
     narrow: Draws,
     children: np.ndarray,
-    widths: np.ndarray,
+    scales: Parents,
+    known: np.ndarray,
     spreads: np.ndarray,
+    widths: np.ndarray,
 ) -> Parents:
-    """The other coordinates that each child's conditional mean follows most, as they range over `spreads`."""
-    others = np.setdiff1d(np.flatnonzero(spreads > 0), children)
+    """The other coordinates that each child's conditional mean follows most, as they range over `spreads`.
+
+    Scales that all share are held still. The fit tries them anyway, and since their effect on a score differs
+    from draw to draw, it would drown that of a centre. One that is `known` from `decouple` is kept however
+    weak it looks here: its influence grows without bound down the neck.
+    """
+    others = np.setdiff1d(np.flatnonzero(spreads > 0), np.append(children, scales.shared))
+    if not len(others):
+        return Parents(scales.indices[:, :0], scales.slopes[:, :0])
     signs = random_signs(rng, narrow.points[others])
     # In proportion to the spreads, yet so short that the scores change linearly.
     steps = spreads[others] * PROBE_STEP / np.sqrt(np.mean((spreads[others] / widths[others, 0]) ** 2))
     changes = score_changes(density, narrow, others, signs * steps[:, None])[children]
     parents = find_parents(winsorised(changes * widths[children]), signs, others, steps)
-    parents = parents.where(parents.influences(spreads)[parents.indices] > LEAST_INFLUENCE)
+    is_influential = parents.influences(spreads)[parents.indices] > LEAST_INFLUENCE
+    parents = parents.where(is_influential | np.isin(parents.indices, known))
     return parents.offered().strongest(spreads, MAX_CENTRES)
