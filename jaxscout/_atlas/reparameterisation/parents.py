@@ -24,15 +24,14 @@ class Parents(NamedTuple):
         return np.unique(self.indices[self.slopes != 0])
 
     @property
-    def shared(self) -> np.ndarray:
-        """The parents of every child."""
-        return np.flatnonzero(np.bincount(self.indices[self.slopes != 0]) >= len(self.indices))
+    def common(self) -> np.ndarray:
+        """The parents of a quarter of the children or more. The others are *local*."""
+        return np.flatnonzero(4 * np.bincount(self.indices[self.slopes != 0]) >= len(self.indices))
 
     def are_local(self, spreads: np.ndarray) -> bool:
-        """Whether most of the effects come from parents that only a few of the children have."""
-        counts = np.bincount(self.indices[self.slopes != 0], minlength=len(spreads))
+        """Whether most of the effects come from local parents."""
         influences = self.influences(spreads)
-        return bool(influences[4 * counts < len(self.indices)].sum() > influences.sum() / 2)
+        return bool(influences[self.common].sum() < influences.sum() / 2)
 
     def take(self, rows: np.ndarray | slice) -> "Parents":
         return Parents(self.indices[rows], self.slopes[rows])
@@ -52,13 +51,13 @@ class Parents(NamedTuple):
         return np.bincount(self.indices.ravel(), self.effects(spreads).ravel(), len(spreads))
 
     def offered(self) -> "Parents":
-        """With any parent of most children, for each child that lacks it.
+        """With every common parent, for each child that lacks it.
 
-        Its slope is too small to count, and only marks it for the fit to look at.
+        A weak parent shows in some children and not in others, and a fit without it is biased. The new slope
+        is too small to count, and only marks it for the fit to look at.
         """
         is_used = self.slopes != 0
-        common = np.flatnonzero(2 * np.bincount(self.indices[is_used]) > len(is_used))
-        indices = np.tile(common, (len(is_used), 1))
+        indices = np.tile(self.common, (len(is_used), 1))
         is_known = np.any((indices[..., None] == self.indices[:, None]) & is_used[:, None], axis=2)
         return self.joined(Parents(indices, 1e-9 * ~is_known))
 

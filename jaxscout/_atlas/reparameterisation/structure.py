@@ -119,11 +119,11 @@ def find_centres(
 ) -> Parents:
     """The other coordinates that each child's conditional mean follows most, as they range over `spreads`.
 
-    Scales that all share are held still. The fit tries them anyway, and since their effect on a score differs
-    from draw to draw, it would drown that of a centre. One that is `known` from `decouple` is kept however
-    weak it looks here: its influence grows without bound down the neck.
+    Common scales are held still. The fit tries them anyway, and their effect on a score, which differs from
+    draw to draw, would drown a centre's. A centre that is `known` from `decouple` is kept however weak it
+    looks here, since its influence grows without bound down the neck.
     """
-    others = np.setdiff1d(np.flatnonzero(spreads > 0), np.append(children, scales.shared))
+    others = np.setdiff1d(np.flatnonzero(spreads > 0), np.append(children, scales.common))
     if not len(others):
         return Parents(scales.indices[:, :0], scales.slopes[:, :0])
     signs = random_signs(rng, narrow.points[others])
