@@ -36,7 +36,7 @@ figures: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.figures
 
 bench: $(VENV)/.dev
-	for name in race throughput frontier field accuracy black_box scaling many; do $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
+	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)
