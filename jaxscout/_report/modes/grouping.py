@@ -38,7 +38,7 @@ def group_charts(
 
     The pass between two charts is the mean log density of the draws that they share. Charts are joined over
     their passes, highest first, unless both sides have a summit well above it. `squares` (k, k) are the
-    squared distances between the charts.
+    squared distances of each row's centre in each column's chart.
     """
     heights = (logdensity - np.median(logdensity)).astype(responsibilities.dtype)
     overlaps = (responsibilities @ responsibilities.T).astype(float)
@@ -70,8 +70,9 @@ def group_charts(
             if is_wide or (min(tops[first], tops[second]) == -np.inf and is_bridged(*pair)):
                 join(first, second)
     # A spike on the very top of a slab shares few draws with it, but there is one peak.
-    for pair in np.argwhere((np.maximum(squares, squares.T) < 1) & np.outer(has_summit, has_summit)):
-        join(*labels[pair])
+    for spike, slab in np.argwhere((squares < 1) & has_summit[:, None]):
+        if tops[labels[slab]] == -np.inf or (has_summit[slab] and squares[slab, spike] < 1):
+            join(labels[spike], labels[slab])
     squares = np.minimum(squares, squares.T)
     # A thin tail has too few draws to show a valley. It joins its neighbour, unless it is a summit apart.
     for label in sorted(set(labels), key=lambda label: masses[label]):
