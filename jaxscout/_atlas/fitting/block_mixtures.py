@@ -148,6 +148,22 @@ def _fitted(first: Mixtures, points: np.ndarray, periods: np.ndarray, prior: flo
     return mixtures
 
 
+def defensive(mixtures: Mixtures) -> Mixtures:
+    """With one more component in each block, as wide as all the others together (Hesterberg, 1995).
+
+    Without it, a chain sticks in any mode that no component covers. The blocks divide one floor between them,
+    so that a jump of them all seldom uses any.
+    """
+    weights, means, covariances = mixtures.components
+    mean = np.einsum("bk,bks->bs", weights, means)
+    gaps = means - mean[:, None]
+    covariance = np.einsum("bk,bkst->bst", weights, covariances + gaps[..., None] * gaps[..., None, :])
+    share = np.full(len(weights), FLOOR_SHARE / len(weights))
+    narrow, wide = (weights * (1 - share[:, None]), means, covariances), (share, mean, covariance)
+    both = (np.concatenate([old, new[:, None]], axis=1) for old, new in zip(narrow, wide, strict=True))
+    return mixtures._replace(components=Gaussians(*both))
+
+
 def fit_mixtures(
     known: Gaussians, sizes: np.ndarray, points: np.ndarray, periods: np.ndarray, worth: float
 ) -> Mixtures:

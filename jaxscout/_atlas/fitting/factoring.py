@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from jaxscout._atlas.factored import FactoredAtlas
-from jaxscout._atlas.fitting.block_mixtures import Gaussians, fit_mixtures, marginals, stacked
+from jaxscout._atlas.fitting.block_mixtures import Gaussians, defensive, fit_mixtures, marginals, stacked
 from jaxscout._atlas.fitting.em import with_floor
 from jaxscout._plan.charting import LARGEST_BLOCK, LEAST_LINK, PRIOR_DRAWS
 from jaxscout.base import Numeric
@@ -60,6 +60,7 @@ def fit_factored(
         )
         for region, own in enumerate(peaks)
     ]
+    fits = [*map(defensive, fits)]
     room = max(fit.components.weights.shape[1] for fit in fits)
     fits = [
         fit._replace(components=stacked([*map(fit.components.take, range(len(blocks)))], size, room))
