@@ -68,7 +68,7 @@ def test_the_fit_finds_the_scales_and_the_directions(tmp_path):
 @pytest.mark.parametrize("is_gaussian", [True, *slow(False)])
 def test_two_modes_get_their_weights(is_gaussian):
     dim, logdensity_fn = wide_models.two_modes(1000 if is_gaussian else DIM, is_gaussian)
-    result = jaxscout.sample(key(), logdensity_fn, np.zeros(dim), target_ess=1000)
+    result = jaxscout.sample(key(), logdensity_fn, np.zeros(dim), target_ess=2000)
     assert_mean(result.draws.mean(axis=2) < 0, 0.3, max_error=0.02)
     assert len(result.modes) == 2 and abs(result.log_evidence) < 5 * result.log_evidence_se
 
