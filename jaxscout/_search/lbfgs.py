@@ -72,11 +72,13 @@ def climb(
     metric: Numeric,
     max_iterations: Numeric,
     least_active: float = 0.0,
+    least_gain: float = 0.0,
 ) -> tuple[Climb, Numeric]:
     """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
 
     A start with no density backs off toward its origin, which should have some. The climb ends once no more
-    than the share `least_active` are still under way.
+    than the share `least_active` are still under way. A lane stalls when a step fails that promised less than
+    `least_gain`, since rounding can hide so little.
     """
 
     def iterate(search: _Search, is_active: Numeric) -> _Search:
@@ -119,7 +121,8 @@ def climb(
             search.length / _SHORTEN,
         )
         gain = _dots(direction, scores)
-        has_stalled = has_landed & ((length < _SHORTEST_STEP) | (gain == 0))
+        is_futile = ~is_better & (xp.abs(gain) < least_gain)
+        has_stalled = has_landed & ((length < _SHORTEST_STEP) | (gain == 0) | is_futile)
         # On a narrow ridge the predicted gain is small too, but the score is not.
         is_level = has_landed & (gain < _NEGLIGIBLE_GAIN) & (_dots(scores, scores) < _NEGLIGIBLE_SCORE)
         is_infinite = now.is_infinite | ((heights == xp.inf) & ~has_landed & (search.length == 1))

@@ -13,12 +13,12 @@ import numpy as np
 
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import finite_or_zero, wrap
-from jaxscout._numerics.backend import fori_loop, while_loop, xp
+from jaxscout._numerics.backend import while_loop, xp
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan.sizes import MEAN_FIELD_PAIRS, SurveyPlan
 from jaxscout._search.full_rank import GaussianFit
 from jaxscout._search.lbfgs import climb
-from jaxscout._search.widths import MAX_LOG2_WIDTH, WIDEST_TURN
+from jaxscout._search.widths import MAX_LOG2_WIDTH, PROBE_RESOLUTION, WIDEST_TURN
 from jaxscout.base import Array, Numeric
 
 # What each probe may multiply a width by, as a power of 2.
@@ -26,8 +26,8 @@ _PROBE_STRIDES = (4, 4, 4, 3, 3, 2, 2, 1, 1, 1, 1, 1)
 _FIRST_WIDTH = 0.01
 # Each climb begins again in the units of the last one's end.
 _MAX_CLIMBS, _ITERATIONS_PER_CLIMB = 8, 25
-# In log mass: a climb that gains less ends the fit.
-_NEGLIGIBLE = 0.5
+# In log mass: a climb that gains less ends the fit, and a step that promised less is not tried again.
+_NEGLIGIBLE, _NEGLIGIBLE_STEP = 0.5, 0.01
 _NUM_FRESH = 32
 
 
@@ -38,22 +38,25 @@ def antithetic_signs(dim: int, num_pairs: int) -> np.ndarray:
     return np.concatenate([half, -half], axis=1)
 
 
-def probe_widths_by_scores(density: Density, point: Numeric) -> Array:
-    """Those at which every coordinate of the score changes by about 1."""
+def probe_widths_by_scores(density: Density, point: Numeric) -> tuple[Array, Array]:
+    """Those at which every coordinate of the score changes by about 1, and the number of probes taken."""
     design = antithetic_signs(len(point), MEAN_FIELD_PAIRS)
 
-    def refine(index: Numeric, widths: Numeric) -> Array:
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        widths, index, _ = carry
         values, scores = density.values_and_scores(point[:, None] + widths[:, None] * design)
         up, down = xp.split(widths[:, None] * scores, 2, axis=1)
         wanted = -xp.log2(xp.mean((up - down) ** 2, axis=1) / 4) / 4
         stride = xp.asarray(_PROBE_STRIDES, point.dtype)[index]
         is_sound = xp.isfinite(values).all() & ~xp.isnan(wanted)
-        widths = widths * xp.exp2(xp.where(is_sound, xp.clip(wanted, -stride, stride), -2 * stride))
-        if density.periods is None:
-            return widths
-        return xp.where(density.periods > 0, xp.minimum(widths, WIDEST_TURN * density.periods), widths)
+        new = widths * xp.exp2(xp.where(is_sound, xp.clip(wanted, -stride, stride), -2 * stride))
+        if density.periods is not None:
+            new = xp.where(density.periods > 0, xp.minimum(new, WIDEST_TURN * density.periods), new)
+        return new, index + 1, xp.all(xp.abs(xp.log2(new / widths)) < PROBE_RESOLUTION)
 
-    return fori_loop(len(_PROBE_STRIDES), refine, _FIRST_WIDTH * xp.maximum(xp.abs(point) / 100, 1))
+    zero = xp.zeros((), int)
+    start = _FIRST_WIDTH * xp.maximum(xp.abs(point) / 100, 1), zero, zero > 0
+    return while_loop(lambda now: ~now[2] & (now[1] < len(_PROBE_STRIDES)), refine, start)[:2]
 
 
 def _held(log_widths: Numeric) -> Array:
@@ -90,14 +93,21 @@ def fit_mean_field(
 ) -> GaussianFit:
     """As `fit_full_rank`."""
     dim, design = len(point), antithetic_signs(len(point), MEAN_FIELD_PAIRS)
-    widths = probe_widths_by_scores(density, point)
+    widths, num_probes = probe_widths_by_scores(density, point)
 
     def climb_on(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         column, bound, _, iteration, count = carry
         # A unit step in each is then about a Newton step.
         units = xp.exp(_held(column[dim:, 0]))
         metric = LowRank.diagonal(xp.concatenate([units, xp.full_like(point, 0.5**0.5)]))
-        end, spent = climb(_Bound(density, design), column, column, metric, _ITERATIONS_PER_CLIMB)
+        end, spent = climb(
+            _Bound(density, design),
+            column,
+            column,
+            metric,
+            _ITERATIONS_PER_CLIMB,
+            least_gain=_NEGLIGIBLE_STEP,
+        )
         is_done = end.is_converged[0] | ~(end.heights[0] - bound > _NEGLIGIBLE)
         return end.points, end.heights[0], is_done, iteration + 1, count + spent
 
@@ -133,5 +143,5 @@ def fit_mean_field(
         height_at_mean=values[-2],
         height=values[-1],
         widths=widths,
-        num_evaluations=(len(_PROBE_STRIDES) + count) * design.shape[1] + len(values),
+        num_evaluations=(num_probes + count) * design.shape[1] + len(values),
     )

@@ -77,7 +77,7 @@ class _Finder:
         if index not in self._widths:
             density, point = self.density, self.points[:, index]
             self._widths[index] = (
-                probe_widths_by_scores(density, point)
+                probe_widths_by_scores(density, point)[0]
                 if density.has_scores
                 else probe_widths(density, point)[0]
             )

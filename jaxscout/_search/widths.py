@@ -13,7 +13,7 @@ from jaxscout.base import Array, Numeric
 # A width beyond 2 to this power, in the user's units and in the point's own size, counts as endless.
 MAX_LOG2_WIDTH = 48
 # In log2 width.
-_PROBE_RESOLUTION = 0.2
+PROBE_RESOLUTION = 0.2
 # As a share of a period: the probe must not come round to where it began.
 WIDEST_TURN = 1 / 8
 
@@ -25,7 +25,7 @@ def log2_width_range(point: Numeric) -> tuple[float, Array]:
 
 
 def num_bisections(dtype: Any) -> int:
-    return round(math.log2(np.finfo(dtype).maxexp * 3 / 4 / _PROBE_RESOLUTION))
+    return round(math.log2(np.finfo(dtype).maxexp * 3 / 4 / PROBE_RESOLUTION))
 
 
 def probe_widths(density: Density, point: Numeric) -> tuple[Array, Array, Array]:
