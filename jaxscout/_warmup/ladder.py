@@ -13,13 +13,27 @@ from jaxscout._search.peaks import Peaks
 from jaxscout._tempering.gradient_move import anneal
 from jaxscout._tempering.ladder_tuning import LadderWarmup, ladder_round, needs_ladder_round, open_ladder
 from jaxscout._tempering.schedule import first_rungs
+from jaxscout._warmup.charting import run_round
 from jaxscout._warmup.state import Context, Warmup
+
+_NEVER = 2**30
 
 
 def needs_ladder(context: Context, warmup: Warmup) -> bool:
     if warmup.ladder is None:
         return warmup.cross_check.is_doubtful
     return bool(needs_ladder_round(context.plan.ladder, warmup.ladder))
+
+
+def needs_last_factoring(context: Context, warmup: Warmup) -> bool:
+    """Block jumps that lost to the atlas wait some rounds for another try, but never behind a ladder."""
+    has_lost = 0 < warmup.next_factoring < _NEVER and warmup.atlas.charts.factored is None
+    return bool(has_lost and warmup.ladder is None and needs_ladder(context, warmup))
+
+
+def last_factoring(context: Context, warmup: Warmup) -> Warmup:
+    warmup = run_round(context, warmup._replace(next_factoring=0))
+    return warmup._replace(next_factoring=_NEVER)
 
 
 def _neighbour_strides(peaks: Peaks, count: int) -> np.ndarray | None:

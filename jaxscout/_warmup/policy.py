@@ -16,7 +16,7 @@ from jaxscout._warmup.cross_check import can_do_without_cross_check, cross_check
 from jaxscout._warmup.failures import audit_failures, has_new_failures, probe_reach
 from jaxscout._warmup.high_points import chart_high_points, has_high_points
 from jaxscout._warmup.hyperparameters import search_hyperparameters, wants_hyperparameters
-from jaxscout._warmup.ladder import needs_ladder, tune_ladder
+from jaxscout._warmup.ladder import last_factoring, needs_ladder, needs_last_factoring, tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
 from jaxscout._warmup.state import Context, Warmup, first_warmup
 from jaxscout._warmup.survey import chart_the_start, needs_wave, send_wave
@@ -91,6 +91,7 @@ HYPERPARAMETERS = Stage(
 )
 HIGH_POINTS = Stage("high points", has_high_points, chart_high_points, 0.8)
 CROSS_CHECK = Stage("second opinion", needs_cross_check, cross_check, 0.7, _least_cross_check)
+LAST_FACTORING = Stage("charting", needs_last_factoring, last_factoring, 0.7, round_cost, is_search=False)
 LADDER = Stage("ladder", needs_ladder, tune_ladder, 0.7, _least_ladder)
 AUDIT = Stage("checking failures", has_new_failures, audit_failures, 0.9, _always_affordable, is_search=False)
 
@@ -103,6 +104,7 @@ STAGES = (
     ROUNDS,
     HIGH_POINTS,
     CROSS_CHECK,
+    LAST_FACTORING,
     LADDER,
     AUDIT,
 )
