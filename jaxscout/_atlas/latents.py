@@ -44,12 +44,22 @@ class Conditional(NamedTuple):
         return xp.sum(logs + is_latent * (math.log(2 * math.pi) / 2), axis=0).astype(logs.dtype)
 
 
+def _representable(means: Numeric, scales: Numeric) -> Array:
+    """Scales that add to their means without rounding.
+
+    Down a neck, one that rounded to nothing would count as volume at no cost in density: a false peak.
+    """
+    sizes = xp.abs(means)
+    return xp.sign(scales) * (sizes + xp.maximum(xp.abs(scales), xp.finfo(means.dtype).eps * sizes) - sizes)
+
+
 def conditional(density: Any, latents: Latents, values: Numeric) -> Conditional:
     """At these `values` (h, n) of the hyperparameters."""
     zeros = xp.zeros_like(values[0])
     means = put(latents.anchor[:, None] + zeros, latents.hyperparameters, values)
 
     def newton_step(_: Numeric, fit: Conditional) -> Conditional:
+        fit = fit._replace(scales=_representable(fit.means, fit.scales))
         means, scales = fit[:2]
         heights, scores = density.values_and_scores(xp.concatenate([means + scales, means - scales], axis=1))
         up, down = xp.split(scores, 2, axis=1)

@@ -13,10 +13,15 @@ _NUM_PLACES, _NUM_PROBES = 4, 8
 _PROBE_STEP = 0.1
 # The sum of squared partial correlations, or about four times the divergence from independent normals.
 _LEAST_COUPLING, _MOST_COUPLING = 0.02, 3.0
+# In log density.
+_MOST_ROUNDING = 0.1
 
 
 class Marginal(NamedTuple):
-    """A density over the hyperparameters alone, on the host."""
+    """A density over the hyperparameters alone, on the host.
+
+    It ends where the latent variables are too narrow for the floating-point type to tell their widths.
+    """
 
     density: Any
     latents: Latents
@@ -31,7 +36,11 @@ class Marginal(NamedTuple):
     def values_and_scores(self, points: Numeric, wanted: Numeric | None = None) -> tuple[Numeric, Numeric]:
         values, scores = np.full_like(points[0], np.nan), np.full_like(points, np.nan)
         if (wanted := np.ones(len(values), bool) if wanted is None else wanted).any():
-            values[wanted], scores[:, wanted] = conditional(self.density, self.latents, points[:, wanted])[2:]
+            fit = conditional(self.density, self.latents, points[:, wanted])
+            is_latent = self.latents.steps != 0
+            errors = np.finfo(points.dtype).eps * fit.means[is_latent] / fit.scales[is_latent]
+            values[wanted] = np.where(np.sum(errors**2, axis=0) > _MOST_ROUNDING, -np.inf, fit.log_marginal)
+            scores[:, wanted] = fit.scores
         return values, scores
 
     def values(self, points: Numeric) -> Numeric:

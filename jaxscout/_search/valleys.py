@@ -1,7 +1,6 @@
-"""Whether two Gaussian fits lie on different hills: the variational bound along a path between them.
+"""Whether two places lie on different hills, by a path between them.
 
-The path moves the mean in a line and each width geometrically, so it follows a funnel, along which the
-density itself changes by many nats. Distance cannot tell this, least of all in many dimensions.
+Distance cannot tell this, least of all in many dimensions.
 """
 
 from typing import Any
@@ -16,10 +15,23 @@ from jaxscout._search.mean_field import antithetic_signs
 from jaxscout.base import Array, Numeric
 
 _NUM_STATIONS, _NUM_PAIRS = 7, 8
+# Shares of the way. The first are short, so that they do not step over the valley around a narrow peak.
+_ASCENT = np.array([0, 1 / 64, 1 / 16, *np.arange(1, 8) / 8])
+
+
+def rises_toward(density: Density, points: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """Whether the density rises all along the line from each of the `points` (d, n) to the `peak`."""
+    path = points[..., None] + wrap(peak - points.T, density.periods).T[..., None] * _ASCENT
+    heights = density.values(path.reshape(len(peak), -1).astype(points.dtype)).reshape(path.shape[1:])
+    return np.all(heights[:, 1:] > heights[:, :-1], axis=1)
 
 
 def valley_depth(density: Density, means: tuple[Numeric, Numeric], choleskys: tuple[Any, Any]) -> Array:
-    """How far ``E_q[log p] + log det L`` falls below its value at the lower end."""
+    """Between two Gaussians, how far ``E_q[log p] + log det L`` falls below its value at the lower end.
+
+    The path moves the mean in a line and each width geometrically, so it follows a funnel, along which the
+    density itself changes by many nats.
+    """
     (start, end), dim = means, len(means[0])
     signs, shares = antithetic_signs(dim, _NUM_PAIRS), np.linspace(0, 1, _NUM_STATIONS + 2, dtype=start.dtype)
     # Each factor is its conditional widths times a shear, which has no volume.

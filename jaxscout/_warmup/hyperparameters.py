@@ -24,13 +24,14 @@ from jaxscout._numerics.factors import leading_scales, variances
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.noise import uniforms
 from jaxscout._plan.charting import FEW_JUMPS
-from jaxscout._plan.search import MOST_MARGINAL_MODES
+from jaxscout._plan.search import KEPT_LOG_MASS, MOST_MARGINAL_MODES
 from jaxscout._plan.sizes import CHARTABLE_DIM, LEAST_SCOUTS, SurveyPlan, plan_marginal
 from jaxscout._search.collecting import collect_peaks, file_fits
 from jaxscout._search.hyperparameters import Marginal, find_latents
-from jaxscout._search.peaks import Peaks, blank_peaks, fit_gaussian, refit_gaussian, scouts_at
+from jaxscout._search.peaks import Peaks, blank_peaks, explains, fit_gaussian, refit_gaussian, scouts_at
 from jaxscout._search.starts import Starts, climb_from
 from jaxscout._search.stopping import hints_at_modes
+from jaxscout._search.valleys import rises_toward
 from jaxscout._tempering.gradient_move import anneal
 from jaxscout._tempering.path import Logistic
 from jaxscout._tempering.smc import Population
@@ -70,6 +71,21 @@ def _starts(
     return Starts(best, np.tile(home[:, None], count), np.full(count, -1))
 
 
+def _with_climbs(plan: SurveyPlan, marginal: Any, reference: Logistic, peaks: Peaks, starts: Starts) -> Peaks:
+    """Fits are dear, so two kinds of scout get none.
+
+    One stands so low that the whole region searched would weigh nothing at its height. The other has stalled
+    on the way up the heaviest peak, as in a neck, where rounding swamps the marginal's gradient.
+    """
+    scouts = climb_from(plan, marginal, peaks, starts)[0]
+    least = peaks.log_masses.max() + KEPT_LOG_MASS - np.log(4 * reference.scale).sum()
+    heights = np.where(scouts.heights > least, scouts.heights, -np.inf)
+    if len(strays := np.flatnonzero(np.isfinite(heights) & ~explains(peaks, peaks.heaviest, scouts))):
+        is_on_slope = rises_toward(marginal, scouts.points[:, strays], peaks.locations[peaks.heaviest])
+        heights[strays[is_on_slope]] = -np.inf
+    return collect_peaks(plan, marginal, peaks, scouts._replace(heights=heights), 1).peaks
+
+
 def _searched(
     rng: np.random.Generator, plan: SurveyPlan, marginal: Any, reference: Logistic, charts: Charts
 ) -> Peaks:
@@ -84,7 +100,7 @@ def _searched(
     if not len(peaks.heights):
         return peaks
     starts = _starts(rng, marginal, reference, peaks.charts.means[peaks.heaviest], plan.num_scouts)
-    return collect_peaks(plan, marginal, peaks, climb_from(plan, marginal, peaks, starts)[0], 1).peaks
+    return _with_climbs(plan, marginal, reference, peaks, starts)
 
 
 def _proposal(rng: np.random.Generator, marginal: Any, peaks: Peaks) -> tuple[FactoredAtlas, np.ndarray]:
@@ -192,7 +208,7 @@ def search_hyperparameters(context: Context, warmup: Warmup) -> Warmup:
         ends = Starts(
             population.particles.points, population.particles.points, np.full(len(population.weights), -1)
         )
-        modes = collect_peaks(plan, marginal, modes, climb_from(plan, marginal, modes, ends)[0], 1).peaks
+        modes = _with_climbs(plan, marginal, reference, modes, ends)
         unknown = warmup.atlas.coverage._replace(log_evidence=np.inf, log_evidence_se=0)
         check = compared(warmup.cross_check, population, unknown, np.zeros(len(population.weights), bool))
         warmup = warmup._replace(cross_check=check._replace(centre=0.0, spread=0.0, is_due=False))

@@ -8,10 +8,11 @@ from scipy import special, stats
 
 import jaxscout
 from jaxscout._atlas.factored import _students
+from jaxscout._atlas.latents import Latents
 from jaxscout._density.setup import make_problem
 from jaxscout._numerics.backend import on_host
 from jaxscout._search.hyperparameters import Marginal, find_latents
-from jaxscout._warmup import survey
+from jaxscout._warmup import charting, survey
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -43,6 +44,24 @@ def test_modes_that_factor_need_no_ladder(tmp_path):
     algorithm = jaxscout.Result.load(tmp_path / "result").kernel(spikes_and_slabs, (shares,))
     draws = jaxscout.run_chains(key(1), algorithm, jax.vmap(algorithm.init)(jnp.zeros((64, 10))), 60)[1]
     assert_mean(draws[:, 20:] > 1, shares, max_error=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
+def test_block_jumps_that_lost_once_are_tried_again_before_a_ladder(monkeypatch):
+    factor, tries = charting.factor, []
+
+    def lose_the_first(context, warmup, *draws):
+        tries.append(warmup.num_sweeps)
+        return factor(context, warmup, *draws) if tries[1:] else warmup._replace(next_factoring=1000)
+
+    monkeypatch.setattr(charting, "factor", lose_the_first)
+    shares = np.linspace(0.3, 0.7, 10)
+    result = jaxscout.sample(
+        key(), spikes_and_slabs, np.zeros(10), args=(shares,), target_ess=1500, options={"effort": 0.25}
+    )
+    assert len(tries) > 1 and "factored" in result.parameters and result.search.num_rungs == 0
+    assert_mean(result.draws > 1, shares, max_error=0.02)
 
 
 @pytest.mark.slow
@@ -96,6 +115,20 @@ def test_hyperparameters_are_found_and_their_marginal_is_exact_for_normal_latent
     truths, slopes = jax.vmap(jax.value_and_grad(log_marginal))(places.T)
     np.testing.assert_allclose(values, truths)
     np.testing.assert_allclose(scores, slopes.T, rtol=1e-5)
+
+
+def test_rounding_makes_no_false_peak_down_a_neck():
+    def neck(x):
+        return jax.scipy.stats.norm.logpdf(x[1:], 3.0, jnp.exp(x[0])).sum()
+
+    anchor, steps = (np.append(0, np.full(1000, value)).astype(np.float32) for value in (3, 1))
+    with jax.enable_x64(False):
+        host = make_problem(neck, anchor).host
+        with on_host():
+            marginal = Marginal(host, Latents(np.array([0]), anchor, steps))
+            values = marginal.values(-np.arange(0, 20, 0.5, dtype=np.float32)[None])
+    # The marginal is flat.
+    assert np.abs(values[:18]).max() < 0.1 and values.max() < 0.1
 
 
 @pytest.mark.slow
