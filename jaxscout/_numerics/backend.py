@@ -39,7 +39,7 @@ _form = contextvars.ContextVar[bool | None]("is_accelerated", default=None)
 
 def default_device() -> Any:
     """The one that `jax.default_device` names, or else JAX's own choice."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
