@@ -20,20 +20,24 @@ _SELECTION = 1.5
 
 
 class _Gaussian(NamedTuple):
+    """One, or a stack."""
+
     mean: np.ndarray
     cholesky: np.ndarray
 
     def whiten(self, points: np.ndarray) -> np.ndarray:
-        return linalg.invert_lower(self.cholesky) @ (points - self.mean[:, None])
+        return linalg.invert_lower(self.cholesky) @ (points - self.mean[..., None])
 
     def logdensity(self, points: np.ndarray) -> np.ndarray:
-        return -np.sum(self.whiten(points) ** 2, axis=0) / 2 - log_determinant(self.cholesky)
+        return -np.sum(self.whiten(points) ** 2, axis=-2) / 2 - log_determinant(self.cholesky)[..., None]
 
 
 def _fit(points: np.ndarray, weights: np.ndarray) -> _Gaussian:
-    mean = points @ weights / weights.sum()
-    offsets = points - mean[:, None]
-    return _Gaussian(mean, linalg.cholesky((offsets * weights) @ offsets.T / weights.sum()))
+    """One Gaussian for each row of `weights` (..., n)."""
+    shares = weights / weights.sum(axis=-1, keepdims=True)
+    mean = shares @ points.T
+    offsets = points - mean[..., None]
+    return _Gaussian(mean, linalg.cholesky((offsets * shares[..., None, :]) @ offsets.mT))
 
 
 def _effective(weights: np.ndarray, worth: float) -> float:
@@ -61,15 +65,15 @@ def _split(points: np.ndarray, weights: np.ndarray, whole: _Gaussian, worth: flo
     """Which draws go to one side, if two Gaussians predict better than one."""
     dim, count, shares = len(points), _effective(weights, worth), weights / weights.sum()
     best, sides, baseline = 0.0, None, whole.logdensity(points) @ shares
-    for guess in _first_guesses(points, weights, whole):
-        parts = np.stack([guess, ~guess]) * shares
-        for _ in range(_ITERATIONS):
-            terms = np.stack([np.log(part.sum()) + _fit(points, part).logdensity(points) for part in parts])
-            totals = logsumexp(terms)
-            parts = np.exp(terms - totals) * shares
-        is_first = parts[0] > parts[1]
+    guesses = np.array(_first_guesses(points, weights, whole))
+    parts = np.stack([guesses, ~guesses]) * shares
+    for _ in range(_ITERATIONS):
+        terms = np.log(parts.sum(axis=-1, keepdims=True)) + _fit(points, parts).logdensity(points)
+        totals = logsumexp(terms)
+        parts = np.exp(terms - totals) * shares
+    for is_first, likelihood in zip(parts[0] > parts[1], totals @ shares, strict=True):
         excess = sum(_optimism(_effective(weights[side], worth), dim) for side in (is_first, ~is_first))
-        gain = count * (totals @ shares - baseline) - _SELECTION * (excess - _optimism(count, dim))
+        gain = count * (likelihood - baseline) - _SELECTION * (excess - _optimism(count, dim))
         if gain > best:
             best, sides = gain, is_first
     return sides
