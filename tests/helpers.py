@@ -21,6 +21,11 @@ def key(index=0):
     return jax.random.key(1000 * SEED + index)
 
 
+def optimised(function):
+    """`jax.jit` for a program that runs for longer than it compiles."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
+
+
 def slow(*cases):
     return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
 

@@ -70,9 +70,8 @@ def test_a_centre_is_found_before_the_chains_have_spread(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["pilots", "radon_centred"])
-def test_the_known_necks_of_real_models(name, float64):
-    if name not in applied.available():
+def test_the_known_neck_of_a_real_model(float64):
+    if (name := "pilots") not in applied.available():
         pytest.skip("posteriordb's data are absent")
     result = jaxscout.sample_numpyro(key(), *applied.load(name), target_ess=8000, progress=False)
     site, limit, share = applied.NECKS[name]

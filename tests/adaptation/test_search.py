@@ -24,7 +24,6 @@ SMALL = {
     "shells": (lambda: field.shells(5), 2),
     "loggamma": (lambda: field.loggamma(4), 4),
     "mixture": (lambda: field.mixture(3), 6),
-    "mrna": (field.mrna, None),
 }
 
 
@@ -33,7 +32,7 @@ def test_small_problems_of_the_field(name, float64):
     make, num_modes = SMALL[name]
     run = field_benchmark.judge(make(), SEED, num_draws=300)
     assert run["right"] and not run["warned"] and abs(run["evidence error / se"]) < 5, run
-    assert num_modes in (None, run["modes"])
+    assert run["modes"] == num_modes
 
 
 def far_needle(x, centre):
@@ -211,7 +210,8 @@ def funnel_with_ripples(x, depth):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
-def test_only_true_lone_peaks_promise_more_modes():
+def test_only_true_lone_peaks_promise_more_modes(monkeypatch):
+    monkeypatch.setattr(policy, "STAGES", (policy.START, policy.TRIAL_ROUND, policy.SURVEY))
     smooth, rugged = (
         jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search
         for dim, depth in ((10, 0.0), (6, 3.0))

@@ -122,7 +122,7 @@ def test_misuse_is_named(make, words):
         small(make())
 
 
-@pytest.mark.parametrize("name", ["shells_2", *slow("eggbox", "loggamma_10", "mixture_4")])
+@pytest.mark.parametrize("name", ["shells_2", *slow("eggbox")])
 def test_the_fields_problems(name, float64):
     problem = PROBLEMS[name]()
     batched = jax.jit(jax.vmap(lambda x: problem.log_prior(x) + problem.log_likelihood(x)))

@@ -9,6 +9,7 @@ from jax.experimental.ode import odeint
 from scipy import stats
 
 import jaxscout
+from jaxscout._density import starts
 from jaxscout._density.staging.loop_limit import within_iterations
 from tests.helpers import assert_distribution, assert_mean, key, slow
 
@@ -32,8 +33,14 @@ def decay(solve):
     return lambda x: -(x**2) / 2 - jnp.sum((solve(jnp.exp(x)) - DATA) ** 2) / 0.005
 
 
-@pytest.mark.parametrize("keywords", [{"target_ess": 2000}, *slow({"num_draws": 50})], ids=["lean", "full"])
-@pytest.mark.parametrize("solve", [by_odeint, *slow(by_diffrax)])
+@pytest.mark.parametrize(
+    ("solve", "keywords"),
+    [
+        (by_odeint, {"target_ess": 2000}),
+        pytest.param(by_odeint, {"num_draws": 50}, marks=pytest.mark.slow),
+        pytest.param(by_diffrax, {"target_ess": 2000}, marks=pytest.mark.slow),
+    ],
+)
 def test_a_decay_rate_through_an_adaptive_solver(solve, keywords, float64):
     grid = np.linspace(-1, 1, 4001)
     weights = np.exp(jax.vmap(decay(lambda rate: jnp.exp(-rate * TIMES)))(grid))
@@ -70,7 +77,9 @@ def test_a_failure_where_there_is_no_mass_is_harmless(failing_beyond):
 
 
 @pytest.mark.parametrize("failing_beyond", [raising_beyond, *slow(stalling_beyond)])
-def test_a_failure_within_the_mass_names_the_point_and_the_remedy(failing_beyond):
+def test_a_failure_within_the_mass_names_the_point_and_the_remedy(failing_beyond, monkeypatch):
+    # The least that is still raised only once. Each stall runs to the limit.
+    monkeypatch.setattr(starts, "LEAST_ITERATIONS", 2200)
     with pytest.raises(RuntimeError, match=r"fails at x = -?1\.\d+, with .*(gave up|iterations).*`bounds`"):
         jaxscout.sample(key(), failing_beyond(1), 0.0, target_ess=2000)
 

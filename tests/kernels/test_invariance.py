@@ -10,7 +10,7 @@ import jaxscout
 from jaxscout._atlas import step
 from jaxscout._tempering import ladder as ladder_sweep
 from jaxscout.kernels import LadderState, RWMState, ScoutState, TemperingState, _dm_finite
-from tests.helpers import FALSE_ALARM, key
+from tests.helpers import FALSE_ALARM, key, optimised
 from tests.kernels.table import EXACT, MOVES
 
 NUM_CHAINS, NUM_STEPS = 40_000, 10
@@ -33,7 +33,7 @@ def exact_draws(is_skewed, power, shape, seed, has_reference=False):
 def smallest_p_values(make, dim=2, num_chains=NUM_CHAINS):
     """For the skewed target, then the multimodal one; and the share of chains that moved."""
 
-    @jax.jit
+    @optimised
     def move(is_skewed, cold, warm, hot):
         logdensity_fn = lambda x: jnp.sum(shape_of(is_skewed, x))  # noqa: E731
         algorithm = make(logdensity_fn, dim)

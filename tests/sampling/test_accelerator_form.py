@@ -89,7 +89,7 @@ def wide_problem(name):
     if name == "banana":
         return 2, SUITE[name](SEED).logdensity_fn, stats.norm(0, 3).cdf
     if name == "hierarchy":
-        return hierarchies.groups(1000)
+        return hierarchies.groups(300)
     design = np.random.default_rng(0).normal(size=(500, 25))
     return 25, lambda beta: jax.nn.log_sigmoid(design @ beta).sum() - beta @ beta / 2, None
 

@@ -31,7 +31,7 @@ from jaxscout._tempering.path import Logistic, Particles
 from jaxscout._warmup.frozen import Frozen, FrozenLadder, States
 from jaxscout.sampling._atlas_method import AtlasMethod
 from jaxscout.sampling._method import Settings
-from tests.helpers import FALSE_ALARM, key, slow
+from tests.helpers import FALSE_ALARM, key, optimised, slow
 from tests.kernels.table import poor_atlas, poor_ladder, poor_low_rank_atlas, poor_map
 from tests.kernels.test_invariance import exact_draws, shape_of
 
@@ -143,7 +143,7 @@ def test_the_lockstep_sweep_is_invariant(make):
         return swept.chains, swept.trace.points
 
     start = Chains(points, *np.zeros((2, NUM_CHAINS), np.float32))
-    draws = jax.jit(lambda: jax.lax.scan(block, start, np.arange(3))[1])()
+    draws = optimised(lambda: jax.lax.scan(block, start, np.arange(3))[1])()
     assert smallest_p_value(np.concatenate(np.asarray(draws)).transpose(2, 0, 1)) > FALSE_ALARM
 
 
