@@ -14,6 +14,9 @@ PROBE_STEP = 0.25
 SIGNIFICANT, OUTSTANDING = 3.0, 6.0
 # So many scales are tried one at a time, which is exact but dear.
 MAX_TRIED_SCALES = 8
+# The rise in log precision at which local scales are sought again. A prior then matches data that were
+# seven times as narrow.
+PRIOR_TAKEOVER = 4.0
 # The most scales, and the most centres, that one coordinate follows.
 MAX_SCALES, MAX_CENTRES = 3, 8
 # The layers of each slow every evaluation.

@@ -8,6 +8,9 @@ from scipy import stats
 
 import jaxscout
 from benchmarks import applied, hierarchies
+from jaxscout._atlas.reparameterisation.probing import draws_at
+from jaxscout._atlas.reparameterisation.scales import find_scales
+from jaxscout._density.setup import make_problem
 from jaxscout._numerics.backend import accelerator_form, on_host
 from tests.helpers import SEED, assert_distribution, assert_evidence, assert_mean, key, slow
 from tests.kernels.table import poor_map
@@ -92,6 +95,20 @@ def test_levels_and_series_need_few_evaluations(model):
 def test_local_scales_are_found():
     result = run(*hierarchies.horseshoe(), target_ess=1000, max_evaluations=None)
     assert np.isin(np.arange(31, 61), result.parameters["reparameterisation"].children).mean() > 0.75
+
+
+def test_a_local_scale_is_found_though_its_childs_data_hide_it():
+    """The horseshoe's first three coefficients are large. Left out of the map, their necks diverge."""
+    (dim, logdensity), rng = hierarchies.horseshoe(), np.random.default_rng(SEED)
+    is_large = np.arange(30)[:, None] < 3
+    common, local = rng.normal(-1.5, 0.5, (1, 256)), rng.normal(3.0 * is_large, 0.8, (30, 256))
+    coefficients = rng.normal(5.0 * is_large, (1 + np.exp(-2 * (common + local))) ** -0.5)
+    points = np.concatenate([common, local, coefficients], dtype=np.float32)
+    host = make_problem(logdensity, points[:, 0]).host
+    with on_host(), np.errstate(all="ignore"):
+        scales = find_scales(rng, host, draws_at(host, points), np.ones(dim, bool))[0].take(slice(31, None))
+    has_own = np.any((scales.indices == np.arange(1, 31)[:, None]) & (scales.slopes != 0), axis=1)
+    assert has_own[:3].sum() >= 2 and has_own.mean() > 0.9
 
 
 def test_a_neck_that_is_narrower_than_rounding_is_a_warning():

@@ -16,19 +16,6 @@ from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._plan.reparameterisation import FAR_SHIFT, NEAR_SHIFTS, NUM_PROBED, OUTSTANDING, VISIBLE_GAIN
 
 
-def _reaches(scales: Parents, spreads: np.ndarray, effect: float = 0.5) -> np.ndarray:
-    """How far to move each coordinate (d, 1) to raise its children's log precisions by about `effect`.
-
-    That is at least its spread, and may be more, since chains that have not mixed understate a scale's.
-    """
-    indices, slopes = scales.indices.ravel(), scales.slopes.ravel()
-    counts, totals, squares = (
-        np.bincount(indices, terms, len(spreads)) for terms in (slopes != 0, slopes, slopes**2)
-    )
-    lengths = np.nan_to_num(np.clip(effect * np.sqrt(counts / squares), spreads, 5 * spreads))
-    return (np.sign(totals) * lengths).astype(spreads.dtype)[:, None]
-
-
 class _Probed(NamedTuple):
     """A `layer`, with the `draws` and the children's `curvatures` (c, n) that it was fitted to.
 
@@ -52,7 +39,7 @@ def _fit(
     spreads: np.ndarray,
 ) -> Rescaling:
     """Each fit carries the children along as the scales move further out, and at last down their tails."""
-    reaches, origin = _reaches(scales, spreads), draws.points.mean(axis=1)
+    reaches, origin = scales.reaches(spreads), draws.points.mean(axis=1)
     narrow = draws_at(density, draws.spaced(NUM_PROBED // 2).points + reaches)
     centres = find_centres(rng, density, narrow, children, scales, known_centres, spreads, draws.widths)
     points = draws.spaced(NUM_PROBED // 4).points
@@ -90,7 +77,7 @@ def _fit(
     pulls = np.nan_to_num(fit.draws.through(Reparameterisation((fit.layer,))).scores).mean(
         axis=1, keepdims=True
     )
-    to_neck = FAR_SHIFT * _reaches(scales, spreads, 1)
+    to_neck = FAR_SHIFT * scales.reaches(spreads, 1)
     to_tail = np.copysign(to_neck, pulls)
     if (to_tail != to_neck)[scales.influences(spreads).argmax()]:
         fit = extended(fit, 0 * reaches, to_tail)
@@ -115,7 +102,7 @@ def fit_family(
     """Also returns which of the `members` are centres of the others, and so are left for a later layer."""
     # The scales move by unlike amounts, so that no two of their terms can be confused.
     ranks = np.argsort(np.argsort(-scales.influences(spreads)))[:, None]
-    reaches = _reaches(scales, spreads)
+    reaches = scales.reaches(spreads)
     depths = draws.points[ranks.argmin()] * reaches[ranks.argmin()]
     wide = draws.take(depths.argsort()[[len(depths) * 3 // 4]])
     narrow = draws_at(density, wide.points + (2 * reaches / (1 + ranks)).astype(spreads.dtype))

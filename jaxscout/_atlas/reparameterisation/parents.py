@@ -39,6 +39,11 @@ class Parents(NamedTuple):
     def joined(self, other: "Parents") -> "Parents":
         return Parents(*map(np.column_stack, zip(self, other, strict=True)))
 
+    def merged(self, other: "Parents") -> "Parents":
+        """With those of the `other`'s that a child lacks."""
+        is_same = other.indices[..., None] == self.indices[:, None]
+        return self.joined(other.where(~np.any(is_same & (self.slopes != 0)[:, None], axis=2)))
+
     def where(self, is_kept: np.ndarray) -> "Parents":
         return self._replace(slopes=np.where(is_kept, self.slopes, 0))
 
@@ -50,16 +55,26 @@ class Parents(NamedTuple):
         """Each coordinate's effects, summed over its children."""
         return np.bincount(self.indices.ravel(), self.effects(spreads).ravel(), len(spreads))
 
+    def reaches(self, spreads: np.ndarray, effect: float = 0.5) -> np.ndarray:
+        """How far to move each coordinate (d, 1) to raise its children's log precisions by about `effect`.
+
+        That is at least its spread, and may be more, since chains that have not mixed understate a scale's.
+        """
+        indices, slopes = self.indices.ravel(), self.slopes.ravel()
+        counts, totals, squares = (
+            np.bincount(indices, terms, len(spreads)) for terms in (slopes != 0, slopes, slopes**2)
+        )
+        lengths = np.nan_to_num(np.clip(effect * np.sqrt(counts / squares), spreads, 5 * spreads))
+        return (np.sign(totals) * lengths).astype(spreads.dtype)[:, None]
+
     def offered(self) -> "Parents":
         """With every common parent, for each child that lacks it.
 
         A weak parent shows in some children and not in others, and a fit without it is biased. The new slope
         is too small to count, and only marks it for the fit to look at.
         """
-        is_used = self.slopes != 0
-        indices = np.tile(self.common, (len(is_used), 1))
-        is_known = np.any((indices[..., None] == self.indices[:, None]) & is_used[:, None], axis=2)
-        return self.joined(Parents(indices, 1e-9 * ~is_known))
+        indices = np.tile(self.common, (len(self.indices), 1))
+        return self.merged(Parents(indices, np.full(indices.shape, 1e-9)))
 
     def strongest(self, spreads: np.ndarray, most: int) -> "Parents":
         """In order of effect, without the places that none uses."""

@@ -129,10 +129,7 @@ def fit_rescaling(
     """`curvatures` (c, n) are the children's at the `probed` draws. The means also use the other `draws`."""
     both = probed.joined(draws)
     # A mean may follow a scale too, but no parent may enter it twice.
-    is_new = ~np.any(
-        (centres.indices[..., None] == scales.indices[:, None]) & (scales.slopes != 0)[:, None], axis=2
-    )
-    parents = scales.joined(centres.where(is_new))
+    parents = scales.merged(centres)
     forms, size = np.zeros((len(children), 5, 1 + parents.indices.shape[1])), 1 + scales.indices.shape[1]
     for first in range(0, len(children), _BLOCK):
         part = slice(first, first + _BLOCK)

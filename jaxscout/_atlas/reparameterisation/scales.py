@@ -19,6 +19,7 @@ from jaxscout._plan.reparameterisation import (
     MAX_SCALES,
     MAX_TRIED_SCALES,
     NUM_PROBED,
+    PRIOR_TAKEOVER,
     PROBE_STEP,
     SIGNIFICANT,
 )
@@ -121,6 +122,35 @@ def _all_at_once(
     return find_parents(changes, signs, tried, PROBE_STEP * widths[tried, 0])
 
 
+def _candidates(
+    rng: np.random.Generator, density: Density, draws: Draws, widths: np.ndarray, spreads: np.ndarray
+) -> np.ndarray:
+    """The coordinates that may be scales, likeliest first."""
+    totals = np.abs(_total_slopes(rng, density, draws.spaced(NUM_PROBED // 4), widths)) * spreads
+    # No influence can exceed this square, if the children's slopes agree in sign.
+    return np.argsort(-totals)[: np.count_nonzero(totals**2 > LEAST_INFLUENCE)]
+
+
+def _with_local_scales(
+    rng: np.random.Generator,
+    density: Density,
+    draws: Draws,
+    widths: np.ndarray,
+    spreads: np.ndarray,
+    known: Parents,
+    tried: np.ndarray,
+) -> Parents:
+    """They are sought at the draws, and again down the funnels of the `known` scales.
+
+    A child whose data outweigh its prior hardly follows its local scale, until the prior takes over there.
+    """
+    draws = draws.spaced(NUM_PROBED)
+    found = known.joined(_all_at_once(rng, density, draws, widths, tried))
+    narrow = draws_at(density, draws.points + known.reaches(spreads, PRIOR_TAKEOVER))
+    tried = np.setdiff1d(_candidates(rng, density, narrow, widths, spreads), known.indices)
+    return found.merged(_all_at_once(rng, density, narrow, widths, tried)) if len(tried) else found
+
+
 def find_scales(
     rng: np.random.Generator, density: Density, draws: Draws, is_line: np.ndarray
 ) -> tuple[Parents, np.ndarray]:
@@ -129,16 +159,14 @@ def find_scales(
     It follows only those with more influence than its own, so the levels of a hierarchy have an order.
     """
     widths, spreads = draws.widths, draws.points.std(axis=1)
-    totals = np.abs(_total_slopes(rng, density, draws.spaced(NUM_PROBED // 4), widths)) * spreads * is_line
-    # No influence can exceed this square, if the children's slopes agree in sign.
-    tried = np.argsort(-totals)[: np.count_nonzero(totals**2 > LEAST_INFLUENCE)]
+    tried = _candidates(rng, density, draws, widths, spreads * is_line)
     if not len(tried):
         return Parents(*np.zeros((2, len(widths), 0), int)), np.zeros(len(widths), bool)
     parents, is_exponential = _one_at_a_time(
         rng, density, draws.spaced(NUM_PROBED // 8), widths, tried[:MAX_TRIED_SCALES]
     )
     if len(rest := tried[MAX_TRIED_SCALES:]):
-        parents = parents.joined(_all_at_once(rng, density, draws.spaced(NUM_PROBED), widths, rest))
+        parents = _with_local_scales(rng, density, draws, widths, spreads * is_line, parents, rest)
     parents = parents.where(is_line[:, None] & (parents.indices != np.arange(len(widths))[:, None]))
     influences = parents.influences(spreads)
     parents = parents.where(influences[parents.indices] > influences[:, None])
