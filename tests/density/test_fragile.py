@@ -78,7 +78,7 @@ def test_a_failure_where_there_is_no_mass_is_harmless(failing_beyond):
 
 @pytest.mark.parametrize("failing_beyond", [raising_beyond, *slow(stalling_beyond)])
 def test_a_failure_within_the_mass_names_the_point_and_the_remedy(failing_beyond, monkeypatch):
-    # The least that is still raised only once. Each stall runs to the limit.
+    # Every stall runs to the limit, so a low one saves time.
     monkeypatch.setattr(starts, "LEAST_ITERATIONS", 2200)
     with pytest.raises(RuntimeError, match=r"fails at x = -?1\.\d+, with .*(gave up|iterations).*`bounds`"):
         jaxscout.sample(key(), failing_beyond(1), 0.0, target_ess=2000)
