@@ -8,10 +8,13 @@ from scipy import stats
 
 import jaxscout
 from benchmarks import applied, hierarchies
-from jaxscout._atlas.reparameterisation.probing import draws_at
+from jaxscout._atlas.reparameterisation.learning import _gain
+from jaxscout._atlas.reparameterisation.parents import Parents
+from jaxscout._atlas.reparameterisation.probing import Draws, draws_at
 from jaxscout._atlas.reparameterisation.scales import find_scales
 from jaxscout._density.setup import make_problem
 from jaxscout._numerics.backend import accelerator_form, on_host
+from jaxscout._plan.reparameterisation import VISIBLE_GAIN
 from tests.helpers import SEED, assert_distribution, assert_evidence, assert_mean, key, slow
 from tests.kernels.table import poor_map
 
@@ -109,6 +112,15 @@ def test_a_local_scale_is_found_though_its_childs_data_hide_it():
         scales = find_scales(rng, host, draws_at(host, points), np.ones(dim, bool))[0].take(slice(31, None))
     has_own = np.any((scales.indices == np.arange(1, 31)[:, None]) & (scales.slopes != 0), axis=1)
     assert has_own[:3].sum() >= 2 and has_own.mean() > 0.9
+
+
+@pytest.mark.parametrize(("widths_spanned", "is_kept"), [(1, True), (5, False)])
+def test_a_family_whose_children_stay_stiff_is_dropped(widths_spanned, is_kept):
+    """Both maps halve the stiffness of the scale, which is the first coordinate, and of its child."""
+    points = np.random.default_rng(SEED).normal(size=(2, 4096))
+    after = Draws(points, -points * [[1], [widths_spanned]])
+    scales = Parents(np.array([[0]]), np.array([[-2.0]]))
+    assert (_gain(Draws(points, 2 * after.scores), after, np.array([1]), scales) > VISIBLE_GAIN) == is_kept
 
 
 def test_a_neck_that_is_narrower_than_rounding_is_a_warning():

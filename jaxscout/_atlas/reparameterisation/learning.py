@@ -42,12 +42,15 @@ def _straightening(
     return tried if is_better else Reparameterisation()
 
 
-def _gain(before: Draws, after: Draws, members: np.ndarray, scales: Parents) -> float:
-    """The fall in the scales' stiffness, less any rise in their children's. Many scales add up more noise."""
+def _gain(before: Draws, after: Draws, children: np.ndarray, scales: Parents) -> float:
+    """The fall in the scales' stiffness, less what their children keep. Many scales add up more noise.
+
+    A child that stays stiff owes its spread to something other than its width. Dividing by that width then
+    makes a funnel where there was none.
+    """
     used = scales.used
     fall = before.joint_stiffness(used) - after.joint_stiffness(used)
-    rise = np.mean((after.stiffness - before.stiffness)[members])
-    return fall / max(len(used) / MAX_SCALES, 1) ** 0.5 - max(rise, 0)
+    return fall / max(len(used) / MAX_SCALES, 1) ** 0.5 - max(np.mean(after.stiffness[children]), 0)
 
 
 def _useful_alone(rotation: tuple[Layer, ...], held_out: Draws, members: np.ndarray) -> tuple[Layer, ...]:
@@ -75,8 +78,9 @@ def learn_reparameterisation(
         new, is_centre = fit_family(
             rng, mapped(density, Reparameterisation(layers)), draws, members, theirs, spreads
         )
-        is_done[members[~is_centre]] = True
-        is_kept = _gain(held_out, held_out.through(Reparameterisation(new)), members, theirs) > VISIBLE_GAIN
+        children = members[~is_centre]
+        is_done[children] = True
+        is_kept = _gain(held_out, held_out.through(Reparameterisation(new)), children, theirs) > VISIBLE_GAIN
         kept = Reparameterisation(new if is_kept else _useful_alone(new[:-1], held_out, members))
         layers, draws, held_out = layers + kept.layers, draws.through(kept), held_out.through(kept)
         if is_kept:
