@@ -16,6 +16,7 @@ from jaxscout import SamplingWarning, targets
 from jaxscout._warmup import charting, cross_check, frozen, ladder, policy, survey
 from jaxscout.sampling import _atlas_method
 from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
+from tests.kernels.test_transformed import drawn
 from tests.storage.runs import assert_same, interrupt
 
 SMALL = {
@@ -126,14 +127,18 @@ def run_lattice(**keywords):
 
 
 @pytest.mark.slow
-def test_the_ladder_takes_over_where_modes_are_too_many_and_resumes(tmp_path, monkeypatch):
+def test_the_ladder_takes_over_where_modes_are_too_many_and_is_stored_and_resumes(tmp_path, monkeypatch):
     result = run_lattice()
     assert result.search.num_round_trips > 400 and result.stats["is_swapped"].any()
     assert result.search.unlisted_weight > 0.2 and "too many to list" in str(result)
     assert_mean(result.draws**2, 25.0, max_error=0.7)
     assert_evidence(result, 2 * np.log(special.i0(8) * np.sqrt(50 * np.pi)))
     result.save(tmp_path / "result")
-    assert jaxscout.Result.load(tmp_path / "result").search == result.search
+    loaded = jaxscout.Result.load(tmp_path / "result")
+    assert loaded.search == result.search
+    algorithm = loaded.kernel(lattice)
+    assert len(algorithm.init(loaded.draws[0, 0]).replicas) == loaded.search.num_rungs - 1
+    assert_mean(drawn(algorithm, loaded, 2000)[0][:, 500:] ** 2, 25.0, max_error=2.0)
 
     for owner, name in ((ladder, "ladder_round"), (_atlas_method.AtlasMethod, "draw")):
         interrupt(monkeypatch, owner, name, after=3)

@@ -11,7 +11,6 @@ from benchmarks import hierarchies
 from jaxscout import diagnostics
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation, Straightening
 from jaxscout._storage import trees
-from tests.adaptation.test_search import lattice, run_lattice
 from tests.helpers import SEED, assert_mean, key
 
 BOX = {
@@ -98,15 +97,6 @@ def test_a_learnt_map_is_in_the_kernel():
     dim, logdensity_fn, cdf = hierarchies.groups(30)
     result = jaxscout.sample(SEED, logdensity_fn, np.zeros(dim), target_ess=1500)
     assert_mean(cdf(drawn(result.kernel(logdensity_fn), result)[0][..., 0]) < 0.05, 0.05, max_error=0.01)
-
-
-@pytest.mark.slow
-def test_a_ladder_is_in_the_kernel(tmp_path):
-    run_lattice().save(tmp_path / "result")
-    result = jaxscout.Result.load(tmp_path / "result")
-    algorithm = result.kernel(lattice)
-    assert len(algorithm.init(result.draws[0, 0]).replicas) == result.search.num_rungs - 1
-    assert_mean(drawn(algorithm, result, 2000)[0][:, 500:] ** 2, 25.0, max_error=2.0)
 
 
 def test_every_kind_of_layer_is_stored_as_itself():

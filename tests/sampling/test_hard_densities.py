@@ -112,7 +112,10 @@ def test_a_start_with_a_nan_gradient():
 
 @pytest.mark.slow
 def test_a_start_in_a_corner_of_many_walls():
-    result = jaxscout.sample(key(), lambda x: jnp.where(jnp.all(x >= 0), -jnp.sum(x), -jnp.inf), np.zeros(6))
+    def logdensity_fn(x):
+        return jnp.where(jnp.all(x >= 0), -jnp.sum(x), -jnp.inf)
+
+    result = jaxscout.sample(key(), logdensity_fn, np.zeros(6), target_ess=10_000)
     assert_mean(result.draws, 1.0, max_error=0.02)
 
 
