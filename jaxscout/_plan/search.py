@@ -2,6 +2,8 @@
 
 # How far from the start the first scouts go: in the user's units, and in the target's widths.
 SEARCH_RADIUS = 300.0
+# A start that is more of its own widths than this from any peak is climbed from before it is fitted.
+CLIFF_WIDTHS = 100.0
 # The ratio of the widest spread of scouts to the narrowest, around the start and around a peak.
 SPREADS_AROUND_START, SPREADS_AROUND_PEAK = 1000.0, 50.0
 # The share of a wave that starts from a prior. The rest look for mass that the prior does not expect.

@@ -177,7 +177,8 @@ class _Collector:
             self.is_open &= ~is_level
             self.is_remote &= self.is_open
             return fit, False
-        self.cross_off(slot, (is_level & (apart < 1)) | explains(self.peaks, slot, scouts))
+        is_chosen = np.arange(len(apart)) == chosen
+        self.cross_off(slot, is_chosen | (is_level & (apart < 1)) | explains(self.peaks, slot, scouts))
         if is_converged and inflation == 1 and fit.height > fit.top + CLEAR_DIFFERENCE:
             is_new |= self.fit_from(chosen, _NARROWING)[1]
         return fit, is_new

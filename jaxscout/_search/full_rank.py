@@ -158,7 +158,7 @@ def refine(
         log_mass=log_mass,
         slack=xp.zeros_like(log_mass),
         top=log_mass - log_determinant(best.cholesky) - dim / 2 * math.log(2 * math.pi),
-        is_stationary=xp.sum(best.score**2) < negligible,
+        is_stationary=(xp.sum(best.score**2) < negligible) & xp.isfinite(best.log_mass),
         height_at_mean=best.height,
         height=height,
         widths=widths,

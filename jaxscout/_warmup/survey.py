@@ -3,16 +3,21 @@
 import numpy as np
 
 from jaxscout._numerics.keys import Stream
+from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan.budget import ESS_PER_EVALUATION
-from jaxscout._plan.search import MAX_WAVES, PATIENCE, PATIENT_WAVES, SHARE_FROM_PRIOR
+from jaxscout._plan.search import CLIFF_WIDTHS, MAX_WAVES, PATIENCE, PATIENT_WAVES, SHARE_FROM_PRIOR
 from jaxscout._plan.sizes import LANES
 from jaxscout._search.collecting import collect_peaks
+from jaxscout._search.lbfgs import climb
+from jaxscout._search.mean_field import probe_widths_by_scores
 from jaxscout._search.peaks import scouts_at
 from jaxscout._search.prospecting import prospect
 from jaxscout._search.starts import Starts, climb_from, from_prior, prospecting_lanes, scatter
 from jaxscout._search.stopping import count_alone, is_promising
 from jaxscout._warmup.state import Context, Warmup, leaves_modes_to_blocks, with_peaks
 from jaxscout._warmup.symmetries import with_symmetry
+
+_MOST_CLIMBS, _ITERATIONS_PER_CLIMB = 8, 25
 
 
 def needs_wave(context: Context, warmup: Warmup) -> bool:
@@ -47,9 +52,24 @@ def _starts(context: Context, warmup: Warmup) -> Starts:
     return Starts(points, starts.fallbacks, origins)
 
 
+def _off_the_cliff(context: Context, point: np.ndarray) -> np.ndarray:
+    """Climb from a point (d, 1) for as long as it lies on a cliff, where no variational fit can begin.
+
+    The curvature there says nothing of any peak, so the climb is in the user's units. Going no further than
+    the cliff's edge keeps the point out of a funnel's neck.
+    """
+    density, units = context.density, LowRank.diagonal(np.ones_like(point[:, 0]))
+    for _ in range(_MOST_CLIMBS):
+        widths = probe_widths_by_scores(density, point[:, 0])[0]
+        if not np.mean((widths * density.values_and_scores(point)[1][:, 0]) ** 2) > CLIFF_WIDTHS**2:
+            break
+        point = climb(density, point, point, units, _ITERATIONS_PER_CLIMB)[0].points
+    return point
+
+
 def chart_the_start(context: Context, warmup: Warmup, start: np.ndarray | None = None) -> Warmup:
     """The first peak is fitted from the user's `start`, unless another is given."""
-    point = context.starts[:, :1] if start is None else start[:, None]
+    point = _off_the_cliff(context, context.starts[:, :1]) if start is None else start[:, None]
     at_start = scouts_at(point, np.zeros(1, point.dtype))
     found = collect_peaks(context.plan.survey, context.density, warmup.peaks, at_start, wave=0)
     return with_peaks(
