@@ -1,4 +1,4 @@
-"""Is the default right? No options are set, and every run starts at zero."""
+"""Is the default right? Only the number of draws is set, and every run starts at zero."""
 
 import warnings
 from typing import Any
@@ -16,6 +16,7 @@ MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR, MAX_MOMENT_ERROR = 0.05, 0.01, 
 
 
 def sample_from_zero(seed: int, target: targets.Target, **keywords: Any) -> jaxscout.Result:
+    keywords = keywords or common.long_run(target.dim) | {"dtype": "float32"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
         return jaxscout.sample(seed, target.logdensity_fn, np.zeros(target.dim), progress=False, **keywords)

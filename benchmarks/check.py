@@ -40,8 +40,7 @@ def _run(is_right: Any, warned: Any, evaluations: int, error: float) -> Run:
 
 
 def _exact(name: str, seed: int) -> Run:
-    with jax.enable_x64(False):
-        run = accuracy.judge(seed, SUITE[name](seed), 2**18, target_ess=TARGET_ESS)
+    run = accuracy.judge(seed, SUITE[name](seed), 2**18, target_ess=TARGET_ESS)
     is_right = run["error"] < np.hypot(0.05, NOISE) and abs(run["evidence_error"]) < np.hypot(0.1, NOISE)
     return _run(is_right, run["warned"], run["evaluations"], run["error"])
 

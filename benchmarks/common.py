@@ -65,3 +65,8 @@ def peak_bytes() -> int:
 def cells(function: Callable[..., dict[str, Any]], names: Iterable[Any]) -> dict[str, Callable]:
     """A cell for each name, which is the function's argument."""
     return {str(name): functools.partial(function, name) for name in names}
+
+
+def long_run(dim: int) -> dict[str, Any]:
+    """Keywords for a million draws in a few dimensions, and 128,000 in many. Fine errors need so many."""
+    return {"num_draws": 2000 if dim <= 4 else 1000 if dim <= 16 else 500}

@@ -19,7 +19,9 @@ def _later_call(logdensity_fn: Any, dim: int, num_calls: int, **keywords: Any) -
     """The least time of a few calls after one that compiles, and the bytes of their draws."""
 
     def run() -> int:
-        return jaxscout.sample(0, logdensity_fn, np.zeros(dim), progress=False, **keywords).draws.nbytes
+        return jaxscout.sample(
+            0, logdensity_fn, np.zeros(dim), progress=False, dtype="float32", **keywords
+        ).draws.nbytes
 
     num_bytes = run()
     return min(common.timed(run)[0] for _ in range(num_calls)), num_bytes
@@ -36,7 +38,8 @@ def size_row(case: str) -> dict[str, Any]:
 
 
 def dimension_row(dim: int) -> dict[str, Any]:
-    logdensity_fn, default = targets.correlated_gaussian(dim).logdensity_fn, benchmark.method(target_ess=None)
+    logdensity_fn = targets.correlated_gaussian(dim).logdensity_fn
+    default = benchmark.method(dtype="float32", **common.long_run(dim))
     (row,) = benchmark.compare(logdensity_fn, np.zeros(dim), samplers=default, num_runs=2).values()
     return {
         "dim": dim,
@@ -52,7 +55,7 @@ def device_seconds(num_devices: int, num_cores: int) -> float:
     common.use_cores(num_cores)
     logdensity_fn = wide_models.logistic_regression(2000, 10)[-1]
     mesh = jax.make_mesh((num_devices,), ("chains",)) if num_devices > 1 else None
-    return _later_call(logdensity_fn, 10, 3, mesh=mesh)[0]
+    return _later_call(logdensity_fn, 10, 3, mesh=mesh, **common.long_run(10))[0]
 
 
 def device_row(cores: set[int]) -> dict[str, Any]:

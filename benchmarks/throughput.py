@@ -11,7 +11,7 @@ from jaxscout import benchmark, diagnostics
 
 # The peers' sizes are above their defaults, so that they too have a fair chance at every mode.
 SAMPLERS = {
-    "jaxscout": benchmark.method(target_ess=None),
+    "jaxscout": benchmark.method(num_draws=2000),
     "tempered SMC": benchmark.tempered_smc(num_particles=4000),
     "nested": benchmark.nested_sampling(num_live=4000),
     "NUTS": benchmark.nuts(
@@ -32,7 +32,7 @@ def _row(name: str, samplers: dict[str, Any], num_runs: int, reference_draws: in
     # The default's own reference would be barely more accurate than our draws.
     reference = diagnostics.exact_reference(jax.random.key(0), target, reference_draws)
     comparison = benchmark.compare(
-        target, samplers=samplers, reference=reference, num_runs=num_runs, progress=False
+        target, samplers=samplers, reference=reference, num_runs=num_runs, progress=False, dtype="float32"
     )
     if failures := {sampler: row["failure"] for sampler, row in comparison.items() if row["failure"]}:
         raise RuntimeError(f"A ratio to the best peer needs them all, but some failed: {failures}")

@@ -9,7 +9,10 @@ import jaxscout
 
 project, release = "jaxscout", jaxscout.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.mathjax", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+root_doc, include_patterns = (
+    "README",
+    ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"],
+)
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"

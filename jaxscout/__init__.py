@@ -30,7 +30,7 @@ from jaxscout.kernels._with_scout import with_scout
 from jaxscout.sampling._sample import sample
 from jaxscout.sampling.many._sample_many import sample_many
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AdaptationAlgorithm",

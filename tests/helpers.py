@@ -31,8 +31,13 @@ def slow(*cases):
 
 
 def assert_mean(values, truth, max_error=None):
-    """`values` is (chain, draw, ...). `max_error` keeps a run too noisy to tell from passing."""
-    means = np.asarray(values).mean(axis=1, dtype=float)
+    """`values` is (chain, draw, ...). `max_error` keeps a run too noisy to tell from passing.
+
+    The error is that of the chains' means. A few chains would tell it poorly, and so are cut into batches.
+    """
+    values = np.asarray(values)
+    batches = np.array_split(values, np.clip(values.shape[1] // 32, 1, -(-32 // len(values))), axis=1)
+    means = np.concatenate([batch.mean(axis=1, dtype=float) for batch in batches])
     error = means.std(axis=0, ddof=1) / np.sqrt(len(means))
     limit = stats.t.isf(FALSE_ALARM / 2, len(means) - 1)
     np.testing.assert_array_less(np.abs(means.mean(axis=0) - truth), limit * error + 1e-9)

@@ -7,8 +7,8 @@ from jaxscout.__main__ import main
 def test_the_summary_stands_beside_the_truth(tmp_path, capsys):
     main(["banana", "--plot", str(tmp_path / "banana.png")])
     header, _, second, last = capsys.readouterr().out.splitlines()[1:]
-    mean, true_mean = map(float, second.split()[1:3])
-    assert "true mean" in header and true_mean == -8 and mean == pytest.approx(-8, abs=0.2)
+    mean, true_mean, _, _, error = map(float, second.split()[1:6])
+    assert "true mean" in header and true_mean == -8 and abs(mean + 8) < 5 * error < 2
     assert last.startswith("modes: 1;")
     assert (tmp_path / "banana.png").read_bytes().startswith(b"\x89PNG")
 

@@ -34,7 +34,7 @@ def judge(
             problem.start,
             bounds=problem.bounds,
             progress=False,
-            **keywords,
+            **keywords or common.long_run(problem.dim),
         )
     error, miss = (
         problem.error(result.draws.reshape(-1, problem.dim)),

@@ -60,17 +60,21 @@ class Atlas(NamedTuple):
     degrees_of_freedom: Numeric = 8.0
 
 
-class LowRankAtlas(Atlas):
-    """An atlas in many dimensions. Its third item, `factors`, is a diagonal and a few directions a chart."""
+@stackable
+class LowRankAtlas(NamedTuple):
+    """An atlas in many dimensions, which goes wherever an `Atlas` does.
 
-    __slots__ = ()
+    Its `factors` hold `scales` (k, d), `directions` (k, r, d) and `stretches` (k, r): for each chart, a
+    diagonal with corrections in a few directions.
+    """
+
+    weights: Array
+    means: Array
+    factors: Any
+    degrees_of_freedom: Numeric = 8.0
 
     @property
-    def factors(self) -> Any:
-        return self[2]
-
-    @property
-    def choleskys(self) -> Array:  # type: ignore[override]
+    def choleskys(self) -> Array:
         """The dense factors of the same charts, computed on demand."""
         return as_dense(self.factors)
 
@@ -121,7 +125,7 @@ class Charts(NamedTuple):
         return rank_of(self.choleskys) is not None
 
     @property
-    def atlas(self) -> Atlas:
+    def atlas(self) -> Any:
         kind = LowRankAtlas if self.is_low_rank else Atlas
         return kind(self.weights, self.means, self.choleskys, self.degrees_of_freedom)
 

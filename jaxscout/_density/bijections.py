@@ -56,6 +56,7 @@ def _leaf_boxes(bounds: Any, periodic: PyTree, position: PyTree) -> list[boxes.B
         boxes.for_each_leaf("periodic", periodic, position, 0, f"`periodic` {_FITS}"),
     )
     template = jax.tree.map(lambda *limits: np.zeros_like(np.broadcast_arrays(*limits)[0]), *sides)
+    boxes.refuse_two_readings(bounds, template)
     box = boxes.make_box(sides[:2], template, jax.tree.map(lambda wraps: wraps > 0, sides[2]))
     parts = [
         None if field is None else jax.tree.leaves(Layout.of(template).unflatten(field)) for field in box

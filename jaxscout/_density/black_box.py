@@ -188,7 +188,8 @@ def black_box(fn: Callable, *, vectorized: bool = False, pool: Any = None) -> Ca
 class DirectCalls:
     """As `Executable`, for a black box: it is called from Python, and no point is padding."""
 
-    cost, has_scores, traced, working_bytes, last_iterations, width = OPAQUE, False, None, 0, 0, 1
+    cost, has_scores, working_bytes, last_iterations, width = OPAQUE, False, 0, 0, 1
+    traced = rounding = None
 
     def __init__(
         self, box: BlackBox, args: tuple, layout: Layout, bounds: Box | None, batch_size: int | None

@@ -101,7 +101,7 @@ class Arguments:
             if index in self.spoilt and self.data[index].dtype.kind != "f":
                 raise ValueError(
                     f"`{name}` holds integers beyond 32 bits, which JAX would wrap around. Subtract an origin"
-                    " from them, or turn on 64 bits with jax.config.update('jax_enable_x64', True)."
+                    " from them, or leave `dtype` unset."
                 )
         if not (rich := self.rich):
             return
@@ -172,9 +172,7 @@ def as_log_densities(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 class Caveats(NamedTuple):
     """What set-up found doubtful in the user's inputs. Each becomes a warning."""
 
-    coarse_data: str | None = None
-    """The name of an argument that reaches the density rounded."""
     nan_gradient: str | None = None
     """The name of a parameter whose gradient is NaN wherever it was tried."""
-    box_readings: tuple[str, str] | None = None
-    """The box that `bounds` was taken for, and the one that SciPy would take it for."""
+    missing_operation: str | None = None
+    """Why JAX cannot run a PyMC model."""

@@ -102,28 +102,36 @@ def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
     return Box(lower, upper, floor, ceiling, periods)
 
 
-def box_readings(bounds: Any, starts: np.ndarray, names: list[str]) -> tuple[str, str] | None:
-    """Two pairs may be (lower, upper), or each parameter's (min, max). Both in words, if both make sense.
+def refuse_two_readings(bounds: Any, position: PyTree, starts: np.ndarray | None = None) -> None:
+    """Two pairs for two parameters may be (lower, upper), or SciPy's (min, max) for each parameter.
 
-    A tuple of lists or of arrays is how the manual writes the first, and is taken at its word.
+    They are refused if they make sense both ways, for any `starts` (h, 2) too. A tuple of lists or of arrays
+    is how SciPy itself writes the first, and is taken at its word.
     """
-    if starts.shape[1] != 2 or not all(type(side) in (list, tuple) and len(side) == 2 for side in bounds):
-        return None
-    if type(bounds) is tuple and all(type(side) is list for side in bounds):
-        return None
+    if Layout.of(position).dim != 2 or any(np.shape(np.array(side, object)) != (2,) for side in bounds):
+        return
+    if type(bounds) is tuple and not all(type(side) is tuple for side in bounds):
+        return
     limits = np.array(
         [[np.nan if limit is None else np.ravel(limit)[0] for limit in side] for side in bounds]
     )
-    ours, theirs = (np.where(np.isnan(box), [-np.inf, np.inf], box) for box in (limits.T, limits))
-    if (ours == theirs).all() or not ((theirs[:, 0] <= starts) & (starts <= theirs[:, 1])).all():
-        return None
-
-    def in_words(box: np.ndarray) -> str:
-        return " and ".join(
-            f"{low:g} < {name} < {high:g}" for name, (low, high) in zip(names, box, strict=True)
+    readings = np.where(np.isnan([limits.T, limits]), [-np.inf, np.inf], [limits.T, limits])
+    lower, upper = readings[..., 0], readings[..., 1]
+    holds_starts = starts is None or ((lower[1] <= starts) & (starts <= upper[1])).all()
+    if (readings[0] == readings[1]).all() or not (holds_starts and (lower < upper).all()):
+        return
+    ours, theirs = (
+        " and ".join(
+            f"{low:g} < {name} < {high:g}"
+            for name, (low, high) in zip(element_names(position), reading, strict=True)
         )
-
-    return (in_words(ours), in_words(theirs)) if (theirs[:, 0] < theirs[:, 1]).all() else None
+        for reading in readings
+    )
+    raise ValueError(
+        f"`bounds` can be read in two ways. As (lower, upper), it gives {ours}: for that, give a tuple of two"
+        f" lists, bounds=({lower[0].tolist()}, {upper[0].tolist()}). As a (min, max) for each parameter, it"
+        f" gives {theirs}: for that, give bounds=({lower[1].tolist()}, {upper[1].tolist()})."
+    )
 
 
 def _step_inside(limit: np.ndarray, sign: int) -> np.ndarray:

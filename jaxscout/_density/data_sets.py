@@ -100,7 +100,9 @@ class SharedModel(NamedTuple):
         """For another set, with a meter of its own."""
         host = self.problem.host
         evaluator = self.evaluator.twin(with_data(self.problem.density, self.first, jax.device_put(data)))
-        return self.problem._replace(host=HostDensity(evaluator, self.problem.starts[0], host.periods))
+        return self.problem._replace(
+            host=HostDensity(evaluator, self.problem.starts[0], host.periods, host.tame)
+        )
 
 
 def closed_over(logdensity_fn: Callable, args: tuple) -> Callable:

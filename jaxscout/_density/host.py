@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxscout._density.batching import BatchDensity
 from jaxscout._density.black_box import DirectCalls
+from jaxscout._density.guard import Guard
 from jaxscout._density.meter import Meter, Stall
+from jaxscout._density.rounding import Rounding, roughness
 from jaxscout._density.staging.devices import Placement
 from jaxscout._density.staging.executable import Executable
 from jaxscout._numerics.backend import is_accelerated
@@ -15,20 +17,21 @@ from jaxscout.base import Numeric
 
 # Models return a number this low to mean a density of zero. No arithmetic survives taking it at its word.
 FLOOR = -1e30
-# The nearest representable points at which a suspect value is tried again.
-_NUM_NEIGHBOURS = 8
 
 
 class HostDensity:
-    """As `BatchDensity`, for NumPy arrays. The density is known to work at `home`."""
+    """As `BatchDensity`, for NumPy arrays. The density is known to work at `home`.
+
+    `tame` (2, d) is the range of its prior, or else a box around the start.
+    """
 
     placement = Placement()
 
     def __init__(
-        self, evaluator: Executable | DirectCalls, home: np.ndarray, periods: Numeric | None
+        self, evaluator: Executable | DirectCalls, home: np.ndarray, periods: Numeric | None, tame: np.ndarray
     ) -> None:
         self.evaluator, self.periods, self.has_scores = evaluator, periods, evaluator.has_scores
-        self.meter, self._home = Meter(), home
+        self.meter, self._home, self.tame = Meter(), home, tame
         # A second program would take longer to compile than the needless gradients take.
         self._always_scores = self.has_scores and (is_cheap(evaluator.cost.operations) or is_accelerated())
 
@@ -69,42 +72,32 @@ class HostDensity:
             self._require_working()
         return rows
 
-    def _are_false(self, points: Numeric, values: Numeric, gains: Numeric) -> Numeric:
-        """Which values change by a good part of their gain when the point moves by its own rounding."""
-        steps = np.random.default_rng(0).integers(-4, 5, (len(points), 1, _NUM_NEIGHBOURS))
-        nudged = points[..., None] + steps * np.spacing(np.abs(points))[..., None]
-        again = self._evaluated(nudged.reshape(len(points), -1), self._always_scores, None)[0]
-        again = again.reshape(len(values), -1)
-        # A peak may stand against a wall. And past the cap, NaN only means that nothing was evaluated.
-        is_excused = (again == -np.inf) | (np.isnan(again) & self.meter.is_exhausted)
-        return ~(is_excused | (np.abs(again - values[:, None]) < gains[:, None] / 10)).all(axis=1)
+    def _bare_values(self, points: Numeric) -> Numeric:
+        return self._evaluated(points, self._always_scores, None)[0]
 
-    def _note_heights(self, points: Numeric, values: Numeric) -> None:
-        """Keep the highest point. One that is made of rounding error becomes NaN in `values`.
+    def rounding(self, point: np.ndarray, value: float) -> Rounding:
+        """At one point with this value: from the trace, or failing that, from the density's roughness."""
+        if (by_trace := self.evaluator.rounding) is not None:
+            return Rounding(*by_trace(point)) if self.meter.charge(1) else Rounding(0.0, 0.0)
+        return Rounding(*np.ravel(roughness(self._bare_values, point[:, None], value)))
 
-        Only a value that would outweigh all else even on a peak as narrow as rounding is suspect. The
-        neck of a funnel, which rounding also roughens, never gains so much.
-        """
-        meter, highest = self.meter, float(self.meter.seen.highest)
-        if not (is_higher := (values > highest) & (values < np.inf)).any():
+    def note_heights(self, points: Numeric, values: Numeric) -> None:
+        """Keep the highest point. A value that is rounding error becomes NaN in `values`."""
+        meter, seen = self.meter, self.meter.seen
+        if seen.highest == np.inf:
+            # These points are off the record.
             return
-        gains = np.where(is_higher, values - highest, 0)
-        suspects = np.flatnonzero(gains > len(points) * -np.log(np.finfo(values.dtype).eps))
-
-        def are_false(chosen: Numeric) -> Numeric:
-            return self._are_false(points[:, chosen].astype(values.dtype), values[chosen], gains[chosen])
-
-        if highest > -np.inf and len(suspects) and are_false([gains.argmax()])[0]:
-            false = suspects[are_false(suspects)]
-            meter.note(false_height=values[false].max(initial=meter.seen.false_height))
-            values[false], is_higher[false] = np.nan, False
-        if is_higher.any():
+        guard = Guard(self.rounding, self._bare_values, None if self.evaluator.rounding else self.tame)
+        meter.update(
+            soundness=guard.applied(meter.reading.soundness, seen.highest_point, seen.highest, points, values)
+        )
+        if (is_higher := (values > seen.highest) & (values < np.inf)).any():
             best = np.where(is_higher, values, -np.inf).argmax()
             meter.note(highest=values[best], highest_point=points[:, best].copy())
 
     def _rows(self, points: Numeric, has_scores: bool, wanted: Numeric | None) -> Numeric:
         rows = self._evaluated(points, has_scores, wanted)
-        self._note_heights(points, rows[0])
+        self.note_heights(points, rows[0])
         if self.meter.seen.highest > FLOOR:
             rows[0, rows[0] <= FLOOR] = -np.inf
         return rows

@@ -97,3 +97,15 @@ def element_names(tree: PyTree, num_leading: int = 0) -> list[str]:
         for name, leaf in named_leaves(tree).items()
         for index in np.ndindex(np.shape(leaf)[num_leading:])
     ]
+
+
+def names_in_order_of(template: PyTree, position: PyTree) -> tuple[str, ...]:
+    """The names of a position's leaves, as the user ordered them."""
+
+    def walk(node: PyTree) -> list[str]:
+        if type(node) in (dict, list, tuple):
+            return [name for part in (node.values() if type(node) is dict else node) for name in walk(part)]
+        return jax.tree.leaves(node)
+
+    names = jax.tree.unflatten(jax.tree.structure(position), named_leaves(position))
+    return tuple(walk(in_order_of(template, names)))

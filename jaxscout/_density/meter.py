@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxscout._density.boundary import WrongReturn
+from jaxscout._density.guard import Soundness
 from jaxscout.base import Numeric
 
 # The latest failures lie nearest to any mass behind them, since a search ends there.
@@ -36,13 +37,11 @@ def describe(error: Exception) -> str:
 class Sightings(NamedTuple):
     """What a run's evaluations have shown beyond their values. Points are flat and unbounded.
 
-    `false_height` is the highest value that was set aside as rounding error. `failed_points` (n, d) are the
-    first point at which the density raised or stalled, and the latest few.
+    `failed_points` (n, d) are the first point at which the density raised or stalled, and the latest few.
     """
 
     highest: Numeric = -np.inf
     highest_point: Numeric = np.zeros(0)
-    false_height: Numeric = -np.inf
     num_failures: Numeric = 0
     first_error: Numeric = ""
     failed_points: Numeric = np.zeros((0, 0))
@@ -66,6 +65,7 @@ class Reading(NamedTuple):
     max_iterations: Numeric = 2**31 - 1
     reach: Numeric | None = None
     seen: Sightings = Sightings()
+    soundness: Soundness = Soundness()
 
 
 class Meter:

@@ -14,6 +14,7 @@ from jaxscout._density.bounds import Box, unconstrain
 from jaxscout._density.layout import Layout, as_arrays
 from jaxscout._numerics.arrays import flatten
 from jaxscout._numerics.backend import on_host, xp
+from jaxscout._plan.checks import TAME_SCALES, TAME_UNITS
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
 from jaxscout.base import Array, Numeric, PyTree
 
@@ -45,6 +46,14 @@ def prior_of_box(box: Box, start: np.ndarray) -> Prior | None:
     has_both = has_lower & has_upper
     centre, scale = np.where(has_both, 0, start), np.where(has_both, 1, _LOG_SCALE)
     return Prior(centre.astype(start.dtype), scale.astype(start.dtype), has_lower | has_upper)
+
+
+def tame_box(prior: Prior | None, starts: np.ndarray) -> np.ndarray:
+    """The range (2, d) of the prior. Where there is none, it is a few units around the starts (h, d)."""
+    box = np.stack([starts.min(axis=0) - TAME_UNITS, starts.max(axis=0) + TAME_UNITS])
+    if prior is None:
+        return box
+    return np.where(prior.is_known, prior.centre + np.outer([-TAME_SCALES, TAME_SCALES], prior.scale), box)
 
 
 def _is_distribution(node: Any) -> bool:

@@ -1,7 +1,5 @@
 """The user's density, start, data and bounds, as one function of flat, unbounded points."""
 
-import types
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +25,10 @@ class Problem(NamedTuple):
     """`starts` (h, d) are flat and unbounded, in the precision that sampling uses.
 
     `data` are the numbers in `args`, and `constants` all that the density reads. One that `is_model` came
-    from NumPyro or PyMC, which give its bounds and its precision, and `site_names` its variable for each
-    site. A black box in compiled code leaves its
-    `errors` here. `simplexes` are the layers that take a model's simplexes to isometric log ratios.
+    from NumPyro or PyMC, which give its bounds. A black box in compiled code leaves its `errors` here.
+    `simplexes` are the layers that take a model's simplexes to isometric log ratios. The density
+    `has_callbacks` if the user's own JAX code calls back to Python. `variables` are the names of the
+    position's leaves, in the order in which the user wrote them.
     """
 
     host: HostDensity
@@ -42,10 +41,11 @@ class Problem(NamedTuple):
     mesh: Mesh | None
     prior: Prior | None = None
     is_model: bool = False
-    site_names: Mapping[str, str] = types.MappingProxyType({})
     caveats: Caveats = Caveats()
     errors: list[Exception] | None = None
     simplexes: tuple[Any, ...] = ()
+    has_callbacks: bool = False
+    variables: tuple[str, ...] = ()
 
     @property
     def density(self) -> BatchDensity:

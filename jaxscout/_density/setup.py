@@ -2,29 +2,33 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxscout._density.batching import BatchDensity
 from jaxscout._density.black_box import BlackBox, DirectCalls
-from jaxscout._density.boundary import Arguments, Caveats, as_traced, in_order_of
-from jaxscout._density.bounds import Box, box_readings, constrain, unconstrain
+from jaxscout._density.boundary import Arguments, Caveats, in_order_of
+from jaxscout._density.bounds import Box, constrain, unconstrain
 from jaxscout._density.host import HostDensity
-from jaxscout._density.layout import Layout, as_arrays, element_names
-from jaxscout._density.prior import draw_prior, prior_of_box, prior_within
+from jaxscout._density.layout import Layout, as_arrays, element_names, names_in_order_of
+from jaxscout._density.prior import draw_prior, prior_of_box, prior_within, tame_box
 from jaxscout._density.problem import Problem
+from jaxscout._density.staging import tracing
 from jaxscout._density.staging.cost import estimate, largest_bytes
 from jaxscout._density.staging.devices import Placement, chain_mesh, to_devices
 from jaxscout._density.staging.executable import Executable
-from jaxscout._density.staging.programs import Constants, Program, is_key
-from jaxscout._density.staging.tracing import trace
+from jaxscout._density.staging.interpreter import widened
+from jaxscout._density.staging.precision import for_callbacks
+from jaxscout._density.staging.programs import Constants, Program
 from jaxscout._density.starts import check_starts, nan_gradient, starts_and_box
 from jaxscout._numerics.arrays import evaluate
-from jaxscout._plan.budget import DEFAULT_BUDGET, Budget, plan_lanes
+from jaxscout._plan.budget import NO_BUDGET, Budget, plan_lanes
 from jaxscout._plan.sizes import DENSE_DIM
 from jaxscout.base import Array, PyTree, full_precision, standard_rules
 
@@ -38,10 +42,13 @@ class _FlatModel:
 
     def __call__(self, constants: Constants, box: Box | None, free: Array) -> Array:
         point, log_jacobian = (free, 0) if box is None else constrain(box, free)
-        return self.program(constants, *jax.tree.leaves(self.layout.unflatten(point)))[0] + log_jacobian
+        value = self.program(constants, *jax.tree.leaves(self.layout.unflatten(point)))[0]
+        return (value + log_jacobian).astype(jnp.promote_types(value.dtype, free.dtype))
 
 
-def _traced(logdensity_fn: Callable, position: PyTree, arguments: Arguments) -> tuple:
+def _traced(logdensity_fn: Callable, position: PyTree, arguments: Arguments, is_widened: bool) -> tuple:
+    trace = functools.partial(tracing.trace, rewrite=widened) if is_widened else tracing.trace
+
     def logdensity(position: PyTree, args: tuple) -> Array:
         with full_precision():
             value = logdensity_fn(position, *args)
@@ -65,17 +72,6 @@ def _traced(logdensity_fn: Callable, position: PyTree, arguments: Arguments) -> 
         raise arguments.refusal(arguments.rich[0]) from error
 
 
-def _coarse_data(arguments: Arguments, constants: Constants) -> str | None:
-    """An argument that rounding spoils, and that the density hands to JAX as it is."""
-    for index in arguments.spoilt:
-        narrowed = as_traced(arguments.data[index])
-        if any(
-            np.array_equal(narrowed, array, equal_nan=True) for array in constants.arrays if not is_key(array)
-        ):
-            return arguments.names[index]
-    return None
-
-
 def make_problem(
     logdensity_fn: Callable,
     initial_position: PyTree,
@@ -86,10 +82,12 @@ def make_problem(
     prior: Any = None,
     mesh: Mesh | None = None,
     start_per_chain: bool = False,
-    budget: Budget = DEFAULT_BUDGET,
+    budget: Budget = NO_BUDGET,
     batch_size: int | None = None,
     is_for_atlas: bool = True,
+    dtype: Any = None,
 ) -> Problem:
+    """The sampler works in `dtype`, which JAX's settings must allow; with none, in that of its inputs."""
     if not callable(logdensity_fn):
         raise TypeError(
             f"`logdensity_fn` must be a function of the position; got {type(logdensity_fn).__name__}."
@@ -102,25 +100,30 @@ def make_problem(
         direct = logdensity_fn if is_for_atlas else None
     # NumPy code works in float64, whatever JAX does.
     with jax.enable_x64(True) if direct else contextlib.nullcontext():
-        if isinstance(logdensity_fn, BlackBox):
+        if isinstance(logdensity_fn, BlackBox) or dtype == np.float64:
             initial_position = jax.tree.map(
                 lambda x: x.astype(float), as_arrays("initial_position", initial_position)
             )
         starts, position, box = starts_and_box(initial_position, start_per_chain, bounds, periodic)
     arguments, layout, mesh = Arguments(args), Layout.of(position), chain_mesh(mesh)
     free = starts if box is None else unconstrain(box, starts)
-    periods = None if box is None else box.periods
+    free = free.astype(dtype or free.dtype)
+    periods = None if box is None or box.periods is None else box.periods.astype(free.dtype)
 
     evaluator: Executable | DirectCalls
     if direct:
         constants, evaluator = Constants([], {}), DirectCalls(direct, tuple(args), layout, box, batch_size)
+        layout = Layout.of(jax.tree.map(lambda leaf: leaf.astype(free.dtype), position))
     else:
         if isinstance(logdensity_fn, BlackBox):
             # JAX has no need to see its data.
-            program, constants, shape = trace(lambda one, _: logdensity_fn(one, *args), position, [])
+            program, constants, shape = tracing.trace(lambda one, _: logdensity_fn(one, *args), position, [])
         else:
             program, constants, shape = _traced(
-                lambda one, *args: logdensity_fn(in_order_of(template, one), *args), position, arguments
+                lambda one, *args: logdensity_fn(in_order_of(template, one), *args),
+                position,
+                arguments,
+                dtype == np.float64,
             )
         # With float64 data and a float32 start, the sampler works in the density's precision.
         free = free.astype(np.promote_types(shape.dtype, free.dtype))
@@ -138,7 +141,7 @@ def make_problem(
     if prior is not None:
         guide = prior_within(box, draw_prior(prior, layout), free.dtype)
     problem = Problem(
-        host=HostDensity(evaluator, free[0], periods),
+        host=HostDensity(evaluator, free[0], periods, tame_box(guide, free)),
         starts=free,
         layout=layout,
         box=box,
@@ -148,12 +151,11 @@ def make_problem(
         mesh=mesh,
         prior=guide,
         errors=errors,
+        variables=names_in_order_of(template, position),
+        has_callbacks=evaluator.cost.has_callbacks and not isinstance(logdensity_fn, BlackBox),
     )
-    caveats = Caveats(
-        nan_gradient=nan_gradient(problem, check_starts(problem, starts)),
-        coarse_data=_coarse_data(arguments, constants),
-        box_readings=None if bounds is None else box_readings(bounds, starts, problem.names),
-    )
+    with for_callbacks(problem.has_callbacks):
+        caveats = Caveats(nan_gradient=nan_gradient(problem, check_starts(problem, starts)))
     # In many dimensions, nothing works without the rest of the gradient.
     if caveats.nan_gradient and layout.dim <= DENSE_DIM:
         problem.host.drop_scores()

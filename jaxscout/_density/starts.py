@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.boundary import WrongReturn
-from jaxscout._density.bounds import NOT_PAIRS, Box, make_box
+from jaxscout._density.bounds import NOT_PAIRS, Box, make_box, refuse_two_readings
 from jaxscout._density.layout import Layout, as_arrays, element_names
 from jaxscout._density.meter import describe
 from jaxscout._density.problem import Problem
@@ -44,6 +44,8 @@ def starts_and_box(
     box = None
     if bounds is not None or periodic is not None:
         box = make_box((None, None) if bounds is None else bounds, position, periodic)
+        if bounds is not None:
+            refuse_two_readings(bounds, position, starts)
         if box.periods is not None:
             with np.errstate(invalid="ignore"):
                 turned = box.lower + (starts - box.lower) % box.periods
@@ -68,7 +70,7 @@ def check_starts(problem: Problem, user_starts: np.ndarray) -> np.ndarray:
         )
     )
     if np.isfinite(values := rows[0]).all():
-        meter.note(highest=values.max(), highest_point=problem.starts[values.argmax()])
+        problem.host.note_heights(problem.starts.T, values.astype(problem.starts.dtype))
         return rows[1:, 0]
     if problem.errors:
         meter.error = problem.errors[0]

@@ -20,12 +20,18 @@ BATCH_OPERATIONS = 2**26
 # On an accelerator, a batch this wide takes about as long as one point.
 DEVICE_WIDTH = 512
 
-# With neither keyword, a run is sized for about the effective sample that its default draws hold.
-DEFAULT_ESS = 2**20
+# The `target_ess` of a call that gives no size and no budget. A mean then has an error of 0.02 of its sd.
+DEFAULT_TARGET = 2000.0
+# A run with no `target_ess` is planned for at most this effective sample, which its usual draws hold.
+LARGEST_ESS = 2**20
 # With only a cap, the effective sample that each evaluation is expected to buy.
 ESS_PER_EVALUATION = 1 / 8
-# R-hat is about 1 + 1 / this.
-ESS_PER_CHAIN = 80
+# The effective draws of each chain. R-hat is about 1 + 1 / this, and the worst parameter's twice as far from
+# 1.
+ESS_PER_CHAIN = 200
+# Where R-hat does not end the run, more and shorter chains are quicker: in warm-up, and for given
+# `num_draws`.
+ESS_PER_SHORT_CHAIN = 80
 # In draws for each effective one: what to allow for where the draws are fixed, and where a run gives up.
 USUAL_CORRELATION_TIME, LONGEST_CORRELATION_TIME = 4, 200
 # From one look at the effective sample to the next. A run overshoots by half of this on average.
@@ -37,10 +43,14 @@ KERNEL_WARMUP_SHARE = 0.4
 
 
 class Budget(NamedTuple):
-    """The default is a budget like any other: it has no cap, and expects `DEFAULT_ESS`."""
+    """What a run is asked for. With neither a target nor a cap, it has a fixed number of draws.
+
+    One that `is_default` was not asked for anything, so nothing says that its search may be light.
+    """
 
     target_ess: float | None = None
     max_evaluations: int | None = None
+    is_default: bool = False
 
     @property
     def cap(self) -> float:
@@ -48,10 +58,18 @@ class Budget(NamedTuple):
 
     @property
     def expected_ess(self) -> float:
-        return min(self.target_ess or DEFAULT_ESS, self.cap * ESS_PER_EVALUATION)
+        return min(self.target_ess or LARGEST_ESS, self.cap * ESS_PER_EVALUATION)
+
+    def searched_ess(self, cost: float) -> float:
+        """The effective sample that the search is sized for, if an evaluation takes `cost` operations.
+
+        By default a cheap density gets the fullest search, and a dearer one as much as takes the same time.
+        """
+        affordable = LARGEST_ESS * min(CHEAP_OPERATIONS / max(cost, 1), 1)
+        return max(self.expected_ess, self.is_default * affordable)
 
 
-DEFAULT_BUDGET = Budget()
+DEFAULT_BUDGET, NO_BUDGET = Budget(DEFAULT_TARGET, is_default=True), Budget()
 
 
 def is_host_bound(operations: float) -> bool:
@@ -73,7 +91,12 @@ def power_of_two(count: float, least: int, most: int) -> int:
 
 
 def sampling_chains(budget: Budget, most: int) -> int:
-    return power_of_two(budget.expected_ess / ESS_PER_CHAIN, 4, most)
+    """The largest power of two that leaves each chain its effective draws."""
+    return power_of_two(budget.expected_ess / ESS_PER_CHAIN / 2**0.5, 4, most)
+
+
+def short_chains(budget: Budget, most: int) -> int:
+    return power_of_two(budget.expected_ess / ESS_PER_SHORT_CHAIN, 4, most)
 
 
 def warm_chains_within(budget: Budget, most: int) -> int:
@@ -85,9 +108,8 @@ def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
     most = 32 if is_fragile else 2 * DEVICE_WIDTH if is_accelerated() else 128
-    # Padding counts as evaluations, so under a cap no batch is wider than the chains of either phase.
-    least = 16 if budget.max_evaluations is None else 1
-    lanes = max(min(sampling_chains(budget, most), warm_chains_within(budget, most)), least)
+    # Padding counts as evaluations, so no batch is wider than the chains of either phase.
+    lanes = min(sampling_chains(budget, most), warm_chains_within(budget, most))
     if is_accelerated():
         return max(lanes, warm_chains_within(budget, min(DEVICE_WIDTH, most)))
     return power_of_two(BATCH_OPERATIONS / max(operations, 1), 1, lanes)
@@ -102,7 +124,7 @@ def run_shape(
     """
     num_chains, num_draws = given
     if num_chains is None:
-        num_chains = sampling_chains(budget, usual[0])
+        num_chains = (short_chains if num_draws else sampling_chains)(budget, usual[0])
         if num_draws is not None and budget.target_ess is not None:
             num_chains = max(num_chains, math.ceil(USUAL_CORRELATION_TIME * budget.expected_ess / num_draws))
     total = usual[0] * usual[1]

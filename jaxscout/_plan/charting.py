@@ -66,9 +66,9 @@ VISIBLE_SAVING = 0.3
 FEW_CHAINS = 32
 # In standard errors, squared: far enough out that hundreds of coordinates raise no false alarm of drift.
 DRIFT_SQUARED = 20
-# Warm-up begins again if the draws' correlation time is this many times what it foretold. That happens at
-# most so often, and only within this share of a cap.
-SURPRISE, MAX_THAWS, THAWING_SHARE = 3, 2, 0.4
+# Warm-up begins again if the draws' correlation time is this many times what it foretold. That happens only
+# within this share of a cap.
+SURPRISE, THAWING_SHARE = 3, 0.4
 # Evaluations for each effective draw, with as good an atlas as can be hoped for.
 LEAST_COST = 2
 

@@ -4,6 +4,7 @@ Plans are static under `jit`. Each stage takes its own part, so that a change el
 """
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from jaxscout._numerics import validate
 from jaxscout._plan.budget import (
     CHAIN_OVERHEAD,
-    DEFAULT_BUDGET,
     MOVE_OVERHEAD,
+    NO_BUDGET,
     Budget,
     is_cheap,
     power_of_two,
     sampling_chains,
+    short_chains,
     warm_chains_within,
 )
 from jaxscout._plan.tempering import SMC_LEAPFROG_STEPS
@@ -106,8 +108,8 @@ class LadderPlan:
 class AtlasPlan:
     """`num_chains` and `num_draws` are the default shape, of which a budget uses `num_sampling` chains.
 
-    `free_chains` are as many chains as cost what the host spends on a move anyway. A batch
-    of `width` points costs what one point does.
+    `free_chains` are as many chains as cost what the host spends on a move anyway. The search is sized for
+    an effective sample of `searched_ess`. A batch of `width` points costs what one point does.
     """
 
     survey: SurveyPlan
@@ -120,6 +122,7 @@ class AtlasPlan:
     num_draws: int
     num_sampling: int
     free_chains: float
+    searched_ess: float
     width: int = 1
 
 
@@ -157,11 +160,13 @@ def plan_marginal(dim: int, num_scouts: int, width: int = 1) -> SurveyPlan:
     return plan if width == 1 else _survey_at_width(plan, width // 2)
 
 
-def _affordable_scouts(full: SurveyPlan, budget: Budget, operations: float, thoroughness: float) -> int:
+def _affordable_scouts(
+    full: SurveyPlan, budget: Budget, searched_ess: float, operations: float, thoroughness: float
+) -> int:
     # As many as take a few milliseconds a step, and about as long as a thousand effective draws;
     lean = min(2**22 / max(operations, 1), 2**19 / full.max_climb_iterations**2)
     # or as many as the draws that are asked for justify.
-    wanted = max(np.clip(lean, LEAST_SCOUTS, 256), budget.expected_ess / 64)
+    wanted = max(np.clip(lean, LEAST_SCOUTS, 256), searched_ess / 64)
     # A climb takes about 40 evaluations, and a wave may have a fifth of a cap.
     return min(power_of_two(min(thoroughness * wanted, budget.cap / 200), 8, 2**30), full.num_scouts)
 
@@ -173,7 +178,7 @@ def _plan_charting(
     most = max(_usual_chains(dim, effort) // 8, 16) if is_wide else _usual_chains(dim, effort)
     # Warm-up needs a few chains to tell noise from signal. On a cheap density, more are nearly free.
     least = 32 if is_cheap(operations) and is_chartable else 16
-    num_chains = min(max(sampling_chains(budget, most), least), warm_chains_within(budget, most))
+    num_chains = min(max(short_chains(budget, most), least), warm_chains_within(budget, most))
     return ChartingPlan(
         num_chains=num_chains,
         max_chains=warm_chains_within(budget, most),
@@ -279,18 +284,23 @@ def plan_atlas(
     dim: int,
     effort: float = 1.0,
     *,
-    budget: Budget = DEFAULT_BUDGET,
+    budget: Budget = NO_BUDGET,
     operations: float = 0.0,
     num_chains: int | None = None,
     has_scores: bool = True,
     doubt: int = 0,
+    is_opaque: bool = False,
 ) -> AtlasPlan:
-    """`operations` are an evaluation's. Each level of `doubt` makes a lean search four times as thorough."""
+    """`operations` are an evaluation's. Each level of `doubt` makes a lean search four times as thorough.
+
+    A density that `is_opaque` runs code that JAX cannot see into, and which may take any time.
+    """
     validate.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
     # It takes scores to fit a large covariance from few draws.
     is_wide = dim > DENSE_DIM and has_scores
     full = _plan_survey(dim, effort, is_wide, has_scores)
-    num_scouts = _affordable_scouts(full, budget, operations, effort * 4**doubt)
+    searched_ess = budget.searched_ess(math.inf if is_opaque else operations)
+    num_scouts = _affordable_scouts(full, budget, searched_ess, operations, effort * 4**doubt)
     charting, share = (
         _plan_charting(dim, effort, has_scores, budget, operations),
         4 * num_scouts / full.num_scouts,
@@ -299,7 +309,7 @@ def plan_atlas(
     usual_draws = 2000 if dim <= ROOMY_DIM else 1000 if dim <= CHARTABLE_DIM else 500
     # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
     num_annealed = (1600 if dim <= ROOMY_DIM else max(800, 40 * dim)) * effort
-    num_annealed *= 4 ** min(doubt, 0) * np.clip((budget.expected_ess / 2**13) ** 0.5, 1, 4)
+    num_annealed *= 4 ** min(doubt, 0) * np.clip((searched_ess / 2**13) ** 0.5, 1, 4)
     return AtlasPlan(
         survey=dataclasses.replace(full, num_scouts=num_scouts, climbs_on=doubt > 0),
         charting=charting,
@@ -321,6 +331,7 @@ def plan_atlas(
         num_chains=num_chains,
         # Draws shrink as they get wider; fewer chains make up the total, as far as patience allows.
         num_draws=min(max(_usual_chains(dim) // num_chains, 1) * usual_draws, 20_000),
+        searched_ess=searched_ess,
         num_sampling=sampling_chains(budget, _usual_chains(dim, effort)),
         # Under a small cap, or from a warm start, it is evaluations that count, and not time.
         free_chains=min(MOVE_OVERHEAD / (operations + CHAIN_OVERHEAD), budget.cap / 2**13) * (doubt >= 0),

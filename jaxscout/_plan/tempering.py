@@ -32,6 +32,8 @@ MAX_MISSING = 0.004
 # Two log evidences differ once they are this many standard errors apart, which a few islands estimate
 # loosely.
 GAP_ERRORS = 4.0
+# In log evidence. With a larger error, annealing could not have noticed that most of the mass was missing.
+LARGEST_ANNEALING_ERROR = 1.0
 # Until it has found something, the second opinion may cost this share of the rest of the run.
 CROSS_CHECK_SHARE = 0.25
 # With fewer, the metric that the particles give each other is mostly noise.

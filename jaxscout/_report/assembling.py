@@ -6,7 +6,8 @@ import functools
 import numpy as np
 
 from jaxscout._density.problem import Problem
-from jaxscout._report.checks.texts import Doubt, precision_remedy
+from jaxscout._report.checks.texts import Doubt
+from jaxscout._report.checks.verdict import FAILED
 from jaxscout._report.findings import ALIGNED, Block, Findings
 from jaxscout._report.learnt import Learnt
 from jaxscout._report.modes.labelling import label_draws
@@ -17,16 +18,15 @@ _KEPT_DRAWS = 64
 
 
 def caveats_of(problem: Problem) -> list[str]:
-    coarse_data, nan_gradient, readings = problem.caveats
-    doubts = []
-    if coarse_data:
-        doubts.append(
-            Doubt.COARSE_DATA(name=coarse_data, remedy=precision_remedy("float32", problem.is_model))
+    nan_gradient, missing_operation = problem.caveats
+    doubts = [Doubt.NAN_GRADIENT(name=nan_gradient)] if nan_gradient else []
+    if missing_operation:
+        remedy = (
+            "Install that: `pip install tfp-nightly`."
+            if "tfp-nightly" in missing_operation
+            else "Write that part with other operations, or register it with PyTensor's `jax_funcify`."
         )
-    if nan_gradient:
-        doubts.append(Doubt.NAN_GRADIENT(name=nan_gradient))
-    if readings:
-        doubts.append(Doubt.TWO_PAIRS(ours=readings[0], theirs=readings[1]))
+        doubts.append(Doubt.MISSING_OPERATION(reason=missing_operation, remedy=remedy))
     return doubts
 
 
@@ -50,10 +50,21 @@ def _learnt(problem: Problem, draws: Block, findings: Findings) -> Learnt:
     )
 
 
+def _why_no_evidence(findings: Findings) -> str | None:
+    failures = {name for name, verdict in findings.verdicts.items() if verdict.outcome == FAILED}
+    if "tails" in failures:
+        return "the density may have no finite integral"
+    if "precision" in failures:
+        return "rounding error spoils the density"
+    if findings.log_evidence_se == np.inf:
+        return "the fitted proposal hardly overlaps the draws"
+    return None
+
+
 def flat_result(problem: Problem, method: str, draws: Block, findings: Findings) -> Result:
     """Its draws and modes are within the bounds, but still flat. It takes over the arrays of `draws`."""
     meter, verdicts, learnt = problem.host.meter, findings.verdicts, _learnt(problem, draws, findings)
-    seen, diverging = meter.seen, draws.stats.pop("diverging", None)
+    seen = meter.seen
     draws.stats.pop(ALIGNED, None)
     problem.constrain_in_place(draws.points, draws.stats["logdensity"])
     return Result(
@@ -73,17 +84,18 @@ def flat_result(problem: Problem, method: str, draws: Block, findings: Findings)
         first_failure=f"at {problem.describe(seen.failed_points[0])}, with {seen.first_error}"
         if seen.num_failures
         else None,
-        num_divergences=0 if diverging is None else int(diverging.sum()),
-        _diverging=diverging,
+        num_divergences=int(np.sum(draws.stats.get("diverging", 0))),
         _reparameterised=findings.reparameterised,
         _learnt=learnt,
         _symmetry=findings.symmetry,
+        _labels_switch=findings.labels_switch,
+        _leading=problem.variables,
         _labelled=findings.labelling
         and functools.partial(
             label_draws, findings.labelling, problem.box, draws.points, draws.stats["logdensity"]
         ),
         _reasons={name: verdict.reason for name, verdict in verdicts.items() if verdict.reason},
-    )
+    )._without_evidence(_why_no_evidence(findings))
 
 
 def unflattened(problem: Problem, result: Result, caveats: list[str]) -> Result:

@@ -12,18 +12,17 @@ from jaxscout._atlas.reparameterisation.density import mapped
 from jaxscout._atlas.symmetry.group import log_order
 from jaxscout._density.problem import Problem
 from jaxscout._plan.charting import BLOCK, STUCK_EXCESS
-from jaxscout._plan.checks import MIN_MODE_WEIGHT
+from jaxscout._plan.checks import MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._report.checks.divergences import check_divergences
 from jaxscout._report.checks.failures import check_failures
 from jaxscout._report.checks.high_point import check_high_point
-from jaxscout._report.checks.resolution import resolution_doubts
 from jaxscout._report.checks.search import check_annealing, check_ladder, check_modes, check_survey
 from jaxscout._report.checks.texts import Doubt
-from jaxscout._report.checks.verdict import INCONCLUSIVE, failed, inconclusive
+from jaxscout._report.checks.verdict import INCONCLUSIVE, inconclusive
 from jaxscout._report.evidence import bridge, ladder_bridges
 from jaxscout._report.findings import Block, Findings
-from jaxscout._report.modes.copies import Copies, Listed, under_symmetry
+from jaxscout._report.modes.copies import Copies, Listed, labels_switch, under_symmetry
 from jaxscout._report.modes.labelling import Labelling
 from jaxscout._report.modes.listing import WEIGHED_DRAWS, Group, list_modes, some_draws
 from jaxscout._report.reparameterisation import describe_reparameterisation
@@ -57,19 +56,22 @@ def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[
 
 def _modes(
     problem: Problem, frozen: Frozen, groups: list[Group], ceiling: float, draws: Block
-) -> tuple[Labelling, Listed, str | None]:
-    """Also returns any symmetry in words."""
+) -> tuple[Labelling, Listed, str | None, bool]:
+    """Also returns any symmetry in words, and whether it relabels separate modes exactly."""
     charts, mapping, found = frozen.charts, frozen.reparameterisation, frozen.survey.found
-    groups = [group for group in groups if group.weight >= MIN_MODE_WEIGHT]
-    labelling = Labelling.of(charts, mapping, groups, ceiling)
-    if found is None or not groups:
-        return labelling, [(group.location, group.weight) for group in groups], None
     points, logdensity = some_draws(draws, WEIGHED_DRAWS)
-    blank = Copies(found.symmetry, mapping.base, charts.periods, points[:, :0], points[:, :0])
-    copies, listed, words = under_symmetry(
-        found, blank, charts, groups, (points, labelling.group_of(points, logdensity)), problem.names
+    labelling = Labelling(
+        used(charts), mapping, [each for each in groups if each.weight >= MIN_MODE_WEIGHT], ceiling
     )
-    return labelling._replace(copies=copies), listed, words
+    with problem.host.meter.off_the_record():
+        labelling = labelling.without_backgrounds(problem.host, points, logdensity)
+    if found is None or not (groups := labelling.groups):
+        return labelling, [(group.location, group.weight) for group in labelling.groups], None, False
+    some = points, labelling.group_of(points, logdensity)
+    blank = Copies(found.symmetry, mapping.base, charts.periods, points[:, :0], points[:, :0])
+    copies, listed, words = under_symmetry(found, blank, charts, groups, some, problem.names)
+    is_exact = found.unevenness <= NEGLIGIBLE_DIFFERENCE
+    return labelling._replace(copies=copies), listed, words, bool(is_exact and labels_switch(copies, *some))
 
 
 def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
@@ -106,7 +108,7 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         }
         # Both rest on the ladder's draws. Where the atlas covers most, its one bridge is the more exact.
         error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
-    labelling, listed, symmetry = _modes(problem, frozen, groups, ceiling, draws)
+    labelling, listed, symmetry, is_switching = _modes(problem, frozen, groups, ceiling, draws)
     has_several = tempering is None and bool(
         sum(group.weight >= MIN_MODE_WEIGHT for group in groups) > 1 or survey.num_alone > 1
     )
@@ -125,8 +127,6 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
     }
     if problem.host.has_scores and tempering is None:
         verdicts["divergences"] = check_divergences(problem, draws, int(frozen.tuning.num_local_moves))
-    if doubts := resolution_doubts(problem, reparameterisation, draws):
-        verdicts["precision"] = failed(*doubts)
     if problem.host.evaluator.cost.is_fragile:
         verdicts["failures"] = check_failures(
             problem, linearised(charts, lambda points: reparameterisation.forward(points)[0])
@@ -167,6 +167,7 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         search=search,
         labelling=labelling,
         symmetry=symmetry,
+        labels_switch=is_switching,
         reparameterised=describe_reparameterisation(reparameterisation, problem.names),
         peaks=used(frozen.peaks.as_charts()).atlas,
         cost=float(frozen.correlation_time * jax.tree.map(int, frozen.tuning).evaluations(0, BLOCK) / BLOCK),

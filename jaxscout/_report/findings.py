@@ -42,7 +42,8 @@ class Block(NamedTuple):
 class Findings(NamedTuple):
     """What a method adds to the draws. `modes` pairs flat unbounded locations with weights.
 
-    `peaks`, `cost` and `tempering` are as in `Learnt`. `symmetry` describes any in words.
+    `peaks`, `cost` and `tempering` are as in `Learnt`. `symmetry` describes any in words, and the
+    `labels_switch` if it relabels separate modes exactly.
     """
 
     warnings: list[str]
@@ -58,3 +59,4 @@ class Findings(NamedTuple):
     tempering: dict[str, Any] | None = None
     labelling: Any = None
     symmetry: str | None = None
+    labels_switch: bool = False

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import html
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,21 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._density.bijections import onto_box
-from jaxscout._density.layout import element_names
 from jaxscout._numerics import validate
-from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._report.arviz import Annotations, to_arviz
 from jaxscout._report.checks.texts import Doubt, warn
-from jaxscout._report.checks.verdict import OUTCOMES
 from jaxscout._report.learnt import Learnt, flat_box, frozen_kernel
 from jaxscout._report.modes.labelling import Labelled
+from jaxscout._report.printing import Part, as_html, as_text, printed_parts
 from jaxscout._report.search import Search
-from jaxscout._report.summary import Summary, printable, summarise
+from jaxscout._report.summary import Summary, summarise
 from jaxscout._storage import records, trees
-from jaxscout._storage.migrations import Record
+from jaxscout._storage.migrations import Record, as_json, from_json
 from jaxscout.base import Array, PyTree, SamplingAlgorithm
-
-_SHOWN_ROWS = 10
+from jaxscout.diagnostics import mcse_mean
 
 
 def _converted(labelled: Labelled | Callable[[], Labelled], convert: Callable[[PyTree], PyTree]) -> Labelled:
@@ -34,7 +30,7 @@ def _converted(labelled: Labelled | Callable[[], Labelled], convert: Callable[[P
 
 
 class Mode(NamedTuple):
-    """A peak of the density, like the position, and the share of the draws around it."""
+    """A peak of the density, like the position, and the share of the mass that is that peak's own."""
 
     location: PyTree
     weight: float
@@ -46,11 +42,13 @@ class Result:
 
     Attributes:
         draws: like the position, with leading axes (chain, draw).
-        stats: (chain, draw) arrays: "logdensity", "is_accepted", "is_nan", and "is_swapped" if chains swap.
+        stats: (chain, draw) arrays: "logdensity", "is_accepted" and "is_nan"; "is_swapped" if chains swap,
+            and otherwise "diverging" for the default method.
         warnings: reasons for doubt, each with a remedy; empty when healthy.
         num_evaluations: evaluations of the density, with or without its gradient, in the whole run.
         num_nan_proposals: steps after warm-up that rejected a proposal because its density was NaN.
-        log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Atlas only.
+        log_evidence, log_evidence_se: the log of the density's integral, and its standard error. Both are
+            NaN where that is not the model's evidence, and the printed result says why. Atlas only.
         modes: heaviest first. Under a symmetry with many copies, each stands for all of its own. Atlas only.
         parameters: the frozen kernel's keywords, on flattened and unbounded positions.
         search: how thorough the search for modes was. Atlas only.
@@ -74,18 +72,26 @@ class Result:
     num_failures: int = 0
     first_failure: str | None = None
     num_divergences: int = 0
-    _diverging: np.ndarray | None = None
     _reparameterised: str | None = None
     _reasons: dict[str, str] | None = None
     _annotations: Annotations | None = None
     _learnt: Learnt | None = None
     _symmetry: str | None = None
+    _labels_switch: bool = False
+    _leading: tuple[str, ...] = ()
+    _no_evidence: str | None = None
     _labelled: Labelled | Callable[[], Labelled] | None = None
 
     def _converted(self, convert: Callable[[PyTree], PyTree]) -> "Result":
         """With its draws in other terms, the aligned ones too."""
         labelled = self._labelled and functools.partial(_converted, self._labelled, convert)
         return dataclasses.replace(self, draws=convert(self.draws), _labelled=labelled)
+
+    def _without_evidence(self, reason: str | None) -> "Result":
+        """If there is a `reason` why its estimate is not the model's evidence."""
+        if reason is None or self.log_evidence is None:
+            return self
+        return dataclasses.replace(self, log_evidence=np.nan, log_evidence_se=np.nan, _no_evidence=reason)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_labelled": self._labels}
@@ -106,6 +112,13 @@ class Result:
             return None
         return np.full(self.stats["logdensity"].shape, len(self.modes) - 1, np.int32)
 
+    @functools.cached_property
+    def mode_weight_se(self) -> np.ndarray | None:
+        """The Monte Carlo standard error of each mode's weight. It is None where `mode_labels` is."""
+        if (labels := self.mode_labels) is None:
+            return None
+        return np.nan_to_num([mcse_mean(labels == mode) for mode in range(len(self.modes or []))])
+
     @property
     def aligned_draws(self) -> PyTree:
         """Like `draws`, with the labels and signs of any symmetry made consistent."""
@@ -121,7 +134,7 @@ class Result:
             return summarise(self.draws)
         if (labels := self.mode_labels) is None:
             raise ValueError(
-                "This result has no `mode_labels`: only the default method gives them, from this release on."
+                "This result has no `mode_labels`: only the default method gives them, since format 3."
             )
         count = len(self.modes or [])
         if isinstance(mode, bool) or not isinstance(mode, int | np.integer) or not 0 <= mode < count:
@@ -135,9 +148,7 @@ class Result:
         From NumPyro or PyMC it has the model's dims, coords, and observed and constant data, and with
         `log_likelihood` also the pointwise log likelihood of the model as it was when sampled.
         """
-        is_known = self._diverging is not None and self._diverging.shape == self.stats["logdensity"].shape
-        stats = self.stats | ({"diverging": self._diverging} if is_known else {})
-        return to_arviz(self.draws, stats, self._annotations, log_likelihood)
+        return to_arviz(self.draws, self.stats, self._annotations, log_likelihood)
 
     def kernel(
         self,
@@ -182,26 +193,27 @@ class Result:
         if (annotations := fields.pop("_annotations")) is not None:
             stored = annotations._asdict()
             del stored["log_likelihood"]
-            descriptions["annotations"] = records.as_json(trees.encode(stored, arrays))
-        descriptions["result"] = records.as_json(trees.encode(fields, arrays))
+            descriptions["annotations"] = as_json(trees.encode(stored, arrays))
+        descriptions["result"] = as_json(trees.encode(fields, arrays))
         return arrays | descriptions
 
     @classmethod
     def _from_record(cls, record: Record) -> "Result":
-        fields = trees.decode(records.from_json(record["result"]), record)
+        fields = trees.decode(from_json(record["result"]), record)
         fields["modes"] = None if fields["modes"] is None else [Mode(*mode) for mode in fields["modes"]]
         fields["search"] = Search(**fields["search"]) if fields.get("search") else None
         fields["_learnt"] = Learnt(**fields["_learnt"]) if fields.get("_learnt") else None
         fields["_labelled"] = Labelled(*fields["_labelled"]) if fields.get("_labelled") else None
         if "annotations" in record:
-            fields["_annotations"] = Annotations(
-                **trees.decode(records.from_json(record["annotations"]), record)
-            )
+            fields["_annotations"] = Annotations(**trees.decode(from_json(record["annotations"]), record))
         return cls(**fields)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the whole result to one file, atomically and without pickle."""
-        records.write(Path(path), [self._as_record()])
+        """Write the whole result to one file, atomically and without pickle.
+
+        It replaces an earlier result, whose permissions it keeps, and refuses any other kind of file.
+        """
+        records.save(Path(path), [self._as_record()])
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Result":
@@ -218,58 +230,11 @@ class Result:
         return cls._from_record(record)
 
     @functools.cached_property
-    def _table(self) -> Summary:
-        return summarise(self.aligned_draws, _SHOWN_ROWS)
-
-    def _heading(self) -> str:
-        num_chains, num_draws = self.stats["is_accepted"].shape
-        return (
-            f"{self.method}: {num_chains:,} chains of {num_draws:,} draws, "
-            f"{self.stats['is_accepted'].mean():.0%} accepted, {self.num_evaluations:,} evaluations"
-        )
-
-    def _notes(self) -> list[str]:
-        notes = []
-        if (hidden := len(element_names(self.draws, num_leading=2)) - _SHOWN_ROWS) > 0:
-            notes.append(f"... and {hidden} more in summary()")
-        if self._symmetry:
-            notes += [*map(printable, self._symmetry.splitlines()), "the table is of `aligned_draws`"]
-        if self.search is not None and self.search.unlisted_weight > NOTABLE_SHARE:
-            notes.append(
-                f"modes: too many to list; the {len(self.modes or [])} listed hold"
-                f" {1 - self.search.unlisted_weight:.0%} of the draws"
-            )
-        elif self.modes and not (self._symmetry and self._labels and self._labels.are_solutions):
-            weights = ", ".join(f"{mode.weight:.3f}" for mode in self.modes[:_SHOWN_ROWS])
-            notes.append(
-                f"modes: {len(self.modes)}, with weights {weights}{', ...' * (len(self.modes) > _SHOWN_ROWS)}"
-                + "; summary(mode=0) has the first alone" * (len(self.modes) > 1)
-            )
-        if self.log_evidence is not None:
-            notes.append(f"log evidence: {self.log_evidence:.4f} +- {self.log_evidence_se:.2g}")
-        if self.search is not None:
-            notes += str(self.search).splitlines()
-        if self._reparameterised:
-            notes.append(f"reparameterised: {printable(self._reparameterised)}")
-        if self.num_divergences:
-            notes.append(f"rejected for a divergence: {self.num_divergences:,} trajectories")
-        if self.num_nan_proposals:
-            notes.append(f"rejected for a NaN density: {self.num_nan_proposals:,} proposals")
-        if self.num_failures:
-            notes.append(
-                f"rejected for a failure: {self.num_failures:,} points, first"
-                f" {printable(self.first_failure or '')}"
-            )
-        for outcome in OUTCOMES:
-            names = [name for name, its in (self.checks or {}).items() if its == outcome]
-            reasons = self._reasons or {}
-            if listed := [f"{name} ({reasons[name]})" if name in reasons else name for name in names]:
-                notes.append(f"checks {outcome}: {', '.join(listed)}")
-        return notes + [f"Warning: {printable(sentence)}" for sentence in self.warnings]
+    def _printed(self) -> list[Part]:
+        return list(printed_parts(self))
 
     def __repr__(self) -> str:
-        return "\n".join([self._heading(), repr(self._table), *self._notes()])
+        return as_text(self._printed)
 
     def _repr_html_(self) -> str:
-        heading, *notes = (f"<p>{html.escape(line)}</p>" for line in [self._heading(), *self._notes()])
-        return f"<div>{heading}{self._table._repr_html_()}{''.join(notes)}</div>"
+        return as_html(self._printed)

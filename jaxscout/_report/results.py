@@ -82,8 +82,8 @@ class Results(Sequence[Result]):
         return self.summary().to_pandas().assign(warnings=[result.warnings for result in self])
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write them all to one file, atomically and without pickle."""
-        records.write(Path(path), map(as_record, self, self.ran_alone))
+        """Write them all to one file, as `Result.save` writes one."""
+        records.save(Path(path), map(as_record, self, self.ran_alone))
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Results":

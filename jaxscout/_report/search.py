@@ -15,7 +15,7 @@ class Search:
         uncharted_share: the share of the mass that annealing found out of the atlas's reach; NaN if
             the second opinion was inconclusive.
         num_rungs, num_round_trips: of the ladder while it drew; 0 if none was needed.
-        unlisted_weight: the share of the draws in no listed mode. If it is large, modes are too many to list.
+        unlisted_weight: the diffuse share of the mass, which is in a background or in unlisted peaks.
     """
 
     num_waves: int
@@ -31,26 +31,13 @@ class Search:
 
     def __str__(self) -> str:
         if not self.num_scouts and math.isfinite(self.annealed_log_evidence):
-            return (
-                f"search: by annealing alone, with log evidence {self.annealed_log_evidence:.2f} +-"
-                f" {self.annealed_log_evidence_se:.2f}"
-            )
+            return "search: by annealing alone"
         lines = [
             f"search: {self.num_scouts:,} scouts, {self.num_peaks} peak{'s' * (self.num_peaks != 1)};"
             f" {self.expected_discoveries:.2f} modes expected from a further wave"
         ]
-        if math.isfinite(self.annealed_log_evidence):
-            found = (
-                "inconclusive"
-                if math.isnan(self.uncharted_share)
-                else f"{self.uncharted_share:.1%} of the mass uncharted"
-            )
-            lines.append(
-                f"second opinion: log evidence {self.annealed_log_evidence:.2f} +-"
-                f" {self.annealed_log_evidence_se:.2f}; {found}"
-            )
-        else:
-            lines.append("second opinion: none")
+        if not math.isnan(self.uncharted_share):
+            lines.append(f"second opinion: {self.uncharted_share:.1%} of the mass uncharted")
         if self.num_rungs:
             lines.append(f"ladder: {self.num_rungs} rungs, {self.num_round_trips:,} round trips")
         return "\n".join(lines)

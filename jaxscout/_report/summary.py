@@ -1,7 +1,6 @@
 """The table of a result's parameters, as text and as HTML."""
 
 import html
-import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -39,7 +38,8 @@ def _formatted(row: dict[str, float], column: str) -> str:
 def text_table(cells: list[list[str]]) -> str:
     """The first row and the first column are headings."""
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+    lines = ("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+    return "\n".join(map(str.rstrip, lines))
 
 
 def html_table(cells: list[list[str]]) -> str:
@@ -89,7 +89,7 @@ def scalar_columns(draws: PyTree) -> Iterator[tuple[str, np.ndarray]]:
     return zip(element_names(draws, num_leading=2), columns, strict=True)
 
 
-def _row(chains: np.ndarray) -> dict[str, float]:
+def summary_row(chains: np.ndarray) -> dict[str, float]:
     chains = np.asarray(chains, float)
     low, high = np.quantile(chains, [0.05, 0.95])
     row = {
@@ -113,12 +113,11 @@ def _as_chains(values: np.ndarray, num_chains: int) -> np.ndarray:
     return values[: len(values) // count * count].reshape(count, -1)
 
 
-def summarise(draws: PyTree, max_rows: int | None = None, chosen: np.ndarray | None = None) -> Summary:
+def summarise(draws: PyTree, chosen: np.ndarray | None = None) -> Summary:
     """`chosen` (chain, draw) picks some of the draws."""
-    columns = itertools.islice(scalar_columns(draws), max_rows)
     return Summary(
         {
-            name: _row(chains if chosen is None else _as_chains(chains[chosen], len(chains)))
-            for name, chains in columns
+            name: summary_row(chains if chosen is None else _as_chains(chains[chosen], len(chains)))
+            for name, chains in scalar_columns(draws)
         }
     )

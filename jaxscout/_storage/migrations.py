@@ -3,6 +3,7 @@
 To change what is stored, raise `VERSION`, and add the step from the last version to `STEPS`.
 """
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,17 @@ import numpy as np
 
 Record = dict[str, Any]
 
-VERSION = 3
+VERSION = 4
+# In a run's description: the features that came after it began.
+PREDATES = "predates"
+
+
+def as_json(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def from_json(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
 
 
 def _from_version_1(record: Record) -> Record:
@@ -107,8 +118,45 @@ def _from_version_2(record: Record) -> Record:
     return record | {"meter/num_evaluations": record["counts"][0], "counts": record["counts"][1:]}
 
 
+# What a run that was stored before these keywords existed would have said of them.
+_BEFORE_KEYWORDS = {
+    "set of periodic parameters": [],
+    "use of `prior`": False,
+    "start (its `warm_start` differs)": None,
+    "budget (target_ess, max_evaluations)": [None, None],
+}
+# A meter that has seen nothing. Version 2 stored only its count, and the limit on loops.
+_BLANK_METER = {
+    "meter/max_iterations": np.int64(2**31 - 1),
+    "meter/seen.highest": np.float64(-np.inf),
+    "meter/seen.highest_point": np.zeros(0),
+    "meter/seen.num_failures": np.int64(0),
+    "meter/seen.first_error": np.str_(""),
+    "meter/seen.failed_points": np.zeros((0, 0)),
+    "meter/soundness.height": np.float64(-np.inf),
+    "meter/soundness.baseline": np.float64(0),
+    "meter/soundness.box": np.zeros((2, 0)),
+    "meter/soundness.fence": np.zeros((2, 0)),
+    "meter/soundness.num_rejected": np.int64(0),
+}
+
+
+def _from_version_3(record: Record) -> Record:
+    """Version 4 has a `dtype`, guards against rounding error, and keeps divergences in a result's stats."""
+    if "run" in record:
+        run = from_json(record["run"])
+        predates = ["dtype"] + ["angles"] * ("set of periodic parameters" not in run)
+        return record | {"run": as_json(_BEFORE_KEYWORDS | run | {PREDATES: predates})}
+    if "result" in record:
+        fields = dict(from_json(record["result"])["dict"])
+        if (diverging := fields.pop("_diverging", None)) is not None:
+            fields["stats"]["dict"].insert(0, ["diverging", diverging])
+        return record | {"result": as_json({"dict": list(fields.items())})}
+    return _BLANK_METER | record if "meter/num_evaluations" in record else record
+
+
 # Each takes any one record from the version that it is listed under to the next. An empty one is skipped.
-STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}
+STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 
 def migrate(record: Record, version: int) -> Record:

@@ -7,16 +7,18 @@ shorter than its header says has been cut.
 """
 
 import contextlib
+import errno
+import functools
 import io
 import itertools
-import json
 import os
+import stat
 import struct
 import uuid
 import zipfile
 from collections.abc import Generator, Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -26,14 +28,6 @@ from jaxscout._storage.migrations import Record
 _MAGIC = b"JAXSCOUT"
 _HEADER = struct.Struct("<8sIQ")
 _LENGTH = struct.Struct("<Q")
-
-
-def as_json(value: Any) -> np.ndarray:
-    return np.frombuffer(json.dumps(value).encode(), np.uint8)
-
-
-def from_json(array: np.ndarray) -> Any:
-    return json.loads(array.tobytes())
 
 
 def _commit(file: BinaryIO, records: Iterable[Record]) -> None:
@@ -61,19 +55,65 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _open_like(partial: Path, path: Path) -> BinaryIO:
+    """A new file that is at no moment open to more readers than the one at `path`, if there is one."""
+    partial.unlink(missing_ok=True)
+    if not path.exists():
+        return partial.open("xb")
+    if not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+    file, old = open(partial, "xb", opener=functools.partial(os.open, mode=0o600)), path.stat()  # noqa: SIM115
+    mode = stat.S_IMODE(old.st_mode)
+    if partial.stat().st_gid != old.st_gid:
+        try:
+            os.chown(partial, -1, old.st_gid)
+        except PermissionError:
+            mode &= ~stat.S_IRWXG
+    partial.chmod(mode)
+    return file
+
+
 def write(path: Path, records: Iterable[Record], is_locked: bool = False) -> None:
-    """Replace the file, atomically. Of several writers, the last wins whole."""
+    """Replace the file, atomically, and keep its permissions and any symbolic link to it.
+
+    Of several writers, the last wins whole.
+    """
+    path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     # The holder of a lock reuses one name, so that killed runs leave no litter.
     partial = path.with_name(f".{path.name}{'' if is_locked else '.' + uuid.uuid4().hex[:12]}.partial")
     try:
-        with partial.open("wb") as file:
+        with _open_like(partial, path) as file:
             file.seek(_HEADER.size)
             _commit(file, records)
         partial.replace(path)
         _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _kind(record: Record) -> str:
+    if "run" in record:
+        return "a checkpoint"
+    return (
+        "the result of one run" if "result" in record and "alone" not in record else "many data sets' results"
+    )
+
+
+def save(path: Path, records: Iterable[Record]) -> None:
+    """As `write`, but only over an empty file or one of the same kind."""
+    first = list(itertools.islice(records := iter(records), 1))
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{str(path)!r} is not a regular file: choose another path.")
+    if path.exists() and path.stat().st_size:
+        with contextlib.closing(read(path)) as stream:
+            found = _kind(next(stream, {}))
+        if found != _kind(first[0] if first else {}):
+            raise ValueError(
+                f"The file {str(path)!r} holds {found}, which saving over it would destroy. It was left as it"
+                " is: remove it, or choose another path."
+            )
+    write(path, itertools.chain(first, records))
 
 
 def append(path: Path, *new: Record) -> None:

@@ -12,7 +12,7 @@ from jaxscout._density.staging.devices import to_host
 from jaxscout._numerics.backend import is_accelerated
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.steps import Steps
-from jaxscout._plan.budget import is_worth_compiling, power_of_two
+from jaxscout._plan.budget import is_worth_compiling, power_of_two, short_chains
 from jaxscout._plan.charting import (
     BLOCK,
     CONFIRMING_ROUNDS,
@@ -115,14 +115,15 @@ def needs_round(context: Context, warmup: Warmup) -> bool:
     charting, plan = warmup.charting, context.plan
     if charting is None or charting.is_settled or charting.num_rounds >= plan.charting.max_rounds:
         return False
+    if warmup.num_thaws and charting.has_grown:
+        # Sampling has shown that these rounds understate the cost, and a growing atlas still misses mass.
+        return True
     spent = (context.inherited(warmup) + warmup.charting_cost + round_cost(context, warmup)) * (
         1 + plan.free_chains / len(charting.chains.logdensity)
     )
-    saving = (
-        context.budget.expected_ess
-        * (charting.cost - LEAST_COST)
-        * (1 + plan.free_chains / plan.num_sampling)
-    )
+    # The host's time on chains that are few only for R-hat's sake is not worth evaluations.
+    overhead = plan.free_chains / max(plan.num_sampling, short_chains(context.budget, plan.num_chains))
+    saving = context.budget.expected_ess * (charting.cost - LEAST_COST) * (1 + overhead)
     if charting.num_calm > 0:
         # A calm round showed no gain, so what is left is within its noise.
         saving *= VISIBLE_SAVING

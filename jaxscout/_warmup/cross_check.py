@@ -153,7 +153,7 @@ def _allowance(context: Context, warmup: Warmup) -> float:
     if check.is_doubtful or (warmup.peaks.fill(context.plan.survey) and warmup.atlas.charts.factored is None):
         # The stages are only estimated, and half an annealing says nothing.
         return meter.room / 2
-    drawing = context.budget.expected_ess * np.nan_to_num(warmup.atlas.cost, posinf=1 / ESS_PER_EVALUATION)
+    drawing = context.plan.searched_ess * np.nan_to_num(warmup.atlas.cost, posinf=1 / ESS_PER_EVALUATION)
     share = CROSS_CHECK_SHARE ** (1 + check.num_runs)
     return min(share * max(context.inherited(warmup), meter.num_evaluations + drawing), meter.room / 2)
 

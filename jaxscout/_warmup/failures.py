@@ -128,7 +128,7 @@ def audit_failures(context: Context, warmup: Warmup) -> Warmup:
     if isinstance(error, Stall) and meter.max_iterations * STALL_FACTOR**2 < 2**31:
         # The solver is just slower there than at the start: begin again, with more patience.
         meter.update(
-            max_iterations=meter.max_iterations * STALL_FACTOR, reach=None, seen=Sightings(*meter.seen[:3])
+            max_iterations=meter.max_iterations * STALL_FACTOR, reach=None, seen=Sightings(*meter.seen[:2])
         )
         return first_warmup(context)
     point = context.reparameterisation.forward(point[:, None])[0][:, 0]

@@ -17,7 +17,7 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.staging.blocks import Runner
 from jaxscout._numerics.backend import is_accelerated
 from jaxscout._numerics.keys import Stream, derive_generator
-from jaxscout._plan.budget import ESS_PER_CHAIN, Budget, is_cheap
+from jaxscout._plan.budget import ESS_PER_SHORT_CHAIN, Budget, is_cheap
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._plan.tempering import MAX_MISSING
@@ -86,15 +86,19 @@ class Context(NamedTuple):
 
     @property
     def compiles(self) -> bool:
-        """A CPU gains from it only where the sampler's own work is most of a run. And it catches no error."""
+        """A CPU gains from it only where the sampler's own work is most of a run.
+
+        Only the host can catch an error, or keep the chains from a value that is rounding error.
+        """
         cost = self.density.evaluator.cost
         gains = self.is_long and (is_cheap(cost.operations) or self.problem.mesh is not None)
-        return (gains or is_accelerated()) and not cost.is_fragile
+        needs_host = cost.is_fragile or self.density.meter.reading.soundness.num_rejected > 0
+        return bool((gains or is_accelerated()) and not needs_host)
 
     @property
     def is_brief(self) -> bool:
         """Whether a device's width yields the target in too few blocks to repay a program of their own."""
-        return self.plan.width > 1 and self.budget.expected_ess < ESS_PER_CHAIN * self.plan.width
+        return self.plan.width > 1 and self.budget.expected_ess < ESS_PER_SHORT_CHAIN * self.plan.width
 
     def runner(self, cost: float = 0) -> Runner:
         """Only the host can stop part of the way through a block that the cap does not allow."""

@@ -16,6 +16,7 @@ from jaxscout._search.starts import Starts, climb_from, from_prior, prospecting_
 from jaxscout._search.stopping import count_alone, is_promising
 from jaxscout._warmup.state import Context, Warmup, leaves_modes_to_blocks, with_peaks
 from jaxscout._warmup.symmetries import with_symmetry
+from jaxscout.base import Numeric
 
 _MOST_CLIMBS, _ITERATIONS_PER_CLIMB = 8, 25
 
@@ -28,7 +29,7 @@ def needs_wave(context: Context, warmup: Warmup) -> bool:
     # Lone scouts alone never end a search. It goes on for half as long again as its last discovery took, or
     # for as long as drawing will.
     is_patient = survey.num_waves < max(3 * survey.last_discovery // 2, PATIENT_WAVES)
-    is_cheap = survey.num_evaluations < context.budget.expected_ess / ESS_PER_EVALUATION
+    is_cheap = survey.num_evaluations < context.plan.searched_ess / ESS_PER_EVALUATION
     heeded = survey if is_patient or is_cheap else survey._replace(num_alone=0)
     return bool(has_room and check.is_due and is_promising(heeded, peaks))
 
@@ -52,7 +53,7 @@ def _starts(context: Context, warmup: Warmup) -> Starts:
     return Starts(points, starts.fallbacks, origins)
 
 
-def _off_the_cliff(context: Context, point: np.ndarray) -> np.ndarray:
+def _off_the_cliff(context: Context, point: Numeric) -> Numeric:
     """Climb from a point (d, 1) for as long as it lies on a cliff, where no variational fit can begin.
 
     The curvature there says nothing of any peak, so the climb is in the user's units. Going no further than

@@ -3,21 +3,24 @@
 They are then discarded, so whatever a run returns comes from one frozen kernel.
 """
 
+import jax
 import numpy as np
 
 from jaxscout._atlas.chains import Tuning
 from jaxscout._atlas.fitting.state import reopen_charting
-from jaxscout._atlas.fitting.tuning import correlation_time
-from jaxscout._plan.charting import BLOCK, MAX_THAWS, SURPRISE, THAWING_SHARE
+from jaxscout._plan.budget import REVIEWS
+from jaxscout._plan.charting import BLOCK, SURPRISE, THAWING_SHARE
 from jaxscout._warmup.frozen import Frozen
 from jaxscout._warmup.reparameterising import reparameterise, wants_reparameterisation
 from jaxscout._warmup.state import Context, Warmup
 from jaxscout.base import Numeric
+from jaxscout.diagnostics import ess_bulk
 
 
-def may_thaw(context: Context, frozen: Frozen) -> bool:
+def may_thaw(context: Context, frozen: Frozen, num_draws: int) -> bool:
+    """Each thaw doubles the draws that the next must rest on, as the windows of Stan's warm-up do."""
     has_room = context.density.meter.num_evaluations < THAWING_SHARE * context.budget.cap
-    return bool(has_room and frozen.tempering is None and frozen.num_thaws < MAX_THAWS)
+    return bool(has_room and frozen.tempering is None and num_draws >> int(frozen.num_thaws) >= REVIEWS[0])
 
 
 def _lengthened(context: Context, tuning: Tuning, steps: Numeric) -> Tuning:
@@ -28,33 +31,34 @@ def _lengthened(context: Context, tuning: Tuning, steps: Numeric) -> Tuning:
     return tuning._replace(num_local_moves=np.clip(tuning.num_local_moves * 2 * steps // BLOCK, 1, most))
 
 
-def sticking_time(points: np.ndarray) -> float:
-    """The correlation time of draws (chain, draw, d), by their chains' means. It shows a few that stick."""
-    centre = np.median(points[:, -1], axis=0)
-    bounded = np.tanh((points - centre) / (3 * np.abs(points[:, -1] - centre).mean(axis=0)))
-    return float(
-        points.shape[1] * np.nan_to_num(bounded.mean(axis=1).var(axis=0) / bounded.var(axis=(0, 1))).max()
-    )
-
-
 def thaw(
-    context: Context, frozen: Frozen, points: np.ndarray, logdensity: np.ndarray, stride: int, sticking: float
+    context: Context, frozen: Frozen, points: np.ndarray, logdensity: np.ndarray, stride: int, diverges: bool
 ) -> Warmup | None:
-    """From the density's `points` (step, d, chain), `stride` steps apart; or None if they mix well.
+    """From the density's `points` (chain, draw, d), `stride` steps apart; or None if they mix well enough.
 
-    A round cannot measure a correlation time near its own length, so none that long counts as foretold. The
-    `sticking` time is noisy, and so must be a greater surprise.
+    Their effective sample size gives the correlation time, and shows any chains that stick. A round cannot
+    measure a time near its own length, so none that long counts as foretold. Nor is a warm-up repeated where
+    drawing on would cost less than half of what the run has so far. But a kernel that often `diverges` may
+    be missing mass, which no effective sample size shows, and is always adapted again.
     """
-    steps = stride * correlation_time(np.concatenate([points, logdensity[:, None]], axis=1))
-    is_stuck = sticking > max(SURPRISE**2 * frozen.correlation_time, BLOCK)
-    if steps < SURPRISE * max(stride, min(frozen.correlation_time, BLOCK / SURPRISE)) and not is_stuck:
+    sizes = ess_bulk(np.concatenate([points, logdensity[..., None]], axis=2))
+    steps = (
+        stride
+        * logdensity.size
+        / np.nan_to_num(sizes[:-1], nan=1).min(initial=np.nan_to_num(sizes[-1], nan=np.inf))
+    )
+    to_come = (
+        context.budget.expected_ess * steps * jax.tree.map(int, frozen.tuning).evaluations(0, BLOCK) / BLOCK
+    )
+    is_surprise = steps > SURPRISE * max(stride, min(frozen.correlation_time, BLOCK / SURPRISE))
+    if not (diverges or (is_surprise and to_come > context.density.meter.num_evaluations / 2)):
         return None
-    plan, half = context.plan.charting, len(points) // 2
+    plan, half = context.plan.charting, points.shape[1] // 2
     # Chain by chain, so that those which are held out of a fit are independent of the rest.
     points, logdensity = frozen.reparameterisation.carried(
-        points[half:].transpose(1, 2, 0).reshape(points.shape[1], -1), logdensity[half:].T.ravel()
+        points[:, half:].reshape(-1, points.shape[2]).T, logdensity[:, half:].ravel()
     )
-    tuning = _lengthened(context, frozen.tuning, steps if steps > SURPRISE * stride else 0)
+    tuning = _lengthened(context, frozen.tuning, int(min(steps, stride * half)))
     warmup = Warmup(
         peaks=frozen.peaks,
         survey=frozen.survey,

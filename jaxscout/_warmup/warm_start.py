@@ -40,11 +40,12 @@ def has_earlier(context: Context, warmup: Warmup) -> bool:
 def _followed(earlier: Earlier, fits: list[GaussianFit]) -> tuple[Charts, np.ndarray] | None:
     """The charts and the draws; or None if a notable peak has gone far."""
     charts, peaks = earlier.charts, earlier.peaks
+    _, _, factors, _ = peaks
     means, masses = np.stack([fit.mean for fit in fits]), np.array([fit.log_mass for fit in fits])
     shifts, before, whiteners = (
         wrap(means - peaks.means, charts.periods),
         np.log(peaks.weights),
-        inverse(peaks.choleskys),
+        inverse(factors),
     )
 
     def squares_to(places: np.ndarray) -> np.ndarray:
@@ -111,11 +112,8 @@ def _resumed(context: Context, warmup: Warmup, earlier: Earlier) -> Warmup | Non
         peaks = folded(peaks, charts.symmetry)
         earlier, points = earlier._replace(points=aligned), aligned
     if density.has_scores:
-        gaussians = earlier.peaks
-        fits = [
-            refit_gaussian(plan.survey, density, mean, gaussians.choleskys[k])
-            for k, mean in enumerate(gaussians.means)
-        ]
+        _, means, factors, _ = earlier.peaks
+        fits = [refit_gaussian(plan.survey, density, mean, factors[k]) for k, mean in enumerate(means)]
         if (followed := _followed(earlier, fits)) is None:
             return None
         peaks = file_fits(plan.survey, density, peaks, [fit for fit in fits if np.isfinite(fit.height)])

@@ -20,7 +20,12 @@ from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyT
 from jaxscout.kernels._atlas import AtlasState
 
 
-class _InfoFields(NamedTuple):
+class AtlasAdaptationInfo(NamedTuple):
+    """How warm-up went. Distrust the atlas unless both `is_survey_finished` and `is_settled` hold.
+
+    `log_evidence` and `log_evidence_se` are by bridge sampling, from the last round.
+    """
+
     num_peaks: Array
     num_charts: Array
     num_rounds: Array
@@ -28,30 +33,8 @@ class _InfoFields(NamedTuple):
     is_survey_finished: Array
     is_settled: Array
     num_evaluations: Array
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class AtlasAdaptationInfo(_InfoFields):
-    """How warm-up went. Distrust the atlas unless both `is_survey_finished` and `is_settled` hold.
-
-    `log_evidence` and `log_evidence_se` are by bridge sampling, from the last round. They are leaves of the
-    pytree but not items of the tuple, which unpacks to seven.
-    """
-
-    log_evidence: Numeric = np.nan
-    log_evidence_se: Numeric = np.nan
-
-    def _with_evidence(self, estimate: Numeric, error: Numeric) -> "AtlasAdaptationInfo":
-        self.log_evidence, self.log_evidence_se = estimate, error
-        return self
-
-    def tree_flatten_with_keys(self) -> tuple[list, None]:
-        names = *self._fields, "log_evidence", "log_evidence_se"
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple) -> "AtlasAdaptationInfo":
-        return cls(*leaves[:-2])._with_evidence(*leaves[-2:])
+    log_evidence: Array
+    log_evidence_se: Array
 
 
 Adapted = tuple[tuple[AtlasState, dict[str, Any]], AtlasAdaptationInfo]
@@ -122,7 +105,9 @@ def atlas_adaptation(
             is_survey_finished=survey.is_finished(plan.survey),
             is_settled=rounds.is_done(target_ess),
             num_evaluations=survey.num_evaluations + rounds.num_evaluations,
-        )._with_evidence(charting.coverage.log_evidence, charting.coverage.log_evidence_se)
+            log_evidence=charting.coverage.log_evidence,
+            log_evidence_se=charting.coverage.log_evidence_se,
+        )
         parameters = {"atlas": charting.charts.atlas, **charting.tuning.as_keywords}
         return (states, parameters if periods is None else parameters | {"periods": density.periods}), info
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxscout._density.staging.precision import for_callbacks, in_either_precision, precision
 from jaxscout._numerics import validate
 from jaxscout.base import PyTree
 from jaxscout.benchmark._comparison import Comparison
@@ -22,7 +23,7 @@ from jaxscout.benchmark._sampler import Sampler
 from jaxscout.benchmark._task import Task, density_task, model_task
 from jaxscout.benchmark._truth import truth_of
 from jaxscout.interop._model import call_of
-from jaxscout.sampling._arguments import METHODS
+from jaxscout.sampling._arguments import METHODS, check_dtype
 from jaxscout.sampling._progress import is_watched
 from jaxscout.sampling._sample import as_call
 from jaxscout.targets import Target
@@ -141,6 +142,7 @@ def compare(
         progress: whether to show a progress bar. None shows one in a terminal or a notebook.
         **keywords: those of `sample`. `args`, `bounds`, `periodic` and `prior` describe the problem to every
             sampler, and `num_chains`, `num_warmup` and `num_draws` also size the peers that run chains.
+            All work in one `dtype`.
     """
     validate.size(1, num_runs=num_runs)
     validate.size(0, seed=seed)
@@ -150,17 +152,40 @@ def compare(
     if samplers is None:
         absent = [name for name, make in _PEERS.items() if not importlib.util.find_spec(str(make().library))]
         samplers = ["atlas", *(name for name in _PEERS if name not in absent)]
-    named, task = _samplers(samplers), _task(logdensity_fn, initial_position, keywords, max_seconds)
-    _check_start(task)
+    named, dtype = _samplers(samplers), keywords.pop("dtype", None)
+    check_dtype(dtype)
+
+    def task_in(dtype: Any) -> Task:
+        with precision(dtype == np.float64):
+            task = _task(logdensity_fn, initial_position, keywords | {"dtype": np.dtype(dtype)}, max_seconds)
+            _check_start(task)
+            return task
+
+    task = task_in(np.dtype(dtype)) if dtype is not None else in_either_precision(task_in)
+    with precision(task.keywords["dtype"] == np.float64), for_callbacks(task.has_callbacks):
+        return _compared(
+            named, task, logdensity_fn, reference, range(seed, seed + num_runs), progress, absent
+        )
+
+
+def _compared(
+    named: dict[str, Sampler],
+    task: Task,
+    logdensity_fn: Any,
+    reference: Any,
+    seeds: range,
+    progress: bool | None,
+    absent: list[str],
+) -> Comparison:
     if reference is None and isinstance(logdensity_fn, Target) and logdensity_fn.sample is not None:
-        reference = None if "bounds" in keywords else logdensity_fn
+        reference = None if "bounds" in task.keywords else logdensity_fn
     truth = truth_of(task, reference)
     entrants = {name: Entrant(sampler, task, truth) for name, sampler in named.items()}
-    turns = [(number, name) for number in range(num_runs) for name in entrants]
+    turns = [(seed, name) for seed in seeds for name in entrants]
     with tqdm(
         turns, unit="run", leave=False, disable=not (is_watched() if progress is None else progress)
     ) as bar:
-        for number, name in bar:
+        for seed, name in bar:
             bar.set_description(name)
-            entrants[name].run(seed + number)
+            entrants[name].run(seed)
     return Comparison(entrants, task, truth, absent)

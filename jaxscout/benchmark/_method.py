@@ -15,14 +15,15 @@ from jaxscout.sampling._arguments import METHODS
 # About what the peers' default sizes give on an easy target.
 _TARGET_ESS = 2000
 _SIZES = ("target_ess", "max_evaluations", "num_draws")
-_OF_THE_PROBLEM = ("args", "bounds", "periodic", "prior", "var_names", "warm_start", "mesh")
+_OF_THE_PROBLEM = ("args", "bounds", "periodic", "prior", "var_names", "warm_start", "mesh", "dtype")
 
 
 def method(name: str = "atlas", **keywords: Any) -> Sampler:
     """A method of `sample`, with keywords that go before those given to `compare`.
 
     If neither sets `target_ess`, `max_evaluations` or `num_draws`, it gets ``target_ess=2000``. For the
-    default sizes of `sample`, give ``target_ess=None``. Its checks and its report are inside its time.
+    fuller search of a call with no keywords, give ``target_ess=None``. Its checks and its report are inside
+    its time.
     """
     validate.one_of("name", name, METHODS)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxscout._density.boundary import in_order_of
 from jaxscout._density.bounds import Box, constrain, unconstrain
-from jaxscout._density.layout import Layout, element_names
+from jaxscout._density.layout import Layout, as_arrays, element_names
 from jaxscout._density.prior import Prior, draw_prior, prior_of_box, prior_within
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import starts_and_box
@@ -84,6 +84,10 @@ class Task:
 
         return RowMap(one, self.start, self.logdensity_fn)
 
+    @property
+    def has_callbacks(self) -> bool:
+        return self._row_map.has_callbacks
+
     def describe(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of points (..., d), and their values of `logdensity_fn`."""
         return self._row_map(np.asarray(points, self.start.dtype), points.shape[:-1])
@@ -113,9 +117,10 @@ def density_task(
 ) -> Task:
     args, prior = keywords.get("args", ()), keywords.get("prior")
     validate.argument_tuple(args=args)
-    starts, position, box = starts_and_box(
-        initial_position, False, keywords.get("bounds"), keywords.get("periodic")
+    start = jax.tree.map(
+        lambda leaf: leaf.astype(keywords["dtype"]), as_arrays("initial_position", initial_position)
     )
+    starts, position, box = starts_and_box(start, False, keywords.get("bounds"), keywords.get("periodic"))
     layout, box = Layout.of(position), box and box._replace(periods=None)
 
     def find_prior() -> Prior | None:

@@ -12,7 +12,7 @@ from jaxscout._density.boundary import Caveats
 from jaxscout._density.bounds import Box
 from jaxscout._density.layout import Layout, element_names
 from jaxscout._density.meter import describe
-from jaxscout._density.prior import Prior, prior_within
+from jaxscout._density.prior import Prior, prior_within, tame_box
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import StartError
@@ -20,11 +20,12 @@ from jaxscout._numerics.keys import Stream, derive_generator, seed_words
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.checks.texts import Doubt, warn
 from jaxscout._report.result import Mode, Result
+from jaxscout._storage.older_runs import predates_angles
 from jaxscout.base import Array
-from jaxscout.sampling._arguments import Call, jax_settings, problem_of, progress_of
+from jaxscout.sampling._arguments import Call, problem_of, progress_of
 from jaxscout.sampling._call import run_call
-from jaxscout.sampling._checkpoint import predates_angles
 from jaxscout.sampling._memory import require_room
+from jaxscout.sampling._precision import Prepared, working_precision
 from jaxscout.sampling._sample import as_call
 
 Sites = dict[str, Any]
@@ -42,14 +43,17 @@ class SummedOut(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Functions of the unconstrained sites. `starts` are tried in turn; `angles` repeat every 2 pi.
+    """Functions of the unconstrained `sites`, which are listed in the model's order.
 
-    `names` has the user's name for each site that is known by another here. ``draw_prior(owner)`` gives
-    unconstrained draws along a leading axis, with NaN for a site whose prior is improper. `simplexes` has
-    the kind of layer for each site that is one.
+    `starts` are tried in turn, and `angles` repeat every 2 pi. `names` has the user's name for each site that
+    is known by another here. ``draw_prior(owner)`` gives unconstrained draws along a leading axis, with NaN
+    for a site whose prior is improper. `simplexes` has the kind of layer for each site that is one.
+    `missing_operation` says why JAX cannot run the density, and `unnormalised` why its integral is not the
+    model's evidence.
     """
 
     logdensity: Callable[[Sites], Array]
+    sites: list[str]
     starts: Iterable[Sites]
     angles: Collection[str]
     names: Mapping[str, str]
@@ -59,6 +63,8 @@ class Model(NamedTuple):
     annotations: Annotations
     summed_out: SummedOut | None = None
     simplexes: Mapping[str, Callable[[np.ndarray], Any]] = types.MappingProxyType({})
+    missing_operation: str | None = None
+    unnormalised: str | None = None
 
     def angle_keywords(self, start: Sites) -> dict[str, Any]:
         """The `periodic` and `bounds` of `sample`, if the model has an angle."""
@@ -112,7 +118,7 @@ def _simplex_layers(problem: Problem, model: Model) -> tuple[Any, ...]:
     )
 
 
-def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
+def _prepared(call: Call, model: Model) -> Prepared[Model]:
     cause = None
     for start in model.starts:
         call = dataclasses.replace(
@@ -126,12 +132,16 @@ def _call_and_problem(call: Call, model: Model) -> tuple[Call, Problem]:
         sites = problem.layout.unflatten(problem.starts[0])
         names = [name for site in sites for name in element_names({model.names.get(site, site): sites[site]})]
         broken = problem.caveats.nan_gradient
-        return call, problem._replace(
-            names=names,
-            is_model=True,
-            simplexes=_simplex_layers(problem, model),
-            site_names={site: model.names.get(site, site) for site in sites},
-            caveats=Caveats(nan_gradient=broken and names[problem.names.index(broken)]),
+        return (
+            call,
+            problem._replace(
+                names=names,
+                is_model=True,
+                variables=tuple(model.names.get(site, site) for site in model.sites),
+                simplexes=_simplex_layers(problem, model),
+                caveats=Caveats(broken and names[problem.names.index(broken)], model.missing_operation),
+            ),
+            model,
         )
     raise no_valid_start() from cause
 
@@ -179,19 +189,21 @@ def call_of(rng_key: Any, keywords: dict[str, Any]) -> Call:
 
 
 def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[str, Any]) -> Result:
-    """``build(wraps_angles)`` gives the model."""
+    """``build(wraps_angles)`` gives the model, in the precision that is then in force."""
     call = call_of(rng_key, keywords)
-    with jax_settings(call), progress_of(call) as progress:
-        model = build(not predates_angles(call.stored))
-        call, problem = _call_and_problem(call, model)
+
+    def prepare(call: Call) -> Prepared[Model]:
+        return _prepared(call, build(not predates_angles(call.stored)))
+
+    with progress_of(call) as progress, working_precision(call, prepare) as (call, problem, model):
         position, owner = problem.layout.unflatten(problem.starts[0]), problem.density.fn.func
         report = RowMap(model.report, position, owner)
         log_likelihood = _deferred(model.log_likelihood, position, owner)
         if call.method == "atlas":
             prior = prior_of_model(model, problem.layout, None, problem.starts.dtype, owner)
             problem = problem._replace(prior=prior or problem.prior)
-        result = run_call(call, problem, progress, report)
-    with jax.disable_jit(False):
+            problem.host.tame = tame_box(problem.prior, problem.starts)
+        result = run_call(call, problem, progress, report)._without_evidence(model.unnormalised)
         try:
             reported = _in_models_terms(result, model, report, log_likelihood)
         except Exception as error:

@@ -66,4 +66,8 @@ def numpyro_kernel(
     keywords = {"target_ess": target_ess, "progress": False} | keywords
     if call_of(seed, keywords).method != "atlas":
         raise ValueError("`numpyro_kernel` runs the default method alone: leave `method` unset.")
+    if keywords.get("dtype") is not None:
+        raise ValueError(
+            "`MCMC` works in JAX's own precision: call `numpyro.enable_x64()` in place of `dtype`."
+        )
     return NumPyroKernel(model, seed, initial_position, keywords)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,13 +26,18 @@ from jaxscout.interop._numpyro_model import Arguments, NumPyroModel
 from jaxscout.kernels import _atlas
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Frozen:
-    """What warm-up learnt. It is a static part of the state, so that a new warm-up is compiled anew."""
+    """What a warm-up learnt, and some of its `draws` (n, d)."""
 
     parameters: dict[str, Any]
     tempering: dict[str, Any] | None
+    draws: np.ndarray
+
+    @property
+    def signature(self) -> np.uint32:
+        """The same for a warm-up that is repeated, as after pickling."""
+        return np.uint32(zlib.crc32(self.draws.tobytes()))
 
     @property
     def tuning(self) -> Tuning:
@@ -72,12 +79,33 @@ class _Frozen:
         )
 
 
+@jax.tree_util.register_pytree_node_class
+class _Latest:
+    """Holds a kernel's latest warm-up, and is a part of each of its states.
+
+    `MCMC` goes on from a stored state even when the data are new. The warm-up is static to JAX, so such a
+    state still gets code that is compiled for the new one.
+    """
+
+    frozen: _Frozen
+
+    def tree_flatten(self) -> tuple[tuple, tuple["_Latest", _Frozen]]:
+        return (), (self, self.frozen)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple["_Latest", _Frozen], _: tuple) -> "_Latest":
+        return static[0]
+
+
 class AdaptState(NamedTuple):
     step_size: Array
 
 
 class KernelState(NamedTuple):
-    """The fields that it shares with NumPyro's `HMCState` mean the same. `num_steps` counts evaluations."""
+    """The fields that it shares with NumPyro's `HMCState` mean the same. `num_steps` counts evaluations.
+
+    `signature` is that of the warm-up under which the chain has moved.
+    """
 
     i: Array
     z: Sites
@@ -89,7 +117,8 @@ class KernelState(NamedTuple):
     adapt_state: AdaptState
     rng_key: Array
     inner: Any
-    frozen: _Frozen
+    signature: Array
+    latest: _Latest
 
 
 class NumPyroKernel(MCMCKernel):
@@ -106,11 +135,15 @@ class NumPyroKernel(MCMCKernel):
             keywords,
         )
         self.warmup_result: Result | None = None
-        self._warmed: tuple[Any, _Frozen, np.ndarray] | None = None
+        self._identity: Any = None
+        self._latest = _Latest()
         self._bridge: Any = None
 
-    def _warm_up(self, arguments: Arguments) -> tuple[_Frozen, np.ndarray]:
-        """Once for all chains, and again only if the model or its data change. Also returns some draws."""
+    def _warm_up(self, arguments: Arguments) -> None:
+        """Once for all chains, and again only if the model or its data change.
+
+        The chains will move in JAX's own precision, so the warm-up and its checks work in that too.
+        """
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
             raise TypeError(
                 "`numpyro_kernel` warms up on the host, so the model's arguments cannot be traced. For many"
@@ -121,16 +154,19 @@ class NumPyroKernel(MCMCKernel):
             bridge = self._bridge = NumPyroModel(self.model, arguments, self._initial_position)
             program, constants, _ = trace(lambda position, _: bridge.run(position)[0], bridge.start, [])
             identity = program, fingerprint(list(constants))
-            if self._warmed is None or self._warmed[0] != identity:
+            if self._identity != identity:
                 model = bridge.as_model(None)._replace(summed_out=None)
-                self.warmup_result = result = sample_model(self._seed, lambda _: model, self._keywords)
+                keywords = self._keywords | {"dtype": jax.dtypes.canonicalize_dtype(float)}
+                self.warmup_result = result = sample_model(self._seed, lambda _: model, keywords)
                 assert result._learnt is not None
-                self._warmed = (
-                    identity,
-                    _Frozen(result.parameters, result._learnt.tempering),
-                    result._learnt.points,
+                self._identity = identity
+                self._latest.frozen = _Frozen(
+                    result.parameters, result._learnt.tempering, result._learnt.points
                 )
-        return self._warmed[1:]
+
+    def _drawn(self, rng_key: Array) -> Sites:
+        draws = jnp.asarray(self._latest.frozen.draws)
+        return Layout.of(self._bridge.start).unflatten(jax.random.choice(rng_key, draws))
 
     def _logdensity(self, arguments: Arguments) -> LogDensityFn:
         return lambda position: self._bridge.run(position, arguments)[0]
@@ -151,8 +187,8 @@ class NumPyroKernel(MCMCKernel):
     ) -> KernelState:
         """A chain begins at a draw of the warm-up, unless it has `init_params`."""
         arguments = tuple(model_args), dict(model_kwargs or {})
-        frozen, draws = self._warm_up(arguments)
-        start = self._bridge.start
+        self._warm_up(arguments)
+        frozen, start = self._latest.frozen, self._bridge.start
         if init_params is not None and (missing := self._by_users_names(start).keys() - init_params.keys()):
             raise ValueError(
                 f"`init_params` lacks {sorted(missing)}: give every latent site, or leave it unset."
@@ -160,19 +196,48 @@ class NumPyroKernel(MCMCKernel):
 
         def one_chain(rng_key: Array, given: Sites | None) -> KernelState:
             rng_key, choice_key = jax.random.split(rng_key)
-            drawn = Layout.of(start).unflatten(jax.random.choice(choice_key, jnp.asarray(draws)))
-            inner = frozen.init(self._logdensity(arguments), drawn if given is None else self._by_site(given))
+            position = self._drawn(choice_key) if given is None else self._by_site(given)
+            inner = frozen.init(self._logdensity(arguments), position)
             count, zero = jnp.zeros((), jnp.int32), jnp.zeros_like(inner.logdensity)
             adapted, z = AdaptState(zero + frozen.tuning.step_size), self._by_users_names(inner.position)
             return KernelState(
-                count, z, -inner.logdensity, count, zero, zero, count > 0, adapted, rng_key, inner, frozen
+                count,
+                z,
+                -inner.logdensity,
+                count,
+                zero,
+                zero,
+                count > 0,
+                adapted,
+                rng_key,
+                inner,
+                jnp.asarray(frozen.signature),
+                self._latest,
             )
 
         return (one_chain if is_prng_key(rng_key) else jax.vmap(one_chain))(rng_key, init_params)
 
+    def _current(self, state: KernelState, logdensity_fn: LogDensityFn, rng_key: Array) -> Any:
+        """A chain that has moved under another warm-up begins again, at a draw of the latest."""
+        frozen = self._latest.frozen
+
+        def restarted() -> Any:
+            return frozen.init(logdensity_fn, self._drawn(rng_key))
+
+        shapes = (jax.tree.map(jnp.shape, each) for each in (jax.eval_shape(restarted), state.inner))
+        if not operator.eq(*shapes):
+            raise ValueError(
+                "The model or its data have changed so much that the stored state cannot go on. Set"
+                " `mcmc.post_warmup_state = None`, and run again."
+            )
+        return jax.lax.cond(state.signature == frozen.signature, lambda: state.inner, restarted)
+
     def _step(self, arguments: Arguments, state: KernelState) -> KernelState:
-        rng_key, step_key = jax.random.split(state.rng_key)
-        inner, rate, diverging, cost = state.frozen.step(self._logdensity(arguments), step_key, state.inner)
+        (rng_key, step_key, choice_key), frozen = jax.random.split(state.rng_key, 3), self._latest.frozen
+        logdensity_fn = self._logdensity(arguments)
+        inner, rate, diverging, cost = frozen.step(
+            logdensity_fn, step_key, self._current(state, logdensity_fn, choice_key)
+        )
         rate = rate.astype(state.accept_prob.dtype)
         return state._replace(
             i=state.i + 1,
@@ -184,6 +249,8 @@ class NumPyroKernel(MCMCKernel):
             diverging=jnp.asarray(diverging),
             rng_key=rng_key,
             inner=inner,
+            adapt_state=AdaptState(0 * rate + frozen.tuning.step_size),
+            signature=jnp.asarray(frozen.signature),
         )
 
     def sample(self, state: KernelState, model_args: tuple, model_kwargs: dict) -> KernelState:
@@ -200,4 +267,4 @@ class NumPyroKernel(MCMCKernel):
 
     def __getstate__(self) -> dict[str, Any]:
         """What holds traced code is made again by the next `init`."""
-        return self.__dict__ | {"_bridge": None, "_warmed": None, "warmup_result": None}
+        return self.__dict__ | {"_bridge": None, "_identity": None, "warmup_result": None}

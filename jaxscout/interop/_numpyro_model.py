@@ -1,5 +1,6 @@
 """A NumPyro model as functions of its unconstrained sites."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +14,18 @@ from jaxscout._numerics.extras import import_extra
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
 from jaxscout.base import Array
 from jaxscout.interop._model import Model, Sites, SummedOut, checked_start, kept_names
+from jaxscout.interop._numpyro_discrete import dependent_sites, refuse_wrong_sums
 from jaxscout.interop._numpyro_sites import (
     annotate,
     discrete_sites,
+    imputed_sites,
     is_latent,
     is_observed,
+    mask_of,
     refuse_unfit_sites,
+    why_unnormalised,
 )
-from jaxscout.interop._numpyro_start import UNWRAPPED, initialised, with_angles_unwrapped
+from jaxscout.interop._numpyro_start import UNWRAPPED, initialised, stick_breaking, with_angles_unwrapped
 
 Arguments = tuple[tuple, dict]
 
@@ -61,23 +66,56 @@ class NumPyroModel:
         }
         known = [*self.start, *self.angles.values()]
         checked_start(initial_position, [name for name in known if name not in self._unwrapped])
+        self._simplexes = [name for name in self.start if self._is_simplex(name) and self.start[name].size]
+        self._imputed, self._dependent = imputed_sites(self._prototype), []
+        # NumPyro can sum over a site within its `scan`, but cannot draw it.
+        discrete = [self._prototype[name] for name in discrete_sites(self._prototype)]
+        self._can_draw = not any(site.get("_control_flow_done") for site in discrete)
+        # Within its own `enum` handler, a model has no plain run to be compared with.
+        self._is_plain = type(model).__name__ != "enum"
+        if discrete and self._can_draw and self._is_plain:
+            enumerated = self.run(self.start)[1]
+            trace_given = functools.partial(self._plain_trace, enumerated)
+            refuse_wrong_sums(enumerated, trace_given)
+            self._dependent = dependent_sites(trace_given, trace_given({}))
+
+    def _plain_trace(self, sites: Sites, discrete: Sites) -> Sites:
+        """With nothing enumerated: at the continuous values in a trace, and at any `discrete` ones."""
+        handlers = self._numpyro.handlers
+        values = {name: sites[name]["value"] for name in self.start} | jax.tree.map(jnp.asarray, discrete)
+        placed = handlers.trace(handlers.substitute(handlers.seed(self._mended, 0), values))
+        return _called(lambda args, kwargs: placed.get_trace(*args, **kwargs), self._arguments)
 
     def run(self, position: Sites, arguments: Arguments | None = None) -> tuple[Array, Sites]:
         """The log density, and the very sites that made it."""
 
+        handlers = self._numpyro.handlers
+        shares = {name: stick_breaking(position[name]) for name in self._simplexes}
+        rest = {name: value for name, value in position.items() if name not in shares}
+
         def on(args: tuple, kwargs: dict) -> tuple[Array, Sites]:
-            with self._numpyro.handlers.trace() as sites:
-                return -self._potential_of(*args, **kwargs)(position), sites
+            placed = handlers.substitute(data={name: value for name, (value, _) in shares.items()})
+            with handlers.trace() as sites, placed:
+                logdensity = -self._potential_of(*args, **kwargs)(rest)
+            logdensity += sum(log_jacobian for _, log_jacobian in shares.values())
+            for name in self._imputed:
+                # The elements that were observed are read by nothing, and need some proper density.
+                free, site = position[name], sites[name]
+                mask = jnp.broadcast_to(mask_of(site), site["fn"].batch_shape)
+                is_read = mask.reshape(mask.shape + (1,) * (free.ndim - mask.ndim))
+                logdensity += jnp.where(is_read, 0, jax.scipy.stats.norm.logpdf(free)).sum()
+            return logdensity, sites
 
         return _called(on, arguments or self._arguments)
 
     def variables(self, position: Sites, arguments: Arguments | None = None) -> Sites:
-        """Those with one value for a draw. Whatever depends on an enumerated site has gained an axis."""
+        """Those that depend on no discrete site. Where that is not known, it shows as a further axis."""
         sites = self.run(position, arguments)[1]
         return {
             name: jnp.asarray(sites[name]["value"])
             for name, site in self._prototype.items()
             if (name in self.start or site["type"] == "deterministic") and name not in self._unwrapped
+            if name not in self._dependent
             if name in sites and jnp.shape(sites[name]["value"]) == jnp.shape(site["value"])
         }
 
@@ -131,6 +169,12 @@ class NumPyroModel:
         trace = _called(
             lambda args, kwargs: handlers.trace(inferred).get_trace(*args, **kwargs), self._arguments
         )
+        if self._is_plain:
+            drawn = {
+                name: jnp.reshape(trace[name]["value"], jnp.shape(self._prototype[name]["value"]))
+                for name in discrete_sites(self._prototype)
+            }
+            trace = self._plain_trace(sites, drawn)
         return {name: site["value"] for name, site in trace.items()}
 
     def _is_simplex(self, name: str) -> bool:
@@ -142,8 +186,7 @@ class NumPyroModel:
     def _summed_out(self, var_names: Any) -> tuple[list[str], list[str]]:
         """The variables that depend on a discrete site, and those of them that are wanted."""
         sites, discrete = self._prototype, discrete_sites(self._prototype)
-        # NumPyro can sum over a site within its `scan`, but cannot draw it.
-        if not discrete or any(sites[name].get("_control_flow_done") for name in discrete):
+        if not (discrete and self._can_draw):
             return [], []
         single = list(jax.eval_shape(self.variables, self.start))
         summed = [
@@ -176,12 +219,14 @@ class NumPyroModel:
                 np.arange(NUM_PRIOR_DRAWS, dtype=np.int32), (NUM_PRIOR_DRAWS,)
             ),
             logdensity=lambda position: self.run(position)[0],
+            sites=[name for name in self._prototype if name in self.start],
             starts=[self.start],
             angles=self.angles if self._wraps_angles else (),
             names=self.angles,
             report=report,
             log_likelihood=self._log_likelihood,
             annotations=annotate(self._model, *self._arguments, self._prototype),
-            simplexes={name: StickBreaking for name in self.start if self._is_simplex(name)},
+            simplexes=dict.fromkeys(self._simplexes, StickBreaking),
+            unnormalised=why_unnormalised(self._prototype, [*self.angles, *self._imputed]),
             summed_out=SummedOut(wanted, given) if wanted else None,
         )

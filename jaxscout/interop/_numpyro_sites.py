@@ -1,8 +1,10 @@
 """Reading a NumPyro trace: the kinds of site, and their plates and data for ArviZ."""
 
 import contextlib
+import functools
 import inspect
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,10 +25,7 @@ def is_observed(site: dict[str, Any]) -> bool:
 def refuse_unfit_sites(trace: Sites) -> None:
     latent = {name: site for name, site in trace.items() if is_latent(site)}
     for name, site in latent.items():
-        distribution = site["fn"]
-        while type(distribution).__name__ != "Delta" and hasattr(distribution, "base_dist"):
-            distribution = distribution.base_dist
-        if type(distribution).__name__ == "Delta":
+        if any(type(each).__name__ == "Delta" for each in _wrappings(site["fn"])):
             raise ValueError(
                 f"The latent site {name!r} is a Delta, which no chain can move on. Use"
                 " `numpyro.deterministic`."
@@ -53,31 +52,42 @@ def cannot_sum_out(names: list[str], why: str) -> ValueError:
     )
 
 
-def _plates(site: dict[str, Any]) -> set[str]:
-    return {plate.name for plate in site["cond_indep_stack"]}
-
-
-def refuse_entangled_sites(trace_given: Callable[[Sites], Sites], trace: Sites) -> None:
-    """Enumeration takes the elements of a plate for independent, and is silently wrong if they are not.
-
-    ``trace_given(values)`` runs the model with those values.
-    """
-    values = {name: site["value"] for name, site in trace.items() if is_latent(site)}
-    for name in discrete_sites(trace):
-        site = trace[name]
-        if not (_plates(site) and site["fn"].has_enumerate_support):
-            continue
-        support = site["fn"].enumerate_support()
-        first, last = (trace_given(values | {name: support[end]}) for end in (0, -1))
-        for other, outer in first.items():
-            if outer["type"] == "sample" and not _plates(site) <= _plates(outer):
-                before, after = (run[other]["fn"].log_prob(run[other]["value"]) for run in (first, last))
-                if not np.array_equal(before, after, equal_nan=True):
-                    raise cannot_sum_out([name], f"{other!r} depends on all of their plate at once.")
-
-
 def discrete_sites(trace: Sites) -> list[str]:
     return [name for name, site in trace.items() if is_latent(site) and site["fn"].support.is_discrete]
+
+
+def _wrappings(distribution: Any) -> Iterator[Any]:
+    while distribution is not None:
+        yield distribution
+        distribution = getattr(distribution, "base_dist", None)
+
+
+def mask_of(site: dict[str, Any]) -> Any:
+    """Which of a site's elements count in the density."""
+    masks = [each._mask for each in _wrappings(site["fn"]) if type(each).__name__ == "MaskedDistribution"]
+    return functools.reduce(operator.and_, masks, True)
+
+
+def imputed_sites(trace: Sites) -> list[str]:
+    """The continuous sites that `obs_mask` makes for missing observations."""
+    return [
+        name
+        for name, site in trace.items()
+        if is_latent(site) and not site["fn"].support.is_discrete
+        if name.endswith("_unobserved") and name.replace("_unobserved", "_observed") in trace
+    ]
+
+
+def why_unnormalised(trace: Sites, exempt: Collection[str]) -> str | None:
+    """Any reason why the prior does not integrate to 1, among the sites that are not `exempt`."""
+    for name, site in trace.items():
+        if is_latent(site) and name not in exempt:
+            kinds = [type(each).__name__ for each in _wrappings(site["fn"])]
+            if "ImproperUniform" in kinds or not np.all(mask_of(site)):
+                return f"the prior of {name!r} is improper"
+            if site.get("scale") is not None and np.any(np.asarray(site["scale"]) != 1):
+                return f"the prior of {name!r} is scaled, and so not normalised"
+    return None
 
 
 def _dims(site: dict[str, Any]) -> list[str | None]:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout.base import Array
 from jaxscout.interop._model import Sites, no_valid_start
 from jaxscout.interop._numpyro_sites import (
     cannot_sum_out,
     discrete_sites,
     is_latent,
-    refuse_entangled_sites,
     refuse_unfit_sites,
 )
 
@@ -54,16 +54,9 @@ def initialised(numpyro: Any, model: Callable, args: tuple, kwargs: dict, initia
                 f" {site['fn'].shape()}."
             ) from None
 
-    def trace_given(values: Sites) -> Sites:
+    def plain_trace() -> Sites:
         placed = numpyro.handlers.substitute(numpyro.handlers.seed(model, 0), substitute_fn=strategy)
-        return numpyro.handlers.trace(numpyro.handlers.substitute(placed, values)).get_trace(*args, **kwargs)
-
-    def discrete_names() -> list[str]:
-        """Refuses those that enumeration would get wrong."""
-        if type(model).__name__ == "enum":
-            return []
-        refuse_entangled_sites(trace_given, plain := trace_given({}))
-        return discrete_sites(plain)
+        return numpyro.handlers.trace(placed).get_trace(*args, **kwargs)
 
     try:
         with warnings.catch_warnings():
@@ -79,11 +72,25 @@ def initialised(numpyro: Any, model: Callable, args: tuple, kwargs: dict, initia
             )
     except (RuntimeError, TypeError, ValueError, AssertionError) as error:
         if "valid initial parameters" in str(error):
-            refuse_unfit_sites(trace_given({}))
+            refuse_unfit_sites(plain_trace())
             raise no_valid_start() from None
-        if names := discrete_names():
+        if type(model).__name__ != "enum" and (names := discrete_sites(plain_trace())):
             raise cannot_sum_out(names, f"NumPyro says: {str(error).rstrip('.')}.") from error
         raise
-    if discrete_sites(info.model_trace):
-        discrete_names()
     return info
+
+
+def stick_breaking(free: Array) -> tuple[Array, Array]:
+    """NumPyro's map onto a simplex and its log Jacobian, with the sticks kept as logarithms.
+
+    Its own subtracts each fraction from 1, and so loses any share below the rounding of 1, where a sparse
+    Dirichlet has much of its mass.
+    """
+    shifted = free - jnp.log(free.shape[-1] - jnp.arange(free.shape[-1], dtype=free.dtype))
+    taken, kept, zero = (
+        jax.nn.log_sigmoid(shifted),
+        jax.nn.log_sigmoid(-shifted),
+        jnp.zeros_like(free[..., :1]),
+    )
+    logs = jnp.concatenate([taken, zero], -1) + jnp.concatenate([zero, kept.cumsum(-1)], -1)
+    return jnp.maximum(jnp.exp(logs), jnp.finfo(free.dtype).tiny), jnp.sum(logs[..., :-1] + kept)

@@ -1,6 +1,7 @@
 """Sampling a PyMC model through its JAX backend, from PyMC's own starting points."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from jaxscout.interop._pytensor import as_jax, logdensity_as_jax
 _JITTERED_STARTS = 11
 # PyMC makes these one at a time.
 _PRIOR_DRAWS = 512
+# These priors lack a constant, or have atoms that a density on the line leaves out.
+_UNNORMALISED = re.compile("LKJ|CARRV|Wishart|Censored|Hurdle")
 
 
 def _starts(pymc: Any, model: Any, given: Sites) -> Iterator[Sites]:
@@ -75,6 +78,24 @@ def _draw_prior(pymc: Any, model: Any) -> Sites:
     return draws
 
 
+def _why_unnormalised(model: Any) -> str | None:
+    """A reason why PyMC's density of the prior does not integrate to 1, if there is one."""
+    from pymc.distributions.transforms import _default_transform
+    from pytensor.graph.traversal import ancestors
+
+    for variable in model.free_RVs:
+        # A distribution's parts, such as a series' first step, are among its ancestors.
+        kinds = " ".join(type(part.owner.op).__name__ for part in ancestors([variable]) if part.owner)
+        if "FlatRV" in kinds:
+            return f"the prior of {variable.name!r} is improper"
+        transform, usual = model.rvs_to_transforms[variable], _default_transform(variable.owner.op, variable)
+        if _UNNORMALISED.search(kinds):
+            return f"PyMC's density for {variable.name!r} is not normalised"
+        if transform is not None and type(transform) is not type(usual):
+            return f"the transform of {variable.name!r} leaves out part of its prior"
+    return None
+
+
 def _labels(values: Any) -> np.ndarray:
     if any(isinstance(value, tuple) for value in values):
         return np.fromiter(values, object)
@@ -118,11 +139,15 @@ def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool
 
         return apply
 
-    logp, kept, observed = logdensity_as_jax(model), kept_names(var_names, offered), model.observed_RVs
+    logp, missing_operation = logdensity_as_jax(model)
+    kept, observed = kept_names(var_names, offered), model.observed_RVs
     transforms = {name: getattr(model.rvs_to_transforms[rv], "name", "") for name, rv in free.items()}
     angles = [name for name, transform in transforms.items() if transform == "circular"]
     return Model(
         logdensity=lambda position: logp(*(position[name] for name in free)),
+        sites=list(free),
+        missing_operation=missing_operation,
+        unnormalised=_why_unnormalised(model),
         starts=_starts(pymc, model, given),
         angles=angles if wraps_angles else (),
         names={name: variable.name for name, variable in free.items()},
@@ -145,7 +170,7 @@ def sample_pymc(
     """Sample `model`, or the one in context; other keywords go to `sample`. Needs ``jaxscout[pymc]``.
 
     Draws and mode locations are constrained values by name, deterministics included. Circular variables
-    wrap around. PyMC's JAX backend turns float64 on for the whole process when it is first loaded.
+    wrap around.
 
     Args:
         initial_position: constrained values for any of the free variables.

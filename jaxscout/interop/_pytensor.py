@@ -9,15 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._density.staging.precision import restorer
 from jaxscout._numerics.extras import import_extra
 
 
 def _backend() -> Any:
-    """Importing PyMC's JAX backend asks for 100 CPU devices, which JAX would grant if it has not started."""
-    flags = os.environ.get("XLA_FLAGS")
+    """Importing PyMC's JAX backend sets JAX's precision, and asks for 100 CPU devices. Both are undone."""
+    flags, restore = os.environ.get("XLA_FLAGS"), restorer()
     try:
         return import_extra("pymc.sampling.jax")
     finally:
+        restore()
         os.environ.pop("XLA_FLAGS", None)
         if flags is not None:
             os.environ["XLA_FLAGS"] = flags
@@ -83,20 +85,21 @@ def as_jax(model: Any, outputs: list[Any]) -> Callable:
         return _by_callback(model, outputs)
 
 
-def logdensity_as_jax(model: Any) -> Callable:
+def logdensity_as_jax(model: Any) -> tuple[Callable, str | None]:
+    """Also returns PyTensor's reason, if the graph has an operation that JAX lacks."""
     from pytensor.gradient import grad
 
     logp = model.logp()
     try:
         function = _translated(model, [logp])
-        return lambda *values: function(*values)[0]
-    except NotImplementedError:
-        pass
+        return lambda *values: function(*values)[0], None
+    except NotImplementedError as error:
+        reason = str(error).splitlines()[0].rstrip(".")
     try:
         both = _by_callback(model, [logp, *grad(logp, model.value_vars, disconnected_inputs="ignore")])
     except (NotImplementedError, TypeError):
         value = _by_callback(model, [logp])
-        return lambda *values: value(*values)[0]
+        return lambda *values: value(*values)[0], reason
 
     @jax.custom_jvp
     def logdensity(*values: Any) -> Any:
@@ -107,4 +110,4 @@ def logdensity_as_jax(model: Any) -> Callable:
         value, *gradients = both(*values)
         return value, sum(jnp.sum(a * b) for a, b in zip(gradients, tangents, strict=True))
 
-    return logdensity
+    return logdensity, reason

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import Atlas, Charts, padded, prepare
+from jaxscout._atlas.charts import Atlas, Charts, LowRankAtlas, padded, prepare
 from jaxscout._atlas.factored import FactoredAtlas
 from jaxscout._atlas.mixture import log_mixture
 from jaxscout._atlas.reparameterisation.density import mapped
@@ -57,7 +57,7 @@ def prepared(
     symmetry: Symmetry | None = None,
     factored: FactoredAtlas | None = None,
 ) -> Charts:
-    if not isinstance(atlas, Atlas):
+    if not isinstance(atlas, Atlas | LowRankAtlas):
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
         )

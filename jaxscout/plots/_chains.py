@@ -27,7 +27,9 @@ def traces(
 
     Swaps come from a result's statistics, or from `is_swapped` (chain, draw). Long runs are thinned evenly.
     """
-    columns, left_out = pick_columns(all_columns(source), coordinates, var_names, 4, labels_of(source))
+    columns, left_out = pick_columns(
+        all_columns(source), coordinates, var_names, 4, labels_of(source), source
+    )
     if is_swapped is None and isinstance(source, Result):
         is_swapped = source.stats.get("is_swapped")
     count = len(columns)

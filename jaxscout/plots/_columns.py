@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.layout import as_vectors, element_names, named_leaves
+from jaxscout._report.printing import leading_elements
 from jaxscout._report.result import Result
 from jaxscout._report.summary import scalar_columns
 from jaxscout.base import PyTree
@@ -42,6 +43,11 @@ def all_columns(source: Result | PyTree) -> dict[str, np.ndarray]:
     if any(leaf.ndim < 2 for leaf in jax.tree.leaves(tree)):
         raise ValueError("Draws need leading axes (chain, draw). For one chain, pass x[None].")
     return dict(scalar_columns(tree))
+
+
+def labels_by_name(source: Result | PyTree) -> dict[str, str]:
+    """For a result: each element that varies, with the labels of the model's coords in its name."""
+    return dict(leading_elements(source)) if isinstance(source, Result) else {}
 
 
 def labels_of(source: Result | PyTree) -> np.ndarray | None:
@@ -135,22 +141,24 @@ def pick_columns(
     var_names: Selection,
     count: int,
     labels: np.ndarray | None,
+    source: Result | PyTree,
 ) -> Columns:
-    """With no selection, `count` of them."""
+    """With no selection, `count` of them. Those of a result come in the order in which it prints them."""
     coordinates = None if coordinates is FIRST_TWO else coordinates
     if coordinates is not None and var_names is not None:
         raise ValueError("`coordinates` and `var_names` both choose the parameters: give one of them.")
     if coordinates is not None or var_names is not None:
         pair = (coordinates, "coordinates") if var_names is None else (var_names, "var_names")
         return Columns({name: columns[name] for name in named(columns, *pair)})
-    if len(columns) <= count:
-        return Columns(dict(columns))
+    order = [name for name in labels_by_name(source) if name in columns] or list(columns)
+    if len(order) <= count:
+        return Columns({name: columns[name] for name in order})
     best = separating(columns, labels, count)
-    chosen = list(dict.fromkeys([*best, *columns]))[:count]
+    chosen = list(dict.fromkeys([*best, *order]))[:count]
     reason = ", chosen to separate the modes" * bool(best)
     rest = _in_brief([name for name in columns if name not in chosen])
     return Columns(
-        {name: chains for name, chains in columns.items() if name in chosen},
+        {name: columns[name] for name in order if name in chosen},
         f"{count} of {len(columns):,} parameters{reason}. Not shown: {rest}.",
     )
 

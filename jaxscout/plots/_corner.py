@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscout._report.result import Result
 from jaxscout.base import PyTree
-from jaxscout.plots._columns import Selection, all_columns, by_name, labels_of, pick_columns
+from jaxscout.plots._columns import Selection, all_columns, by_name, labels_by_name, labels_of, pick_columns
 from jaxscout.plots._inputs import given_axes, label, new_axes, span, subsample
 from jaxscout.plots._panels import Layer, plot_marginal, plot_pair
 
@@ -61,11 +61,11 @@ def _checked_levels(levels: Any) -> np.ndarray:
     return np.sort(shares)
 
 
-def _axis_labels(labels: Any, names: list[str], known: list[str]) -> list[str]:
+def _axis_labels(labels: Any, names: list[str], known: list[str], usual: dict[str, str]) -> list[str]:
     if labels is None or isinstance(labels, Mapping):
         if unknown := [name for name in labels or {} if name not in known]:
             raise ValueError(f"`labels` has {unknown[0]!r}, but the draws have: {', '.join(known[:8])}.")
-        return [(labels or {}).get(name, label(name)) for name in names]
+        return [(labels or {}).get(name, label(usual.get(name, name))) for name in names]
     if len(labels) not in (len(names), len(known)):
         raise ValueError(
             f"`labels` must have one for each of the {len(names)} parameters shown; got {len(labels)}."
@@ -181,7 +181,7 @@ def pairs(
     modes = _mode_labels(first, aligned)
     if color_by_mode and (len(sources) > 1 or getattr(first, "mode_labels", None) is None):
         raise ValueError("`color_by_mode` needs one result of the default method, with its `mode_labels`.")
-    shown, left_out = pick_columns(columns[0], coordinates, var_names, 5, modes)
+    shown, left_out = pick_columns(columns[0], coordinates, var_names, 5, modes, first)
     names, count = list(shown), len(shown)
     layers = [
         Layer(name, _values(own, names), f"C{k}")
@@ -195,7 +195,7 @@ def pairs(
     if is_by_mode and modes is not None:
         layers = _by_mode(layers[0].values, modes)
     marks = {} if truths is None else by_name(truths, "truths", list(columns[0]), names)
-    texts = _axis_labels(labels, names, list(columns[0]))
+    texts = _axis_labels(labels, names, list(columns[0]), labels_by_name(first))
     axes = given_axes(
         new_axes(count, count, (2.2 + 1.5 * count,) * 2) if axes is None else axes, (count, count)
     )

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import Atlas
+from jaxscout._atlas.charts import Atlas, LowRankAtlas
 from jaxscout._density.layout import element_names
 from jaxscout._report.result import Result
 from jaxscout.kernels._bank import Bank
@@ -22,7 +22,7 @@ def _centres_and_factors(source: Any) -> tuple[np.ndarray, np.ndarray]:
         source = source.parameters.get("atlas", source.parameters.get("bank"))
     if isinstance(source, ScoutState):
         source = source.main
-    if isinstance(source, Atlas):
+    if isinstance(source, Atlas | LowRankAtlas):
         is_used = np.asarray(source.weights) > 0
         return np.asarray(source.means)[is_used], np.asarray(source.choleskys)[is_used]
     if isinstance(source, Bank):

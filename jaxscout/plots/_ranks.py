@@ -48,7 +48,9 @@ def ranks(
     Chains that agree lie near the dashed line. There is one panel for each parameter, by default four that
     are chosen as for `pairs`. Of many chains it shows eight by default, among them the two most extreme.
     """
-    columns, left_out = pick_columns(all_columns(source), coordinates, var_names, 4, labels_of(source))
+    columns, left_out = pick_columns(
+        all_columns(source), coordinates, var_names, 4, labels_of(source), source
+    )
     num_chains, num_draws = next(iter(columns.values())).shape
     if chains is not None and not (len(chains) and all(0 <= chain < num_chains for chain in chains)):
         raise ValueError(f"`chains` must be indices below {num_chains}; got {chains!r}.")
@@ -113,7 +115,7 @@ def calibration(
         raise ValueError(
             f"`truths` must have a leading axis with one entry for each of the {len(results)} results."
         )
-    shown, left_out = pick_columns(true, coordinates, var_names, 4, None)
+    shown, left_out = pick_columns(true, coordinates, var_names, 4, None, truths)
     rng, found = np.random.default_rng(0), []
     for index, result in enumerate(results):
         own = all_columns(result)

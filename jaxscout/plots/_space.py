@@ -50,7 +50,7 @@ def draws(
     the two are those that best separate the modes, or the first two if none do.
     """
     everything = all_columns(source)
-    shown, left_out = pick_columns(everything, coordinates, var_names, 2, labels_of(source))
+    shown, left_out = pick_columns(everything, coordinates, var_names, 2, labels_of(source), source)
     if len(names := list(shown)) != 2:
         raise ValueError(f"`coordinates` must name two coordinates; got {len(names)}. For more, use `pairs`.")
     if logdensity_fn is not None and len(everything) != 2:

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from jaxscout._report.result import Result
-from jaxscout.diagnostics import mcse_mean
 from jaxscout.plots._columns import all_columns, labels_of, separating
 from jaxscout.plots._inputs import label, new_axes, note
 
-_MOST_PLACED, _MOST_MEASURED = 10, 64
+_MOST_PLACED = 10
 
 
 def _places(result: Result, labels: np.ndarray | None) -> tuple[list[str], list[str]]:
@@ -43,18 +42,8 @@ def mode_weights(result: Result, true_weights: Sequence[float] | None = None, *,
     weights, labels = np.array([mode.weight for mode in result.modes]), labels_of(result)
     ax = new_axes(size=(6.5, 3.4)) if ax is None else ax
     ax.bar(np.arange(len(weights)), weights, color="C0", alpha=0.7, label="sampled")
-    if labels is not None:
-        errors = [
-            2 * mcse_mean((labels == mode).astype(float)) for mode in range(min(len(weights), _MOST_MEASURED))
-        ]
-        ax.errorbar(
-            np.arange(len(errors)),
-            weights[: len(errors)],
-            np.nan_to_num(errors),
-            fmt="none",
-            color="C0",
-            capsize=3,
-        )
+    if (errors := result.mode_weight_se) is not None and len(weights) > 1:
+        ax.errorbar(np.arange(len(weights)), weights, 2 * errors, fmt="none", color="C0", capsize=3)
         note(ax, "Error bars: two Monte Carlo errors.")
     if true_weights is not None:
         ax.plot(np.sort(true_weights)[::-1], "o", color="black", markersize=4, label="true")

@@ -3,12 +3,11 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
+import numpy as np
 
-from jaxscout._density.black_box import BlackBox
 from jaxscout._density.prior import check_prior
 from jaxscout._density.problem import Problem
 from jaxscout._density.setup import make_problem
@@ -16,6 +15,7 @@ from jaxscout._density.staging import devices
 from jaxscout._numerics import validate
 from jaxscout._numerics.keys import seed_words
 from jaxscout._plan.budget import DEFAULT_BUDGET, Budget
+from jaxscout._storage.older_runs import predates_dtype
 from jaxscout.base import PyTree
 from jaxscout.sampling import _atlas_method
 from jaxscout.sampling._checkpoint import continuing, stored_description
@@ -52,9 +52,14 @@ class Call:
     max_evaluations: int | None
     batch_size: int | None
     warm_start: Any
+    dtype: Any
 
     @property
     def budget(self) -> Budget:
+        """The paper's samplers take their usual number of draws for any chains that are given."""
+        has_chains = self.method != "atlas" and (self.num_chains is not None or self.start_per_chain)
+        if self.target_ess is self.max_evaluations is self.num_draws is None and not has_chains:
+            return DEFAULT_BUDGET
         return Budget(
             self.target_ess and float(self.target_ess), self.max_evaluations and int(self.max_evaluations)
         )
@@ -77,12 +82,20 @@ class Call:
             if (value := getattr(self, name)) is not None:
                 check(**{name: value})  # type: ignore[operator]
                 validate.require(name, value, lambda array: array.ndim == 0, "one number")
+        check_dtype(self.dtype)
         seed_words(self.rng_key)
         check_prior(self.prior)
         if self.warm_start is not None:
             check_warm_start(self.warm_start, self.method)
         if self.progress not in (None, True, False):
             raise TypeError(f"`progress` must be True, False or None; got {self.progress!r}.")
+
+
+def check_dtype(dtype: Any) -> None:
+    with contextlib.suppress(TypeError):
+        if dtype is None or np.dtype(dtype) in (np.float32, np.float64):
+            return
+    raise ValueError(f"`dtype` must be float32, float64 or None; got {dtype!r}.")
 
 
 def _check_options(method: str, options: Mapping[str, Any] | None) -> None:
@@ -100,16 +113,6 @@ def _check_options(method: str, options: Mapping[str, Any] | None) -> None:
             )
 
 
-@contextlib.contextmanager
-def jax_settings(call: Call) -> Iterator[None]:
-    """Those of JAX's settings that a run needs. Its loops are compiled, and a black box keeps float64."""
-    is_wide = call.method != "atlas" and isinstance(call.logdensity_fn, BlackBox)
-    # An earlier release ran it in float32, and its checkpoint goes on so.
-    is_wide = is_wide and (call.stored or {}).get("precision") != "float32"
-    with jax.disable_jit(False), jax.enable_x64(True) if is_wide else contextlib.nullcontext():
-        yield
-
-
 def problem_of(call: Call) -> Problem:
     return make_problem(
         call.logdensity_fn,
@@ -123,13 +126,13 @@ def problem_of(call: Call) -> Problem:
         budget=call.budget,
         batch_size=call.batch_size and int(call.batch_size),
         is_for_atlas=call.method == "atlas",
+        dtype=None if predates_dtype(call.stored) else call.dtype,
     )
 
 
 def progress_of(call: Call) -> contextlib.closing[Progress]:
     is_lead = devices.is_lead(devices.chain_mesh(call.mesh))
-    offers_hint = call.method == "atlas" and call.num_draws is None and call.budget == DEFAULT_BUDGET
-    return contextlib.closing(Progress(call.progress if is_lead else False, offers_hint))
+    return contextlib.closing(Progress(call.progress if is_lead else False))
 
 
 def run_settings(call: Call, problem: Problem) -> Settings:

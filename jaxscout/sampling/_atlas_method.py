@@ -19,9 +19,9 @@ from jaxscout._numerics.backend import is_accelerated, on_host
 from jaxscout._numerics.keys import Stream
 from jaxscout._numerics.steps import Steps
 from jaxscout._plan.budget import (
-    DEFAULT_BUDGET,
     DEVICE_WIDTH,
     ESS_PER_EVALUATION,
+    NO_BUDGET,
     REVIEWS,
     is_worth_compiling,
     power_of_two,
@@ -32,20 +32,21 @@ from jaxscout._plan.checks import MIN_ESS
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import AtlasPlan, at_width, plan_atlas
 from jaxscout._report.atlas import report_atlas
+from jaxscout._report.checks.divergences import diverges_often
 from jaxscout._report.findings import ALIGNED, Block, Counts, Findings
 from jaxscout._tempering.ladder import LadderKernel, LadderSums, Row, Rungs, blank_sums, sweep_ladder
 from jaxscout._warmup.charting import for_device, launch_sweep, round_cost
 from jaxscout._warmup.frozen import Frozen, States, first_chains, first_rungs_of, freeze, reliance_on_ladder
 from jaxscout._warmup.policy import ROUNDS, begin, doubt_of, due_stage, run_stage
 from jaxscout._warmup.state import Context, Warmup
-from jaxscout._warmup.thawing import may_thaw, sticking_time, thaw
+from jaxscout._warmup.thawing import may_thaw, thaw
 from jaxscout.sampling._method import Drawing, Outlook, Settings
 
 OPTIONS = ("search_radius", "effort")
 
 # The last of a long run's draws are enough for the evidence.
 _EVIDENCE_DRAWS = 2**17
-_REVIEWED_CHAINS = 128
+_REVIEWED_CHAINS, _REVIEWED_DRAWS = 128, 2**13
 
 
 def read_options(options: Mapping[str, Any]) -> tuple[Any, float]:
@@ -101,6 +102,7 @@ class AtlasMethod:
             num_chains=settings.num_chains,
             has_scores=host.has_scores,
             doubt=doubt,
+            is_opaque=host.evaluator.cost.has_callbacks,
         )
         if (width := self._device_width()) > 1:
             plan = at_width(plan, width)
@@ -230,23 +232,15 @@ class AtlasMethod:
         return -(-self.num_chains // width) * width * tuning.evaluations(first * thin, count * thin)
 
     @on_host()
-    def review(self, frozen: Frozen, points: np.ndarray, logdensity: np.ndarray) -> Warmup | None:
+    def review(self, frozen: Frozen, points: np.ndarray, stats: dict[str, np.ndarray]) -> Warmup | None:
         context = self._first._replace(reparameterisation=frozen.reparameterisation)
-        if self._settings.num_warmup is not None or not may_thaw(context, frozen):
+        if self._settings.num_warmup is not None or not may_thaw(context, frozen, points.shape[1]):
             return None
-        stride = points.shape[1] // BLOCK
-        some = slice(_REVIEWED_CHAINS), slice(stride - 1, None, stride)
+        stride = max(stats["logdensity"][:_REVIEWED_CHAINS].size // _REVIEWED_DRAWS, 1)
+        some, steps = (slice(_REVIEWED_CHAINS), slice(stride - 1, None, stride)), stride * self._settings.thin
+        diverges = diverges_often(stats["diverging"], int(frozen.tuning.num_local_moves))
         with self._meter.within(ROUNDS.share * context.budget.cap):
-            return thaw(
-                context,
-                frozen,
-                points[some].transpose(1, 2, 0),
-                logdensity[some].T,
-                stride * self._settings.thin,
-                sticking_time(points[:_REVIEWED_CHAINS, :: max(stride // 8, 1)])
-                * max(stride // 8, 1)
-                * self._settings.thin,
-            )
+            return thaw(context, frozen, points[some], stats["logdensity"][some], steps, diverges)
 
     def may_stop(self, frozen: Frozen, states: States) -> bool:
         """A round trip brings about one independent choice of mode, which an effective sample size can
@@ -259,7 +253,7 @@ class AtlasMethod:
     def draw(self, frozen: Frozen, states: States, first: int, count: int) -> Drawing:
         states, swept = self._launch(Stream.DRAWS, frozen, states, first, count, self._settings.thin)
         # Only a run of a fixed length knows which draws are its last.
-        is_fixed = self._settings.budget == DEFAULT_BUDGET
+        is_fixed = self._settings.budget == NO_BUDGET
         skipped = max(self.num_draws - max(_EVIDENCE_DRAWS // self.num_chains, 1) - first, 0) * is_fixed
 
         def finish(before: States) -> tuple[States, Block]:

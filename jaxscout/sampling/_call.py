@@ -6,11 +6,11 @@ from jaxscout._density.meter import describe
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.leading import led
 from jaxscout._density.staging.rows import RowMap
-from jaxscout._plan.budget import is_cheap
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
-from jaxscout._report.checks.draws import check_health, tail_evaluations
+from jaxscout._report.checks.draws import check_evaluations, check_health
+from jaxscout._report.checks.precision import MOST_MEASURED
 from jaxscout._report.checks.texts import Doubt, mixing_remedy, warn
-from jaxscout._report.checks.verdict import inconclusive, passed
+from jaxscout._report.checks.verdict import inconclusive
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.result import Result
 from jaxscout._warmup.failures import AUDIT_EVALUATIONS
@@ -32,15 +32,16 @@ def _limits(settings: Settings, problem: Problem, sampler: Method, reported: Row
     fitting = draws_that_fit(sampler, problem, least, 0 if reported is None else reported.row_bytes)
     # An array that grows is copied, and so needs room three times over.
     most = min(sampler.num_draws, max(fitting / 3 if settings.is_open_ended else fitting, least, 1))
-    # For the look at the tails, and for a checkpoint's probes, so that having one changes no draw.
+    # For the checks, and for a checkpoint's probes, so that having one changes no draw.
     reserve = (
-        tail_evaluations(problem.layout.dim) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
+        check_evaluations(problem.layout.dim) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
     )
     if budget.cap < (needed := 10 * max(reserve, sampler.num_chains * settings.thin)):
         raise ValueError(
             f"`max_evaluations` is {budget.cap:,}, too few to begin in {problem.layout.dim} dimensions with"
             f" {sampler.num_chains} chains: give at least {needed:,}."
         )
+    reserve += int(min(MOST_MEASURED, budget.cap / 50))
     return Limits(int(most), budget.cap - reserve, min(AUDIT_EVALUATIONS, budget.cap / 10))
 
 
@@ -91,7 +92,7 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
         description = describe_run(problem, sampler, method, options, settings)
         store = Checkpoint(call.checkpoint, problem, description, num_probes(problem, budget))
     goal = None if budget.target_ess is None else Goal(budget.target_ess, problem, reported)
-    progress.follow(meter, is_steady=not is_cheap(problem.host.evaluator.cost.operations))
+    progress.follow(meter)
     frozen, states, draws = Run(
         sampler, problem, store, goal if settings.is_open_ended else None, limits
     ).complete(progress)
@@ -102,17 +103,13 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
         # A hopeless density overflows these sums; the checks then say so in words.
         with np.errstate(all="ignore"), meter.within(budget.cap - num_probes(problem, budget)):
             doubts += _shortfalls(settings, method, goal, limits, draws)
-            verdicts = check_health(
-                problem, draws, method, sampler.hottest, budget.target_ess, has_mixed, reported
-            )
+            verdicts = check_health(problem, draws, method, sampler.hottest, budget.target_ess, has_mixed)
             findings = sampler.report(frozen, states, draws)
     except Exception as error:
         consequence = "Check their `summary()` before you trust them."
         doubt = Doubt.UNCHECKED(step="checking them", error=describe(error), consequence=consequence)
         verdicts["the rest" if verdicts else "all"] = inconclusive("they raised an error", doubt)
-    for name, verdict in findings.verdicts.items():
-        # Two checks may have one name, and then neither's warning is lost.
-        verdicts[name] = verdict._replace(warnings=verdicts.get(name, passed()).warnings + verdict.warnings)
+    verdicts |= findings.verdicts
     doubts += [sentence for verdict in verdicts.values() for sentence in verdict.warnings] + findings.warnings
     if settings.opening_cap < budget.cap and any(
         "`max_evaluations`" in sentence for sentence in findings.warnings

@@ -19,21 +19,14 @@ from jaxscout._density.host import FLOOR
 from jaxscout._density.layout import named_leaves
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.programs import digest, is_key
-from jaxscout._plan.budget import DEFAULT_BUDGET, Budget, is_cheap
+from jaxscout._plan.budget import NO_BUDGET, Budget, is_cheap
 from jaxscout._storage import records
-from jaxscout._storage.migrations import Record
+from jaxscout._storage.migrations import Record, as_json, from_json
+from jaxscout._storage.older_runs import comparable_probes
 from jaxscout.sampling._method import Method, Settings
 
 _SHAPE, _BUDGET = "shape of run (num_chains, num_draws, thin)", "budget (target_ess, max_evaluations)"
 _OPENING_CAP = "max_evaluations of the first call"
-
-# What a run that was stored before these keywords existed would have said of them.
-_BEFORE_KEYWORDS = {
-    "set of periodic parameters": [],
-    "use of `prior`": False,
-    "start (its `warm_start` differs)": None,
-    _BUDGET: [None, None],
-}
 
 
 def num_probes(problem: Problem, budget: Budget) -> int:
@@ -69,7 +62,7 @@ def describe_run(
             int(settings.thin),
         ],
         "num_warmup": settings.num_warmup,
-        _BUDGET: list(settings.budget),
+        _BUDGET: [settings.budget.target_ess, settings.budget.max_evaluations],
         "seed": settings.seed,
         "start (its `warm_start` differs)": settings.earlier and digest(settings.earlier.charts.means),
         "set of options": {key: _describe_option(options[key]) for key in sorted(options)},
@@ -118,20 +111,15 @@ def stored_description(path: Any) -> dict[str, Any] | None:
         return None
     with contextlib.closing(records.read(Path(path))) as stream:
         manifest = next(stream, {})
-    return records.from_json(manifest["run"]) if "run" in manifest else None
-
-
-def predates_angles(stored: dict[str, Any] | None) -> bool:
-    """Whether that run took every angle for an ordinary parameter."""
-    return stored is not None and "set of periodic parameters" not in stored
+    return from_json(manifest["run"]) if "run" in manifest else None
 
 
 def continuing(settings: Settings, stored: dict[str, Any] | None) -> Settings:
     """With the sizes that a stored run took from its budget, which a larger one must not change."""
     if stored is None:
         return settings._replace(opening_cap=settings.budget.cap)
-    budget = Budget(*stored.get(_BUDGET, ()))
-    is_sized = {budget, settings.budget} != {DEFAULT_BUDGET} or _OPENING_CAP in stored
+    budget = Budget(*stored[_BUDGET])
+    is_sized = {budget, settings.budget} != {NO_BUDGET} or _OPENING_CAP in stored
     return settings._replace(
         stored_chains=stored[_SHAPE][0] if is_sized else None,
         opening_cap=stored.get(_OPENING_CAP, budget.cap),
@@ -168,13 +156,13 @@ class Checkpoint:
     @property
     def is_extended(self) -> bool:
         """Whether this call, or an earlier one, asked the stored run to go further."""
-        return self._manifest is not None and _OPENING_CAP in records.from_json(self._manifest["run"])
+        return self._manifest is not None and _OPENING_CAP in from_json(self._manifest["run"])
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep a second run from writing between this one's records. The lock dies with the process."""
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"), blocking=False)
+        (real := self.path.resolve()).parent.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(real.with_name(f".{real.name}.lock"), blocking=False)
         try:
             lock.acquire()
         except filelock.Timeout:
@@ -227,8 +215,8 @@ class Checkpoint:
         manifest = next(stream, {})
         if "run" not in manifest:
             raise self._refuse("holds a saved result, not a run")
-        stored = _BEFORE_KEYWORDS | records.from_json(manifest["run"])
-        now = records.from_json(records.as_json(self._description))
+        stored = from_json(manifest["run"])
+        now = from_json(as_json(self._description))
         # A run may be asked to go further.
         grown = stored | {
             _BUDGET: now[_BUDGET],
@@ -244,22 +232,21 @@ class Checkpoint:
                 raise self._refuse(f"is from another {what}{detail}")
         if keyword := _lowered(stored, now):
             raise self._refuse(f"is from another, larger {keyword}")
-        probes, values = manifest["probes"], manifest["probe_values"]
         if "constants" in manifest:
             # A far mode can change while the values around the start do not.
             then, now = manifest["constants"], _constant_sums(self._problem)
-            is_comparable = records.from_json(manifest["tracers"]) == _tracers(self._problem)
+            is_comparable = from_json(manifest["tracers"]) == _tracers(self._problem)
             if is_comparable and not (_are_among(then, now) and _are_among(now, then)):
                 raise self._refuse("is from another model: the log density reads other data or constants")
-        elif self._problem.is_model:
-            # Such a run may have lacked PyMC's parameter checks. Its draws still show if they mattered.
-            is_valid = np.isfinite(self._problem.evaluate(probes))
-            probes, values = probes[is_valid], values[is_valid]
-        self.require_same_density(probes, values)
+        self.require_same_density(
+            *comparable_probes(
+                manifest, self._problem.is_model, bool(self._problem.simplexes), self._problem.evaluate
+            )
+        )
         self._manifest, self._has_grown = manifest, grown != stored
         if self._has_grown:
             opening = {_OPENING_CAP: Budget(*stored[_BUDGET]).cap}
-            self._manifest = manifest | {"run": records.as_json(opening | grown)}
+            self._manifest = manifest | {"run": as_json(opening | grown)}
         yield from stream
 
     def make_manifest(self) -> None:
@@ -272,13 +259,13 @@ class Checkpoint:
             probes = (start + np.geomspace(1e-3, furthest, self._num_probes)[:, None] * noise).astype(
                 start.dtype
             )
-            run = records.as_json(self._description)
+            run = as_json(self._description)
             self._manifest = {
                 "run": run,
                 "probes": probes,
                 "probe_values": self._problem.evaluate(probes),
                 "constants": _constant_sums(self._problem),
-                "tracers": records.as_json(_tracers(self._problem)),
+                "tracers": as_json(_tracers(self._problem)),
             }
 
     def restart(self, *new: Record) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxscout._density.problem import Problem
 from jaxscout._plan.budget import GROWTH_BETWEEN_LOOKS, LONGEST_CORRELATION_TIME, REVIEWS
-from jaxscout._plan.checks import MAX_RHAT, MIN_DRAWS
+from jaxscout._plan.checks import GOOD_RHAT, LEAST_ESS_PER_CHAIN, MAX_RHAT, MIN_DRAWS
 from jaxscout._report.checks.draws import off_the_seams
 from jaxscout._report.names import list_variables
 from jaxscout.base import PyTree
-from jaxscout.diagnostics import ess_bulk, rhat
+from jaxscout.diagnostics import ess_bulk, ess_tail, rhat
 
 _WATCHED = 8
 
@@ -24,6 +24,16 @@ def looks(first: float, most: int) -> Iterator[int]:
         yield 2 * math.ceil(count / 2)
         count *= GROWTH_BETWEEN_LOOKS
     yield most
+
+
+def effective_sizes(draws: PyTree) -> PyTree:
+    """The lesser of each parameter's bulk and tail ESS."""
+    return jax.tree.map(np.fmin, ess_bulk(draws), ess_tail(draws))
+
+
+def _extreme(choose: Callable, values: PyTree, neutral: float) -> float:
+    """Over all elements but the constants, which have no diagnostics."""
+    return float(choose(np.concatenate([[neutral], *map(np.ravel, jax.tree.leaves(values))])))
 
 
 class Goal:
@@ -38,37 +48,42 @@ class Goal:
 
     def _least(self, points: np.ndarray) -> float:
         """Or, to save time, any one parameter's that is short of the target."""
-        if (least := np.nan_to_num(ess_bulk(points[..., self._slowest])).min()) < self.target_ess:
+        if (least := np.nan_to_num(effective_sizes(points[..., self._slowest])).min()) < self.target_ess:
             return least
-        sizes = np.nan_to_num(ess_bulk(points))
+        sizes = np.nan_to_num(effective_sizes(points))
         self._slowest = np.argsort(sizes)[:_WATCHED]
         return sizes.min()
 
-    def _least_reported(self, points: np.ndarray) -> float:
-        if self._reported is None and self._problem.periods is None:
-            # Bounds keep each parameter's ranks.
-            return math.inf
+    def _as_returned(self, points: np.ndarray) -> PyTree:
+        """The draws as the user will get them, or None if they are the points themselves."""
+        if self._reported is None and self._problem.box is None:
+            return None
         shape, points = points.shape[:2], points.copy()
         self._problem.constrain_in_place(points, np.zeros(shape))
         values = self._problem.layout.unflatten(points)
         try:
-            sizes = ess_bulk(values if self._reported is None else self._reported(values, shape))
+            return values if self._reported is None else self._reported(values, shape)
         except Exception:
             # The adapter meets the same error afterwards, and reports it with the draws in hand.
-            return math.inf
-        # A constant has no effective sample size.
-        each = (np.nan_to_num(leaf, nan=math.inf).min(initial=math.inf) for leaf in jax.tree.leaves(sizes))
-        return min(each, default=math.inf)
+            return None
 
     def is_met(self, points: np.ndarray, logdensity: np.ndarray) -> bool:
-        """For draws (chain, draw, d). The chains must also agree, or the result would warn."""
+        """For draws (chain, draw, d). The chains must also agree.
+
+        Where the target gives each chain enough effective draws, they must agree as well as ArviZ asks.
+        """
         unwrapped, self.was_met = off_the_seams(self._problem, points), False
         self.least_ess = self._least(unwrapped)
-        if self.least_ess >= self.target_ess:
-            self.least_ess = min(self.least_ess, self._least_reported(points))
         if self.least_ess < self.target_ess:
             return False
-        self.was_met = not (rhat(logdensity) > MAX_RHAT or (rhat(unwrapped) > MAX_RHAT).any())
+        returned = self._as_returned(points)
+        self.least_ess = _extreme(np.nanmin, effective_sizes(returned), self.least_ess)
+        most = GOOD_RHAT if self.target_ess >= LEAST_ESS_PER_CHAIN * len(points) else MAX_RHAT
+        self.was_met = not (
+            self.least_ess < self.target_ess
+            or rhat(logdensity) > MAX_RHAT
+            or _extreme(np.nanmax, rhat([unwrapped, returned]), 1.0) > most
+        )
         return self.was_met
 
     def gives_up(self, points: np.ndarray, most: int) -> bool:
@@ -83,8 +98,8 @@ class Goal:
         """The least effective sample size, if it is short, and the parameters that hold it back."""
         if self.was_met:
             return None
-        sizes = np.nan_to_num(ess_bulk(off_the_seams(self._problem, points)))
-        least = min(sizes.min(), self._least_reported(points))
+        sizes = np.nan_to_num(effective_sizes(off_the_seams(self._problem, points)))
+        least = _extreme(np.nanmin, effective_sizes(self._as_returned(points)), sizes.min())
         slowest = np.argsort(sizes)[: np.count_nonzero(sizes <= 2 * least)]
         names = list_variables(self._problem.names, slowest) or "a variable that the model derives"
         return (least, names) if least < self.target_ess else None

@@ -130,7 +130,7 @@ class KernelMethod:
             self._num_warmup + first * self._thin, count * self._thin, self._spec.frozen is not None
         )
 
-    def review(self, bank: Bank | None, points: np.ndarray, logdensity: np.ndarray) -> None:
+    def review(self, bank: Bank | None, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         """These methods warm up once, as they were published."""
 
     def may_stop(self, bank: Bank | None, states: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxscout._plan.budget import DEFAULT_BUDGET, Budget
+from jaxscout._plan.budget import NO_BUDGET, Budget
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout._warmup.state import Earlier
 from jaxscout.base import PyTree
@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     num_warmup: int | None
     num_draws: int | None
     thin: int
-    budget: Budget = DEFAULT_BUDGET
+    budget: Budget = NO_BUDGET
     stored_chains: int | None = None
     opening_cap: float = math.inf
     earlier: Earlier | None = None
@@ -87,7 +87,7 @@ class Method(Protocol):
 
     def draw(self, frozen: PyTree, states: PyTree, first: int, count: int) -> Drawing: ...
 
-    def review(self, frozen: PyTree, points: np.ndarray, logdensity: np.ndarray) -> PyTree | None:
+    def review(self, frozen: PyTree, points: np.ndarray, stats: dict[str, np.ndarray]) -> PyTree | None:
         """A warm-up to go back to, if these draws (chain, draw, d) show that the last one was poor."""
 
     def may_stop(self, frozen: PyTree, states: PyTree) -> bool:

@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import time
 from typing import Any
 
 from tqdm import tqdm
@@ -11,9 +10,7 @@ from jaxscout._density.meter import Meter
 
 # In seconds: before a bar that nobody asked for appears, between redraws, and between lines in a pipe.
 _QUIET, _TICK, _LINE = 3.0, 0.25, 5.0
-LONG_SECONDS = 30.0
 _FORMAT = "{desc:<15}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left]"
-_HINT = "This run will be long. `target_ess=1000`, say, shortens it to the draws that most summaries need."
 
 
 class _Bar(tqdm):
@@ -40,7 +37,7 @@ def is_watched() -> bool:
 class Progress:
     """With ``enabled=None`` it appears only where a person is watching, and once a run has taken a while."""
 
-    def __init__(self, enabled: bool | None, offers_hint: bool, unit: str = "evaluations") -> None:
+    def __init__(self, enabled: bool | None, unit: str = "evaluations") -> None:
         # A windowed program has no standard error.
         self._stream, enabled = sys.stderr, False if sys.stderr is None else enabled
         redraws = is_watched()
@@ -59,16 +56,14 @@ class Progress:
             bar_format="{desc:<15}[{elapsed}]",
             position=0,
         )
-        self._offers_hint, self._is_steady = offers_hint and enabled is not False, False
-        self._meter, self._offset, self._total, self._began = Meter(), 0, 0.0, time.monotonic()
+        self._meter, self._offset, self._total = Meter(), 0, 0.0
         self._lock, self._is_over = threading.Lock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
-        if self._offers_hint or not self._bar.disable:
+        if not self._bar.disable:
             self._ticker.start()
 
-    def follow(self, meter: Meter, is_steady: bool) -> None:
-        """`is_steady` if the first evaluations take about as long as the last will."""
-        self._meter, self._is_steady, self._began = meter, is_steady, time.monotonic()
+    def follow(self, meter: Meter) -> None:
+        self._meter = meter
 
     def show(self, phase: str, done: float, total: float) -> None:
         """Evaluations that the meter counts from now on are added to `done`."""
@@ -79,18 +74,10 @@ class Progress:
 
     def _draw(self) -> None:
         with self._lock:
-            done, elapsed = self._offset + self._meter.num_evaluations, time.monotonic() - self._began
+            done = self._offset + self._meter.num_evaluations
             if not self._bar.disable:
                 self._bar.total = max(self._total, done, 1)
                 self._bar.update(max(done - self._bar.n, 0))
-            is_known = elapsed > LONG_SECONDS / (30 if self._is_steady else 1)
-            if (
-                self._offers_hint
-                and is_known
-                and elapsed * (self._total - done) > LONG_SECONDS * max(done, 1)
-            ):
-                self._offers_hint = False
-                _Bar.write(_HINT, file=self._stream)
 
     def _tick(self) -> None:
         while not self._is_over.wait(_TICK):

@@ -88,8 +88,7 @@ class Run:
         forms, reading = None, self._meter.reading
         for record in checkpoint.records():
             forms = forms or self._method.stored_forms()
-            # An older record lacks most of the meter.
-            reading = unpack(pack(meter=reading) | record, "meter", Reading)
+            reading = unpack(record, "meter", Reading)
             if "counts" not in record:
                 self._warmup = unpack(record, "warmup", forms[0])
                 continue
@@ -195,7 +194,8 @@ class Run:
         # Draws that a finished call has returned are never taken back.
         if self._checkpoint is not None and self._checkpoint.is_extended:
             return False
-        self._warmup = self._method.review(self._frozen, self._views()[-1], self._drawn("logdensity"))
+        stats = {name: self._drawn(name) for name in self._columns}
+        self._warmup = self._method.review(self._frozen, self._views()[-1], stats)
         if self._warmup is None:
             return False
         self._frozen = self._states = None

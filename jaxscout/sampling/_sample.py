@@ -9,8 +9,9 @@ from jax.sharding import Mesh
 
 from jaxscout._report.result import Result
 from jaxscout.base import Array, PyTree
-from jaxscout.sampling._arguments import Call, jax_settings, problem_of, progress_of
+from jaxscout.sampling._arguments import Call, problem_of, progress_of
 from jaxscout.sampling._call import run_call
+from jaxscout.sampling._precision import working_precision
 
 
 def sample(
@@ -36,6 +37,7 @@ def sample(
     max_evaluations: int | None = None,
     batch_size: int | None = None,
     warm_start: Result | None = None,
+    dtype: Any = None,
 ) -> Result:
     """Draw from an unnormalised density, and check the draws.
 
@@ -46,7 +48,7 @@ def sample(
         method: "atlas", "dm", "dm_finite", "scout", "scout_finite", "rwm", "adaptive_rwm", "mala" or
             "parallel_tempering". "dm" and "scout" are biased.
         options: for "atlas", `search_radius` and `effort`; otherwise the keywords of that constructor.
-        num_chains, num_draws: the leading axes of the draws. None is the method's own default.
+        num_chains, num_draws: the leading axes of the draws. Those that are unset follow from the budget.
         num_warmup: steps before the first draw. For "atlas" it is a limit, and for the finite methods the
             adaptive phase.
         thin: steps for each draw kept.
@@ -60,16 +62,22 @@ def sample(
         periodic: booleans like the position. Such a coordinate wraps around between its two `bounds`.
         prior: a distribution of NumPyro or SciPy, anything with ``sample(key)``, or a list or dictionary of
             those. Its draws only guide the search of "atlas": `logdensity_fn` is still the whole posterior.
-        target_ess: stop once every parameter has this bulk ESS. Sizes that are unset follow from it.
+        target_ess: stop once every parameter has this bulk and tail ESS. It is 2,000 if neither `num_draws`
+            nor `max_evaluations` is given.
         max_evaluations: a hard cap on the whole run. Every phase scales to fit, and a shortfall is a warning.
         batch_size: the most points to evaluate at once. None picks it from the memory that the density needs.
         warm_start: an earlier result of "atlas" on a like model, to begin from. Its charts only propose.
+        dtype: float32 or float64, whatever JAX's settings are. None is float64, unless the density works
+            only in float32.
 
     Each doubt about the result is in its `warnings`, and is also raised as a `SamplingWarning`.
     """
     call = Call(**locals())
-    with jax_settings(call), progress_of(call) as bar:
-        return run_call(call, problem_of(call), bar)
+    with (
+        progress_of(call) as bar,
+        working_precision(call, lambda one: (one, problem_of(one), None)) as (call, problem, _),
+    ):
+        return run_call(call, problem, bar)
 
 
 def as_call(*arguments: Any, **keywords: Any) -> Call:

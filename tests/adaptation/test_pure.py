@@ -28,7 +28,7 @@ def test_the_atlas_adapts_and_samples_under_vmap_over_data_sets():
     draws, info = jax.jit(jax.vmap(run))(jax.random.split(key(), 2), gaps)
     assert (info.is_survey_finished & info.is_settled & (info.jump_acceptance_rate > 0.7)).all()
     np.testing.assert_array_less(np.abs(info.log_evidence - np.log(2 * np.pi)), 5 * info.log_evidence_se)
-    assert len(info) == 7 and (info.log_evidence_se < 0.05).all()
+    assert (info.log_evidence_se < 0.05).all()
     for x, gap in zip(np.asarray(draws), gaps, strict=True):
         assert_mean(x[..., 0] > 0, 0.7, max_error=0.006)
         assert_mean(np.abs(x), gap, max_error=0.02)

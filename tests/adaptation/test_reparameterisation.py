@@ -128,9 +128,14 @@ def test_a_neck_that_is_narrower_than_rounding_is_a_warning():
     shift = np.float32(3e4) * (np.arange(dim) > 0)
     with pytest.warns(jaxscout.SamplingWarning) as caught:
         jaxscout.sample(
-            key(), lambda x: logdensity(x - shift), shift, target_ess=1000, max_evaluations=300_000
+            key(),
+            lambda x: logdensity(x - shift),
+            shift,
+            target_ess=1000,
+            max_evaluations=300_000,
+            dtype="float32",
         )
-    assert any("precision of float32" in str(warning.message) for warning in caught)
+    assert any("more precision than float32" in str(warning.message) for warning in caught)
 
 
 def test_a_gaussian_is_left_alone():
@@ -161,7 +166,7 @@ def test_the_stored_parameters_are_a_pure_kernel_as_good_as_the_run(funnel, tmp_
     loaded = jaxscout.Result.load(tmp_path / "funnel")
     assert str(loaded) == str(result)
     algorithm = jaxscout.atlas(logdensity, **loaded.parameters)
-    _, positions = jaxscout.run_chains(key(1), algorithm, jax.vmap(algorithm.init)(result.draws[:, -1]), 200)
+    _, positions = jaxscout.run_chains(key(1), algorithm, jax.vmap(algorithm.init)(result.draws[:, -1]), 800)
     assert_distribution(positions[..., 0], stats.norm(0, 3))
 
 

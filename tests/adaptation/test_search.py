@@ -96,12 +96,12 @@ def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch
 
 
 def test_an_easy_target_pays_little_for_the_second_opinion(monkeypatch):
-    result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0])
+    result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert result.search.num_waves == 1 and result.search.num_rungs == 0
     monkeypatch.setattr(
         policy, "STAGES", [stage for stage in policy.STAGES if stage is not policy.CROSS_CHECK]
     )
-    without = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0])
+    without = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert 1 < result.num_evaluations / without.num_evaluations < 1.02
 
 

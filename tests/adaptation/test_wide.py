@@ -40,7 +40,7 @@ def sample_stretched(**keywords):
 
 @pytest.mark.quick
 def test_the_fit_finds_the_scales_and_the_directions(tmp_path):
-    result = sample_stretched()
+    result = sample_stretched(dtype="float32")
     white = whitened(result.draws)
     assert_mean(np.concatenate([white @ AXES.T, white[..., :4]], axis=2) ** 2, 1.0, max_error=0.12)
     truth = DIM / 2 * np.log(2 * np.pi) + np.log(SCALES).sum() + np.log(STRETCHES).sum()
@@ -51,7 +51,7 @@ def test_the_fit_finds_the_scales_and_the_directions(tmp_path):
     loaded = jaxscout.Result.load(tmp_path / "result")
     assert_same(loaded, result)
     atlas = loaded.parameters["atlas"]
-    assert isinstance(atlas, jaxscout.Atlas) and atlas.factors.directions.shape == (1, 32, DIM)
+    assert isinstance(atlas, jaxscout.LowRankAtlas) and atlas.factors.directions.shape == (1, 32, DIM)
     (dense,) = atlas.choleskys
     assert (dense == np.tril(dense)).all()
     np.testing.assert_allclose(np.linalg.svd(whitened(dense.T), compute_uv=False), 1, atol=0.5)

@@ -169,7 +169,7 @@ def test_peers_that_are_not_installed_are_left_out_and_named(monkeypatch):
         ({"method": "rwm"}, "name the methods in `samplers`"),
         ({"num_runs": 0}, "num_runs"),
         ({"num_drawz": 5}, "num_drawz"),
-        ({"initial_position": [np.float32(1e30), 0]}, "start where it is finite"),
+        ({"initial_position": [1e300, 0]}, "start where it is finite"),
         ({"initial_position": None}, "needs an `initial_position`"),
     ],
 )

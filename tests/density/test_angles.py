@@ -55,7 +55,12 @@ def test_the_other_methods_wrap_too(method):
 @pytest.mark.slow
 def test_many_angles_on_their_seams():
     result = jaxscout.sample(
-        key(), lambda x: 3 * jnp.cos(x - np.pi).sum(), np.zeros(12), bounds=(-np.pi, np.pi), periodic=True
+        key(),
+        lambda x: 3 * jnp.cos(x - np.pi).sum(),
+        np.zeros(12),
+        bounds=(-np.pi, np.pi),
+        periodic=True,
+        num_draws=200,
     )
     assert len(result.modes) == 1
     assert_mean(-np.cos(result.draws), mean_cosine(3), max_error=0.005)

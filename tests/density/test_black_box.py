@@ -37,8 +37,8 @@ def test_two_modes_with_no_gradient():
     assert type(seen[0]) is np.ndarray and seen[0].dtype == result.draws.dtype == np.float64
 
 
-def test_default_shapes_and_a_kernel_from_the_result():
-    result = jaxscout.sample(key(), black_box(two_modes, vectorized=True), [0, 0])
+def test_a_long_run_and_a_kernel_from_the_result():
+    result = jaxscout.sample(key(), black_box(two_modes, vectorized=True), [0, 0], num_draws=2000)
     assert result.draws.shape == (512, 2000, 2)
     assert_mean(result.draws[..., 0] > 0, 0.7, max_error=0.002)
     algorithm = jaxscout.atlas(black_box(two_modes), **result.parameters)

@@ -87,8 +87,8 @@ def test_a_new_series_compiles_nothing():
 
 
 def test_data_that_float32_spoils_are_a_warning():
-    with pytest.warns(SamplingWarning, match=r"`args\[0\]` needs more precision"):
-        lean(lambda x, t: jnp.sum(jnp.cos(t + x)) - x**2, 0.0, args=(DATES,))
+    with pytest.warns(SamplingWarning, match="needs more precision"):
+        lean(lambda x, t: jnp.sum(jnp.cos(t + x)) - x**2, 0.0, args=(DATES,), dtype="float32")
 
 
 @pytest.mark.parametrize("wrap", [lambda density: density, black_box])
@@ -187,13 +187,13 @@ def test_a_pool_gets_args_once_a_worker_and_any_error_comes_back():
     assert pooled.first_failure == plain.first_failure and "SolverError: ode: stiff" in str(pooled)
 
 
-def test_two_pairs_as_bounds_are_read_as_released_with_a_warning():
+def test_two_pairs_as_bounds_are_refused_with_both_readings():
     def density(x):
         return -jnp.sum((x - jnp.array([0.5, 3])) ** 2)
 
     words = r"0 < x\[0\] < 2 and 1 < x\[1\] < 5.*0 < x\[0\] < 1 and 2 < x\[1\] < 5"
-    with pytest.warns(SamplingWarning, match=words):
-        assert lean(density, [0.5, 3], bounds=[(0, 1), (2, 5)]).draws[..., 0].max() > 1
+    with pytest.raises(ValueError, match=words):
+        lean(density, [0.5, 3], bounds=[(0, 1), (2, 5)])
     assert lean(density, [0.5, 3], bounds=tuple(np.transpose([(0, 1), (2, 5)]))).draws[..., 0].max() < 1
     with pytest.raises(TypeError, match=r"as SciPy takes"):
         lean(normal, [0.5] * 3, bounds=[(0, 1)] * 3)

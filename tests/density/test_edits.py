@@ -100,10 +100,18 @@ def test_new_data_gives_the_new_posterior_and_compiles_nothing(name):
     first_cell, mean, edit = EDITS[name]
     names = notebook(first_cell, mean)
     method = "atlas" if name == "integer" else "rwm"
-    assert_mean(jaxscout.sample(key(), names["density"], 0.0, method=method).draws, 0.0, max_error=0.02)
+    assert_mean(
+        jaxscout.sample(key(), names["density"], 0.0, method=method, num_chains=16, num_draws=5000).draws,
+        0.0,
+        max_error=0.02,
+    )
     exec(edit, names)
     with compilations() as compiled:
-        assert_mean(jaxscout.sample(key(), names["density"], 0.0, method=method).draws, 5.0, max_error=0.02)
+        assert_mean(
+            jaxscout.sample(key(), names["density"], 0.0, method=method, num_chains=16, num_draws=5000).draws,
+            5.0,
+            max_error=0.02,
+        )
     assert not compiled
 
 
@@ -209,7 +217,7 @@ def test_many_models_leave_the_memory_maps_level_and_the_users_code_compiled():
             jax.extend.backend.get_backend().live_executables()
         )
 
-    (maps, programs), (later_maps, later_programs) = maps_after(range(2, 14)), maps_after(range(14, 44))
+    (maps, programs), (later_maps, later_programs) = maps_after(range(34, 46)), maps_after(range(46, 64))
     assert later_programs <= programs and later_maps < maps + 30
     with compilations() as compiled:
         own(1.0)

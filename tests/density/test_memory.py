@@ -166,7 +166,7 @@ def test_a_wide_deterministic_is_refused_up_front(monkeypatch):
     assert "curve" in jaxscout.sample_numpyro(key(), with_a_wide_deterministic, target_ess=500).draws
     monkeypatch.setattr(AtlasMethod, "start", lambda self: pytest.fail("warm-up began"))
     with pytest.raises(ValueError, match="`var_names`"):
-        jaxscout.sample_numpyro(key(), with_a_wide_deterministic)
+        jaxscout.sample_numpyro(key(), with_a_wide_deterministic, num_draws=2000)
 
 
 @pytest.mark.parametrize(("owner", "name"), [(RowMap, "__call__"), (AtlasMethod, "report")])
@@ -201,7 +201,7 @@ def test_the_first_batch_to_be_compiled_already_fits(monkeypatch):
     monkeypatch.setattr(
         compilation.compiled,
         "bound",
-        lambda *arguments, **static: widths.append(static["width"]) or bound(*arguments, **static),
+        lambda *arguments, **static: widths.append(static.get("width")) or bound(*arguments, **static),
     )
     with accelerator_form():
         make_problem(logistic, np.zeros(2), args=logistic_data(200_000))

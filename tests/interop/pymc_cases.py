@@ -19,27 +19,28 @@ from tests.interop.posteriors import CLUSTERS, EFFECTS, ERRORS, assert_both_labe
 from tests.storage import released_models as released
 from tests.storage.test_versions import assert_resumes, resumed
 
+ORDERED = pm.distributions.transforms.ordered
 walk = functools.partial(jaxscout.sample_pymc, SEED, method="rwm", num_draws=4000)
 
 
-def test_the_device_count_is_left_as_it_was():
+def test_jax_is_left_as_it_was():
     """First, while JAX has yet to start."""
     flags = os.environ.get("XLA_FLAGS")
     with pm.Model():
         pm.Normal("x")
         walk()
-    assert jax.device_count() == 1 and os.environ.get("XLA_FLAGS") == flags
+    assert jax.device_count() == 1 and os.environ.get("XLA_FLAGS") == flags and not jax.config.jax_enable_x64
 
 
 def test_schools_and_new_data():
     with pm.Model() as model:
         theta = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
         pm.Normal("effects", pm.Deterministic("theta", theta), ERRORS, observed=pm.Data("seen", EFFECTS))
-    result = jaxscout.sample_pymc(SEED, model)
+    result = jaxscout.sample_pymc(SEED, model, num_draws=1000)
     assert_evidence(result, assert_schools(result))
     pm.set_data({"seen": EFFECTS[::-1]}, model)
     with compilations() as compiled:
-        assert_schools(jaxscout.sample_pymc(SEED, model), EFFECTS[::-1])
+        assert_schools(jaxscout.sample_pymc(SEED, model, num_draws=1000), EFFECTS[::-1])
     assert not compiled
 
 
@@ -95,11 +96,37 @@ class Double(pytensor.graph.Op):
         return [2 * cotangents[0]]
 
 
-def test_an_operation_that_jax_lacks():
-    with pm.Model():
+def test_an_operation_that_jax_lacks_is_named_with_a_remedy():
+    with (
+        pm.Model(),
+        pytest.warns(jaxscout.SamplingWarning, match="one point at a time.*Double.*`jax_funcify`"),
+    ):
         pm.Normal("y", pm.Deterministic("twice", Double()(pm.Normal("x"))), 1, observed=5.0)
         result = jaxscout.sample_pymc(SEED, method="mala", num_chains=8, num_warmup=100, num_draws=1000)
     assert_mean(result.draws["twice"], 4.0, max_error=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:JAX cannot run")
+def test_a_truncated_likelihood_says_what_to_install_if_jax_cannot_run_it():
+    with pm.Model():
+        pm.TruncatedNormal("y", pm.Normal("x"), 1, lower=0, observed=[0.5, 1.0])
+        result = walk(num_chains=4, num_warmup=100, num_draws=2000)
+    assert ("pip install tfp-nightly" in "".join(result.warnings)) == pm.__version__.startswith("5.")
+
+
+@pytest.mark.parametrize(
+    ("build", "words"),
+    [
+        (lambda: pm.LKJCorr("x", n=3, eta=2), "density for 'x' is not normalised"),
+        (lambda: pm.Normal("x", shape=2, transform=ORDERED, initval=[0, 1]), "transform of 'x' leaves out"),
+        (lambda: pm.Normal("y", pm.Flat("x"), observed=1.0), "prior of 'x' is improper"),
+    ],
+)
+def test_a_prior_that_does_not_integrate_to_1_has_no_evidence(build, words):
+    with pm.Model():
+        build()
+        result = jaxscout.sample_pymc(SEED, target_ess=400)
+    assert np.isnan(result.log_evidence) and words in str(result)
 
 
 @pytest.mark.parametrize("labels", [["low", "high"], pd.date_range("2020-01-01", periods=2)])
@@ -111,6 +138,7 @@ def test_predictions_and_comparisons_through_arviz(labels, tmp_path):
         pm.Normal("y", means[pm.Data("index", group, dims="row")], 1, observed=y, dims="row")
     result = walk(model, options={"scale": 0.4}, num_chains=8, num_draws=200, thin=10)
     result.save(tmp_path / "result")
+    assert f"\nmeans[{labels[0]}]" in str(jaxscout.Result.load(tmp_path / "result"))
     for data in (result.to_arviz(), jaxscout.Result.load(tmp_path / "result").to_arviz()):
         assert list(data.posterior["group"].to_index()) == list(labels) and "index" in data.constant_data
         again = pm.sample_posterior_predictive(data, model, random_seed=SEED, progressbar=False)
@@ -159,7 +187,7 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
         (lambda: pm.Bernoulli("coin", 0.5), {}, r"\['coin'\] are discrete"),
         (lambda: pm.HalfNormal("y", pm.HalfNormal("x"), observed=-1.0), {}, "data lie in the support"),
         (
-            lambda: pm.Normal("cut", shape=3, transform=pm.distributions.transforms.ordered),
+            lambda: pm.Normal("cut", shape=3, transform=ORDERED),
             {},
             "'cut'.*`initval`",
         ),

@@ -37,17 +37,19 @@ def mixture(points):
 
 
 def test_numpyro_schools_and_new_data():
-    result = jaxscout.sample_numpyro(SEED, schools, (8, ERRORS), {"effects": EFFECTS})
+    result = jaxscout.sample_numpyro(SEED, schools, (8, ERRORS), {"effects": EFFECTS}, num_draws=500)
     assert_evidence(result, assert_schools(result))
     with compilations() as compiled:
-        result = jaxscout.sample_numpyro(SEED, schools, (8, ERRORS), {"effects": EFFECTS[::-1].copy()})
+        result = jaxscout.sample_numpyro(
+            SEED, schools, (8, ERRORS), {"effects": EFFECTS[::-1].copy()}, num_draws=500
+        )
     assert not compiled
     assert_schools(result, EFFECTS[::-1])
 
 
 @pytest.mark.slow
 def test_numpyro_mixture():
-    assert_both_labellings(jaxscout.sample_numpyro(SEED, mixture, (CLUSTERS,)))
+    assert_both_labellings(jaxscout.sample_numpyro(SEED, mixture, (CLUSTERS,), num_draws=500))
 
 
 def walk(model, *args, **keywords):
@@ -170,7 +172,7 @@ def test_a_truncation_that_overflows_far_out_raises_no_alarm():
     def model():
         numpyro.sample("value", dist.TruncatedNormal(0, 1, low=standard("floor")))
 
-    result = jaxscout.sample_numpyro(SEED, model)
+    result = jaxscout.sample_numpyro(SEED, model, num_draws=1000)
     assert_mean(result.draws["value"], 0.9032, max_error=0.002)
     assert_evidence(result, 0.0)
 
@@ -250,10 +252,10 @@ def test_no_warning_advises_an_option_that_the_adapter_refuses():
 
 def test_precision_is_checked_on_the_models_own_scale():
     def model():
-        observe(100 * (numpyro.sample("date", dist.Uniform(2458999.5, 2459001.5)) - 2459000.5), 0.0)
+        observe(4 * (numpyro.sample("date", dist.Uniform(2458999.5, 2459001.5)) - 2459000.5), 0.0)
 
-    with pytest.warns(jaxscout.SamplingWarning, match="date varies too little for the precision"):
-        jaxscout.sample_numpyro(SEED, model, target_ess=400)
+    with pytest.warns(jaxscout.SamplingWarning, match="more precision than float32.* at date = "):
+        jaxscout.sample_numpyro(SEED, model, target_ess=400, dtype="float32")
 
 
 def indicators(combine):
@@ -269,7 +271,7 @@ def indicators(combine):
         (lambda: numpyro.sample("n", dist.Poisson(jnp.exp(standard()))), {}, "cannot be summed out.*site n"),
         (lambda: numpyro.sample("fixed", dist.Delta(standard())), {}, "'fixed'.*[Dd]elta"),
         (lambda: numpyro.sample("fixed", dist.Delta(standard()).expand([2])), {}, "'fixed'.*[Dd]elta"),
-        (lambda: indicators(jnp.sum), {}, r"\['switch'\] cannot be summed out: 'y' depends on all"),
+        (lambda: indicators(jnp.sum), {}, r"\['switch'\] cannot be summed out: 'y' depends on several"),
         (lambda: indicators(lambda x: np.ones(20) @ x), {}, r"\['switch'\] cannot be summed out.*Mixture"),
         (lambda: observe(0.0, 1.0), {}, "no latent site"),
         (standard, {"var_names": ["z"]}, r"`var_names` has \['z'\].*: x"),

@@ -171,3 +171,14 @@ def test_discrete_sites_can_be_chosen_and_never_cost_the_draws(monkeypatch):
     monkeypatch.setattr("jaxscout.interop._model.require_room", lambda *_: 1 / 0)
     with pytest.warns(jaxscout.SamplingWarning, match="They lack change, year"):
         assert list(jaxscout.sample_numpyro(SEED, change_point, (COUNTS,), target_ess=400).draws) == ["rates"]
+
+
+def test_a_run_on_new_data_after_a_warm_up_on_old_finds_the_new_modes():
+    def model(places):
+        x = numpyro.sample("x", dist.Normal(0, 20).expand([3]).to_event(1))
+        numpyro.factor("two", jnp.logaddexp(*(-jnp.sum((x - place) ** 2) / 0.02 for place in places)))
+
+    mcmc = runner(model, chain_method="vectorized", num_chains=8)
+    mcmc.warmup(key(), np.array([5.0, 5.0]))
+    mcmc.run(key(1), np.array([5.0, -5.0]))
+    assert_mean(mcmc.get_samples(group_by_chain=True)["x"][..., 0] < 0, 0.5, max_error=0.03)

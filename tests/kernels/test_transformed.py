@@ -66,9 +66,9 @@ def test_the_pure_adaptation_with_bounds_an_angle_a_prior_and_a_target():
     free = jaxscout.unconstrain(bounded, **BOX)
     warmup = jaxscout.atlas_adaptation(free.logdensity_fn, prior=Prior(), target_ess=2000)
     (states, parameters), info = warmup.run(key(), free.from_user(START))
-    draws = jaxscout.run_chains(key(1), jaxscout.atlas(free.logdensity_fn, **parameters), states, 300)[1]
+    draws = jaxscout.run_chains(key(1), jaxscout.atlas(free.logdensity_fn, **parameters), states, 1500)[1]
     assert_right(free.to_user(draws))
-    assert len(states.logdensity) == 32 and info.is_survey_finished and info.is_settled
+    assert len(states.logdensity) == 8 and info.is_survey_finished and info.is_settled
     assert abs(info.log_evidence - np.log(2e6 * 2 * np.pi * special.i0(4))) < 5 * info.log_evidence_se < 0.3
 
 

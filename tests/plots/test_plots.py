@@ -30,7 +30,10 @@ def test_draws_lie_over_contours_on_the_axes_given(result):
     ax = plt.subplots()[1]
     assert plots.draws(result, BANANA, ax=ax) is ax
     contours, points = ax.collections
-    assert len(contours.levels) == 5 and points.get_offsets().shape == (5000, 2)
+    assert len(contours.levels) == 5 and points.get_offsets().shape == (
+        min(result.draws[..., 0].size, 5000),
+        2,
+    )
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x[0]", "x[1]")
     ax.figure.canvas.draw()
 

@@ -1,4 +1,4 @@
-"""The public surface as plain data. `python -m tests.release.surface FILE` pins it for a new release."""
+"""The names that the manual shows, as plain data. `python -m tests.release.surface FILE` pins a release's."""
 
 import dataclasses
 import importlib
@@ -7,7 +7,7 @@ import json
 import sys
 from pathlib import Path
 
-MODULES = ["", ".adaptation", ".base", ".benchmark", ".diagnostics", ".kernels", ".plots", ".targets"]
+MODULES = ["", ".adaptation", ".benchmark", ".diagnostics", ".kernels", ".plots", ".targets"]
 
 
 def _default(value):
@@ -20,6 +20,7 @@ def parameters(function):
     return [
         [parameter.name, parameter.kind.name, _default(parameter.default)]
         for parameter in inspect.signature(function).parameters.values()
+        if not parameter.name.startswith("_")
     ]
 
 

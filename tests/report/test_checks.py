@@ -66,10 +66,10 @@ def test_divergences(monkeypatch):
 
 def test_precision():
     date = 2459000.5
-    bounded = run(lambda x: normal((x - date) / 0.01), [date], bounds=(date - 1, date + 1))
-    assert_outcome(bounded, "precision", "failed", "precision of float32")
-    stuck = {"method": "rwm", "num_warmup": 0, "num_draws": 50}
-    assert_outcome(run(lambda x: normal((x - date) / 0.01), [date], **stuck), "precision", "failed")
+    bounded = run(lambda x: normal((x - date) / 0.01), [date], bounds=(date - 1, date + 1), dtype="float32")
+    assert_outcome(bounded, "precision", "failed", "more precision than float32")
+    stuck = {"method": "rwm", "num_warmup": 0, "num_draws": 50, "dtype": "float32"}
+    assert_outcome(run(lambda x: normal((x - date) / 0.01), [date + 0.25], **stuck), "precision", "failed")
     assert_outcome(run(normal, [0.0], options={"scale": 1e9}, **stuck), "precision", "inconclusive")
 
 
@@ -214,7 +214,7 @@ def test_a_peak_of_rounding_error_is_set_aside(float64):
 
     result = run(density, [0.0, 0.0])
     assert_mean(result.draws**2, 1.0, max_error=0.15)
-    assert_outcome(result, "precision", "failed", "rounding error")
+    assert_outcome(result, "precision", "passed")
 
 
 def test_checks_that_raise_are_inconclusive(monkeypatch):

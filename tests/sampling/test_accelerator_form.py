@@ -17,6 +17,7 @@ from jaxscout._density.staging.blocks import Runner
 from jaxscout._density.staging.executable import Executable
 from jaxscout._numerics.backend import accelerator_form, on_host
 from jaxscout.sampling import _atlas_method, _memory, _run
+from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.adaptation.test_search import run_lattice
 from tests.helpers import SEED, assert_mean, compilations, key, slow
 from tests.kernels.test_accelerators import export, normal, waits
@@ -57,7 +58,7 @@ def assert_never_waits(exports, is_resident):
 
 @pytest.mark.parametrize("name", [PAPER[0], *slow(*PAPER[1:])])
 def test_the_papers_targets(name, sampling_programs):
-    outcome = accuracy.judge(SEED, SUITE[name](SEED), 2**19, num_draws=512)
+    outcome = accuracy.judge(SEED, SUITE[name](SEED), 2**19, num_draws=512, dtype="float32")
     assert accuracy.is_right(outcome) and not outcome["warned"], outcome
     assert_never_waits(*sampling_programs)
 
@@ -105,12 +106,17 @@ def test_a_target_takes_few_waits_and_programs_and_fills_its_batches(name, monke
     monkeypatch.setattr(
         Runner, "launch", lambda self, *rest: (widths.append(len(rest[4].logdensity)), launch(self, *rest))[1]
     )
+    report, before_report = AtlasMethod.report, []
+    monkeypatch.setattr(
+        AtlasMethod, "report", lambda *given: (before_report.append(len(widths)), report(*given))[1]
+    )
     # Only a CPU's options are tried out, each by a program of its own.
     for heat in compilation.Heat:
         compilation._options(heat)
     with compilations() as programs:
         result = jaxscout.sample(SEED, logdensity_fn, np.zeros(dim), target_ess=1000)
-    assert len(widths) <= 300 and min(widths) >= 512 and len(programs) <= 3, (len(widths), programs)
+    assert before_report[0] <= 300 and len(widths) - before_report[0] <= 100
+    assert min(widths) >= 512 and len(programs) <= 4, programs
     assert len(result.draws) == 512
     if cdf is not None:
         assert_mean(cdf(result.draws[..., :1]) < [0.05, 0.5], [0.05, 0.5], max_error=0.01)

@@ -27,7 +27,7 @@ def short(rng_key=SEED, start=(0.0, 0.0), **keywords):
 @pytest.mark.quick
 def test_starts_and_seeds_may_be_typed_loosely():
     expected = short(start=jnp.zeros(2)).draws
-    assert expected.shape == (512, 64, 2) and expected.dtype == np.float32
+    assert expected.shape == (512, 64, 2) and expected.dtype == np.float64
     for start in ([0, 0], (0, 0.0), np.zeros(2, int), np.zeros(2)):
         np.testing.assert_array_equal(short(start=start).draws, expected)
     for seed in (jax.random.key(SEED), jax.random.PRNGKey(SEED), np.int64(SEED)):
@@ -49,6 +49,7 @@ def test_a_nested_start_with_as_many_chains_as_dimensions():
         lambda p: normal(p["a"], 5.0) + normal(p["b"], np.arange(6.0).reshape(2, 3)),
         start,
         num_chains=7,
+        num_draws=20_000,
     )
     assert jax.tree.map(np.shape, result.draws) == {"a": (7, 20_000), "b": {"c": (7, 20_000, 2, 3)}}
     assert_mean(result.draws["b"]["c"], np.arange(6).reshape(2, 3), max_error=0.01)
@@ -76,9 +77,15 @@ def test_any_number_of_chains(num_chains):
 def test_float64_data_with_either_start(method, dtype, float64):
     data = np.array([1.0, 2.0])
     result = jaxscout.sample(
-        key(), lambda x, data: normal(x, data) - 1e8, np.zeros(2, dtype), args=(data,), method=method
+        key(),
+        lambda x, data: normal(x, data) - 1e8,
+        np.zeros(2, dtype),
+        args=(data,),
+        method=method,
+        num_chains=16,
+        num_draws=1000 if method == "atlas" else None,
     )
-    assert result.draws.dtype == dtype
+    assert result.draws.dtype == np.float64
     assert_mean(result.draws, data, max_error=0.02)
 
 

@@ -46,7 +46,7 @@ def test_a_run_scales_to_its_target():
         assert ess <= ess_bulk(result.draws).min() < 3 * ess
         assert_mean(result.draws, 3.0)
     assert len(small.draws) < len(large.draws)
-    assert small.num_evaluations < jaxscout.sample(key(), normal, np.zeros(5)).num_evaluations / 10
+    assert small.num_evaluations < large.num_evaluations / 4
 
 
 def test_a_lean_search_still_weighs_the_modes():

@@ -12,6 +12,8 @@ import jaxscout
 from jaxscout import SamplingWarning
 from tests.helpers import assert_distribution, assert_evidence, assert_mean, key, slow
 
+# Enough draws to see an error of half a percent.
+LONG = {"num_draws": 300}
 SCALAR = {
     "exponential": lambda x: jnp.where(x >= 0, -x, -jnp.inf),
     "nan_outside": lambda x: jnp.log(x) - x,
@@ -65,7 +67,7 @@ def test_a_start_without_density_is_refused(name):
     ],
 )
 def test_scalar_densities_are_right(name, start, bounds, truth, log_evidence):
-    result = run(name, start, bounds=bounds)
+    result = run(name, start, bounds=bounds, **LONG)
     assert_distribution(result.draws, truth)
     assert_evidence(result, log_evidence)
     assert len(result.modes) == 1
@@ -75,7 +77,7 @@ def test_scalar_densities_are_right(name, start, bounds, truth, log_evidence):
 
 
 def test_mass_at_both_ends_of_a_bounded_parameter():
-    result = run("von_mises", bounds=(-np.pi, np.pi))
+    result = run("von_mises", bounds=(-np.pi, np.pi), **LONG)
     assert_distribution(result.draws % (2 * np.pi), stats.vonmises(2, loc=np.pi))
 
 
@@ -106,7 +108,7 @@ def test_nan_proposals_are_rejected_and_counted_by_every_method(method):
 
 
 def test_a_start_with_a_nan_gradient():
-    result = jaxscout.sample(key(), lambda x: -jnp.linalg.norm(x), np.zeros(3))
+    result = jaxscout.sample(key(), lambda x: -jnp.linalg.norm(x), np.zeros(3), **LONG)
     assert_distribution(np.linalg.norm(result.draws, axis=-1), stats.gamma(3))
 
 
@@ -127,13 +129,13 @@ def test_a_start_in_a_corner_of_many_walls():
         ("growing", 0.0, "looks improper"),
         ("growing_fast", 0.0, "improper"),
         ("plateau", 0.0, "looks improper"),
-        ("huge", 0.0, "precision.*jax_enable_x64"),
-        ("far", 1e7, "precision.*jax_enable_x64"),
+        ("huge", 0.0, "more precision than float32"),
+        ("far", 1e7, "more precision than float32"),
     ],
 )
 def test_hopeless_densities_are_called_so(name, start, words):
     with pytest.warns(SamplingWarning) as raised:
-        result = run(name, start, num_draws=100)
+        result = run(name, start, num_draws=100, dtype="float32" if "float32" in words else None)
     assert [str(warning.message) for warning in raised] == result.warnings
     assert any(re.search(words, sentence) for sentence in result.warnings)
 
@@ -151,7 +153,7 @@ def plane_gaussian(x, whitener):
 @pytest.mark.parametrize("covariance", [np.diag([1e-8, 1e8]), np.array([[1, 0.9999], [0.9999, 1]])])
 def test_bad_scaling_needs_no_tuning(covariance):
     whitener = np.linalg.inv(np.linalg.cholesky(covariance))
-    result = jaxscout.sample(key(), plane_gaussian, np.zeros(2), args=(whitener,))
+    result = jaxscout.sample(key(), plane_gaussian, np.zeros(2), args=(whitener,), **LONG)
     for whitened in np.moveaxis(result.draws @ whitener.T, -1, 0):
         assert_distribution(whitened, stats.norm())
 
@@ -170,13 +172,13 @@ def two_modes(x, weight, width, centre):
 
 @pytest.mark.parametrize(("weight", "width"), [(0.1, 1.0), (0.1, 0.25), (0.9, 0.25)])
 def test_unequal_modes_in_20_dimensions_from_the_narrow_one(weight, width):
-    result = jaxscout.sample(key(), two_modes, np.zeros(20), args=(weight, width, 5.0))
+    result = jaxscout.sample(key(), two_modes, np.zeros(20), args=(weight, width, 5.0), num_draws=500)
     assert_mean(result.draws.mean(axis=-1) < 2.5, weight, max_error=0.002)
     assert [mode.weight for mode in result.modes] == pytest.approx([0.9, 0.1], abs=0.01)
 
 
 def test_a_broad_mode_hidden_under_a_sharp_one():
-    result = jaxscout.sample(key(), two_modes, np.zeros(20), args=(0.5, 0.05, 0.0))
+    result = jaxscout.sample(key(), two_modes, np.zeros(20), args=(0.5, 0.05, 0.0), num_draws=500)
     assert_mean(np.linalg.norm(result.draws, axis=-1) < 1, 0.5, max_error=0.005)
 
 
@@ -185,7 +187,9 @@ def test_a_broad_mode_hidden_under_a_sharp_one():
 )
 def test_tempering_is_right_on_a_skewed_target(num_rungs, swaps):
     options = {"inverse_temperatures": np.linspace(1, 0.1, num_rungs), "swaps": swaps}
-    result = jaxscout.sample(key(), SCALAR["log_gamma"], 0.0, method="parallel_tempering", options=options)
+    result = jaxscout.sample(
+        key(), SCALAR["log_gamma"], 0.0, method="parallel_tempering", options=options, num_chains=16
+    )
     assert_distribution(result.draws, stats.loggamma(2))
     assert result.stats["is_swapped"].any() == (num_rungs > 1)
 

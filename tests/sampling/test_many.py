@@ -33,7 +33,7 @@ def results():
 def test_each_set_has_its_own_modes_weights_and_evidence(results):
     assert len(results) == 12 and not results.ran_alone.any()
     for result, root in zip(results, np.sqrt(SQUARES), strict=True):
-        assert_mean(result.draws["root"] > 0, special.expit(root / 4), max_error=0.02)
+        assert_mean(result.draws["root"] > 0, special.expit(root / 4), max_error=0.6 / 400**0.5)
         np.testing.assert_allclose([mode.location["root"] for mode in result.modes], [root, -root], atol=0.01)
         heights = np.logaddexp(-((root - 0.5) ** 2) / 8, -((root + 0.5) ** 2) / 8)
         truth = heights + np.log(np.sqrt(2 * np.pi) * 0.05 / root)
@@ -63,9 +63,11 @@ def test_the_table_and_the_file(results, tmp_path):
         assert_same(saved, loaded)
     with pytest.raises(ValueError, match=r"Results\.load"):
         jaxscout.Result.load(path)
-    results[0].save(path)
+    with pytest.raises(ValueError, match="would destroy"):
+        results[0].save(path)
+    results[0].save(tmp_path / "one")
     with pytest.raises(ValueError, match=r"Result\.load"):
-        jaxscout.Results.load(path)
+        jaxscout.Results.load(tmp_path / "one")
 
 
 def test_a_checkpoint_keeps_the_finished_sets(tmp_path, monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""The progress bar, and its one hint."""
+"""The progress bar."""
 
 import io
 import sys
@@ -49,11 +49,3 @@ def test_every_phase_is_shown_from_the_first_with_the_time_left(monkeypatch):
     jaxscout.sample(SEED, slow_to_trace, np.zeros(2), num_draws=500, progress=True)
     assert "compiling" in shown_while_tracing[0]
     assert all(word in sys.stderr.getvalue() for word in ("survey", "charting", "sampling", " left]"))
-
-
-@pytest.mark.parametrize(("keywords", "count"), [({}, 1), ({"target_ess": 500}, 0), ({"progress": False}, 0)])
-def test_a_long_default_run_says_once_how_to_shorten_it(keywords, count, monkeypatch):
-    monkeypatch.setattr(sys, "stderr", io.StringIO())
-    monkeypatch.setattr(_progress, "LONG_SECONDS", 1e-6)
-    short(num_draws=None, **keywords)
-    assert sys.stderr.getvalue().count("`target_ess=") == count

@@ -29,7 +29,7 @@ def run(kind, centres, logit, seed=1, **keywords):
         DENSITIES[kind],
         np.zeros(3),
         args=(np.array(centres), logit),
-        target_ess=1000,
+        target_ess=700,
         **keywords,
     )
 

@@ -5,6 +5,7 @@ import gzip
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -75,6 +76,13 @@ VERSION_2 = {
 }
 
 
+def _from_a_float32_start(**keywords):
+    start, data = np.full(2, 0.1, np.float32), np.full(2, 1e-3)
+    return jaxscout.sample(
+        1, released.shifted, start, args=(data,), bounds=(-9.1, 9.1), target_ess=1000, **keywords
+    )
+
+
 _FEW = {"target_ess": 1000, "options": {"effort": 0.25}}
 
 VERSION_3 = {
@@ -93,6 +101,9 @@ VERSION_3 = {
         0.5,
     ),
     "ladder": VERSION_2["ladder"],
+    "unsized": Stored(_call(released.normal, 2)),
+    "bounded_black_box": Stored(_call(_OPAQUE, 2, bounds=(-9.1, 9.1), target_ess=1000)),
+    "narrow_start": Stored(jax.enable_x64(True)(_from_a_float32_start)),
 }
 CENTRES = np.arange(20.0)
 sample_many = functools.partial(jaxscout.sample_many, 1, released.about, np.zeros(1), (CENTRES,))

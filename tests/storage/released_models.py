@@ -94,3 +94,7 @@ def numpyro_shares():
 
     shares = numpyro.sample("shares", dist.Dirichlet(np.array([2.0, 3, 5])))
     numpyro.sample("pick", dist.Categorical(shares), infer={"enumerate": "parallel"})
+
+
+def shifted(x, centre):
+    return normal(x - centre)

@@ -83,3 +83,32 @@ def test_labels_survive_storage(labels):
 def test_a_label_that_cannot_be_stored_is_not_lost_silently():
     with pytest.warns(UserWarning, match="complex are saved as text"):
         assert trees.decode(trees.encode(np.array([1j], object), {}), {}).tolist() == ["1j"]
+
+
+def test_rewriting_a_file_keeps_its_permissions_and_any_link_to_it(tmp_path):
+    paths = {name: tmp_path / name for name in ("result", "run")}
+    for path in paths.values():
+        path.symlink_to(tmp_path / "durable" / path.name)
+    run(paths["run"]).save(paths["result"])
+    for path in paths.values():
+        path.chmod(0o600)
+    longer = run(paths["run"], num_draws=300)
+    longer.save(paths["result"])
+    assert all(path.is_symlink() and path.stat().st_mode & 0o777 == 0o600 for path in paths.values())
+    assert_same(jaxscout.Result.load(tmp_path / "durable" / "result"), longer)
+
+
+def test_saving_destroys_no_other_kind_of_file(tmp_path):
+    result = run(tmp_path / "run")
+    (tmp_path / "data.csv").write_text("x,y\n1,2\n")
+    jaxscout.Results([result], [True]).save(tmp_path / "many")
+    for name, words in {"run": "holds a checkpoint", "data.csv": "is not a jaxscout", "many": "many"}.items():
+        before = (tmp_path / name).read_bytes()
+        with pytest.raises(ValueError, match=words):
+            result.save(tmp_path / name)
+        assert (tmp_path / name).read_bytes() == before
+    with pytest.raises(ValueError, match="not a regular file"):
+        result.save(tmp_path)
+    (tmp_path / "empty").touch()
+    result.save(tmp_path / "empty")
+    assert_same(jaxscout.Result.load(tmp_path / "empty"), result)

@@ -88,7 +88,7 @@ def resumed(name, folder, sample, version=2):
             for field in ("points", "is_accepted")
         )
         np.testing.assert_array_equal(result.stats["is_accepted"][:, : flags.shape[1]], flags)
-        if isinstance(result.draws, np.ndarray):
+        if isinstance(result.draws, np.ndarray) and result._learnt.box is None:
             np.testing.assert_array_equal(result.draws[:, : points.shape[1]], points)
     return result
 
@@ -137,6 +137,7 @@ def test_a_version_2_result_loads():
     [
         *("symmetric_warmup", "symmetric_drawing", "mapped_warmup", "mapped_drawing", "circle_drawing"),
         *("black_box_warmup", "black_box_drawing", "factored_warmup", "factored_drawing"),
+        *("unsized_drawing", "bounded_black_box_drawing", "narrow_start_drawing"),
         *slow("latent_drawing", "numpyro_drawing", "ladder_drawing", "scout_finite_drawing"),
     ],
 )

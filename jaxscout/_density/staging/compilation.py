@@ -36,6 +36,7 @@ class Heat(enum.Enum):
     HOT = _CPU_OPTIONS
     WARM = _CPU_OPTIONS | _OLD_EMITTERS
     COLD = _CPU_OPTIONS | _OLD_EMITTERS | {"xla_backend_optimization_level": 1}
+    FROZEN = COLD | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @functools.cache
@@ -52,7 +53,7 @@ def _options(heat: Heat) -> dict[str, Any] | None:
         return None
     # The user's own flags come first, except that code which runs often stays optimised.
     flags = os.environ.get("XLA_FLAGS", "")
-    if heat is not Heat.COLD:
+    if heat in (Heat.HOT, Heat.WARM):
         flags = flags.replace("xla_backend_optimization_level", "")
     wanted = heat.value.items()
     return {name: value for name, value in wanted if name not in flags and _has_option(name, value)}

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from jaxscout._density.staging.programs import bodies, opened
 from jaxscout._plan.budget import MOVE_OVERHEAD
@@ -80,3 +81,15 @@ def estimate(jaxpr: Any) -> Cost:
         has_callbacks |= name.endswith("callback") or any(cost.has_callbacks for cost in inner)
         num_scan_steps += iterations * ((name == "scan") + sum(cost.num_scan_steps for cost in inner))
     return Cost(operations, has_loops, has_callbacks, num_scan_steps)
+
+
+def draws_random_numbers(jaxpr: Any) -> bool:
+    """Whether the result depends on any. From one key, JAX draws other numbers in another precision."""
+
+    def has_draws(jaxpr: Any) -> bool:
+        return any(
+            equation.primitive.name == "random_bits" or any(map(has_draws, bodies(equation)))
+            for equation in opened(jaxpr)[0].eqns
+        )
+
+    return has_draws(jaxpr) and has_draws(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[0])

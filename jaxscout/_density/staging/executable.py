@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxscout._density.batching import BatchDensity, ValueDensity
 from jaxscout._density.meter import Meter, Stall, isolating
+from jaxscout._density.rounding import traced_rounding
 from jaxscout._density.staging.compilation import Heat, compiled
 from jaxscout._density.staging.cost import Cost
 from jaxscout._density.staging.devices import least_of_all
@@ -19,7 +20,7 @@ from jaxscout._density.staging.leading import is_leading
 from jaxscout._density.staging.loop_limit import within_iterations
 from jaxscout._density.staging.memory import device_bytes
 from jaxscout._numerics.backend import default_device, is_accelerated
-from jaxscout._plan.budget import is_host_bound
+from jaxscout._plan.budget import is_cheap, is_host_bound
 from jaxscout.base import Array, Numeric
 
 NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
@@ -81,6 +82,10 @@ class Executable:
         self.cost, self._density, self._start = cost, density, start
         self.width, self.has_scores, self.last_iterations = min(lanes, batch_size or lanes), wants_scores, 0
         self._calls: dict[tuple, Any] = {}
+        self._rounding_stage = compiled(
+            traced_rounding, Heat.FROZEN if is_cheap(cost.operations) else Heat.COLD
+        )
+        self._has_rounding = not cost.is_fragile and self._begin_rounding()
         self._least_per_call, mesh = 1, density.placement.mesh
         allowed = _MEMORY_SHARE * least_of_all(device_bytes(mesh), mesh)
         # An accelerator's compiler tries its kernels out, so even the first batch must fit.
@@ -102,6 +107,24 @@ class Executable:
             self._narrow_to_fuse_scans()
         kind = BatchDensity if self.has_scores else ValueDensity
         self.traced = kind(density.fn, dataclasses.replace(density.placement, width=most), density.periods)
+
+    def _begin_rounding(self) -> bool:
+        """Compile the measure of rounding error beside the run, if the density has the derivatives for it."""
+        try:
+            self._rounding_stage.begin(self._density, self._start)
+        except NO_GRADIENT:
+            return False
+        return True
+
+    @property
+    def rounding(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """`traced_rounding` at a point, or None if the trace does not show all of the arithmetic."""
+        return self._measure_rounding if self._has_rounding else None
+
+    def _measure_rounding(self, point: np.ndarray) -> np.ndarray:
+        if (key := ("rounding", is_leading())) not in self._calls:
+            self._calls[key] = self._rounding_stage.bound(self._density, self._start)
+        return np.asarray(self._calls[key](self._density, point.astype(self._start.dtype)))
 
     def twin(self, density: BatchDensity) -> "Executable":
         """The same compiled code, for a density that differs only in its data."""

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxscout._density.staging.compilation import compiled
 from jaxscout._density.staging.cost import estimate
 from jaxscout._density.staging.devices import to_host
+from jaxscout._density.staging.precision import for_callbacks, is_x64, precision
 from jaxscout._density.staging.tracing import trace
 from jaxscout._plan.budget import BATCH_OPERATIONS, power_of_two
 from jaxscout.base import Array, PyTree, full_precision
@@ -33,7 +34,7 @@ class RowMap:
         cost = estimate(self._program.jaxpr)
         most = _MOST_CALLBACK_ROWS if cost.has_callbacks else _MOST_ROWS
         self._size = power_of_two(BATCH_OPERATIONS / 4 / max(cost.operations, 1), 1, most)
-        self._is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        self._is_x64, self.has_callbacks = is_x64(), cost.has_callbacks
 
     @property
     def row_bytes(self) -> int:
@@ -45,7 +46,7 @@ class RowMap:
         rows = [leaf.reshape(count, *leaf.shape[len(leading) :]) for leaf in jax.tree.leaves(positions)]
         mapped = jax.tree.map(lambda leaf: np.empty((*leading, *leaf.shape), leaf.dtype), self.shapes)
         outputs = [whole.reshape(count, *whole.shape[len(leading) :]) for whole in jax.tree.leaves(mapped)]
-        with jax.enable_x64(self._is_x64):
+        with precision(self._is_x64), for_callbacks(self.has_callbacks):
             function = Partial(self._program, jax.device_put(self._constants))
             for start in range(0, count, self._size):
                 indices = np.minimum(np.arange(start, start + self._size), count - 1)

@@ -1,11 +1,9 @@
 """Tracing the user's function as it is now, past every cache in which JAX may hold an older one."""
 
 import contextlib
-import sys
 import sysconfig
-import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscout._density.staging.precision import fresh_arrays
 from jaxscout._density.staging.programs import Constants, Program, fingerprint, foreign_calls, split
 from jaxscout.base import PyTree, standard_rules
 
 # JAX keys its traces on this. It is made once, since making one outdates all that was traced before.
 _generation = jax.make_user_context(None)
-_one_at_a_time = threading.RLock()
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -30,34 +28,6 @@ _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) for name in ("purelib", "stdlib")),
     str(Path(__file__).parents[1]),
 )
-
-
-@contextlib.contextmanager
-def _fresh_arrays() -> Iterator[None]:
-    """JAX keeps its narrowed copy of a NumPy array for as long as anything holds that copy, through any edit.
-
-    It has no public way to forget one, so while we trace it is shown a new view of each array. That takes a
-    private hook. If a later JAX has none, all its caches are cleared, which is slow but safe.
-    """
-    dtypes: Any = sys.modules.get("jax._src.dtypes")
-    if not callable(getattr(dtypes, "canonicalize_value", None)):
-        jax.clear_caches()
-        yield
-        return
-    with _one_at_a_time:
-        convert, thread = dtypes.canonicalize_value, threading.get_ident()
-        views: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-        def convert_afresh(value: Any) -> Any:
-            if type(value) is np.ndarray and threading.get_ident() == thread:
-                value = views.setdefault(id(value), (value, value.view()))[1]
-            return convert(value)
-
-        dtypes.canonicalize_value = convert_afresh
-        try:
-            yield
-        finally:
-            dtypes.canonicalize_value = convert
 
 
 def _rules_key(program: Program, constants: Constants, inputs: list[Any]) -> Any:
@@ -73,38 +43,54 @@ def _rules_key(program: Program, constants: Constants, inputs: list[Any]) -> Any
         return "no gradient"
 
 
-def _trace(function: Callable, position: PyTree, data: list[Any]) -> tuple[Program, Constants, PyTree]:
+def _trace(
+    function: Callable, position: PyTree, data: list[Any], rewrite: Callable[[Any], Any]
+) -> tuple[Program, Constants, PyTree]:
     def jaxpr() -> tuple[Any, PyTree]:
         # A new function each time, which no cache can know.
         return jax.make_jaxpr(lambda data, position: function(position, data), return_shape=True)(
             data, position
         )
 
-    with _fresh_arrays(), contextlib.ExitStack() as stack:
+    # With one view of each array, the program has one copy of it.
+    views: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def view_of(array: np.ndarray) -> np.ndarray:
+        return views.setdefault(id(array), (array, array.view()))[1]
+
+    with fresh_arrays(view_of), contextlib.ExitStack() as stack:
         closed, shapes = jaxpr()
         if any(foreign_calls(closed)):
             # A `jit` helper or a loop's body keeps the globals of its first trace. Only then is a new
             # generation worth the small traces that JAX will hold for it.
             stack.enter_context(_generation(object()))
             closed, shapes = jaxpr()
-        program, constants = split(closed, data)
+        program, constants = split(rewrite(closed), data)
         if any(name not in ("jit", "scan", "while", "cond") for name in foreign_calls(closed)):
             program = program.also_keyed_on(_rules_key(program, constants, jax.tree.leaves(position)))
     return program, constants, shapes
 
 
-def trace(function: Callable, position: PyTree, data: list[Any]) -> tuple[Program, Constants, PyTree]:
-    """``function(position, data)`` as a program over the position's leaves, with its constants and shapes."""
+def trace(
+    function: Callable,
+    position: PyTree,
+    data: list[Any],
+    rewrite: Callable[[Any], Any] = lambda closed: closed,
+) -> tuple[Program, Constants, PyTree]:
+    """``function(position, data)`` as a program over the position's leaves, with its constants and shapes.
+
+    The program is made of ``rewrite(jaxpr)``.
+    """
 
     def on_known_data(position: PyTree, _: list[Any]) -> PyTree:
         with jax.ensure_compile_time_eval():
             return function(position, [x if isinstance(x, int | float) else jnp.asarray(x) for x in data])
 
     with contextlib.suppress(TypeError, IndexError):
-        return _trace(function, position, data)
+        return _trace(function, position, data, rewrite)
     # A flag, a size or a mask may come from the data alone, and can then be worked out now.
     try:
-        return _trace(on_known_data, position, [])
+        return _trace(on_known_data, position, [], rewrite)
     except _NEEDS_VALUES as error:
         raise _untraceable(error).with_traceback(error.__traceback__) from None
 

@@ -23,13 +23,18 @@ def jump_rate(draws: Block) -> float:
     return float(np.nansum(rates) / max(np.isfinite(rates).sum(), 1))
 
 
+def diverges_often(is_divergent: np.ndarray, moves_per_draw: int, weight: float = 1.0) -> bool:
+    """Whether the share of moves that diverge, times a `weight`, is significantly more than a notable one."""
+    allowed = NOTABLE_SHARE * is_divergent.size * moves_per_draw
+    return bool(weight * is_divergent.sum() > allowed + SIGNIFICANT * allowed**0.5)
+
+
 def check_divergences(problem: Problem, draws: Block, moves_per_draw: int) -> Verdict:
     """A failure names the coordinate whose rank best tells the moves that diverged from the rest."""
     is_divergent = draws.stats["diverging"]
     count, num_moves = is_divergent.sum(), is_divergent.size * moves_per_draw
-    allowed = NOTABLE_SHARE * num_moves
-    if count * (1 - jump_rate(draws)) <= allowed + SIGNIFICANT * allowed**0.5:
-        return passed() if allowed >= 1 else inconclusive("too few draws")
+    if not diverges_often(is_divergent, moves_per_draw, 1 - jump_rate(draws)):
+        return passed() if NOTABLE_SHARE * num_moves >= 1 else inconclusive("too few draws")
     chains = np.argsort(-is_divergent.sum(axis=1))[: max(_MOST_DRAWS // is_divergent.shape[1], 1)]
     points = draws.points[chains].reshape(-1, problem.layout.dim)
     shifts = is_divergent[chains].ravel() @ (points.argsort(axis=0).argsort(axis=0) - (len(points) - 1) / 2)

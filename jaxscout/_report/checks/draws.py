@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxscout._density.problem import Problem
-from jaxscout._density.staging.rows import RowMap
 from jaxscout._numerics.arrays import wrap
 from jaxscout._plan.checks import MAX_RHAT, MIN_DRAWS, MIN_ESS, UNSEEN_DROP
-from jaxscout._report.checks.overflow import is_only_overflow
+from jaxscout._report.checks.edges import is_only_overflow
 from jaxscout._report.checks.precision import check_precision
 from jaxscout._report.checks.texts import (
     Doubt,
@@ -52,7 +51,8 @@ def _mixing(
     return passed()
 
 
-def tail_evaluations(dim: int) -> int:
+def check_evaluations(dim: int) -> int:
+    """What the check of the tails usually takes."""
     return 4 * (min(dim, _MOST_AXES) + 1)
 
 
@@ -107,7 +107,6 @@ def check_health(
     hottest: float,
     target_ess: float | None,
     has_mixed: bool,
-    reported: RowMap | None,
 ) -> Verdicts:
     """`has_mixed` if R-hat and the effective sample have passed already."""
     num_chains, num_draws, dim = draws.points.shape
@@ -126,6 +125,6 @@ def check_health(
     mixing = (_mixing(problem.names, view, logdensity, num_draws, method, least_ess) for view in views)
     return {
         "tails": tails,
-        "precision": check_precision(problem, some_points, some_logdensity, reported),
+        "precision": check_precision(problem, some_points, some_logdensity),
         "mixing": next((verdict for verdict in mixing if verdict.warnings), passed()),
     }

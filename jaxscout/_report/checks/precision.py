@@ -1,61 +1,55 @@
-"""Whether floating point resolves the density, and the values that the user gets."""
+"""Whether floating point resolves the density where its mass is."""
 
-import jax
 import numpy as np
 
+from jaxscout._density.guard import beyond, grown
 from jaxscout._density.problem import Problem
-from jaxscout._density.staging.rows import RowMap
-from jaxscout._plan.checks import LEAST_REPRESENTABLE, NEGLIGIBLE_DIFFERENCE
-from jaxscout._report.checks.texts import Doubt, infinite_remedy, precision_remedy
+from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
+from jaxscout._plan.tempering import MAX_MISSING
+from jaxscout._report.checks.edges import wall_by_rounding
+from jaxscout._report.checks.texts import Doubt, precision_remedy
 from jaxscout._report.checks.verdict import Verdict, failed, inconclusive, passed
 
-
-def _is_resolved(values: np.ndarray) -> np.ndarray:
-    """For each element, of draws along the leading axis."""
-    low, high = np.quantile(values.reshape(len(values), -1).astype(float), [0.1, 0.9], axis=0)
-    return high - low >= LEAST_REPRESENTABLE * np.spacing(np.abs(high).astype(values.dtype))
+MOST_MEASURED = 24
 
 
-def _coarse_parameter(
-    problem: Problem, points: np.ndarray, has_moved: np.ndarray, reported: RowMap | None
-) -> tuple[str, np.dtype] | None:
-    inside = points.copy()
-    problem.constrain_in_place(inside, np.zeros(len(points)))
-    values = problem.layout.unflatten(inside)
-    leaves = jax.tree.leaves(values)
-    is_coarse = has_moved & ~(_is_resolved(points) & np.concatenate([*map(_is_resolved, leaves)]))
-    if is_coarse.any():
-        dtypes = np.repeat([leaf.dtype for leaf in leaves], [leaf[0].size for leaf in leaves])
-        return problem.names[is_coarse.argmax()], dtypes[is_coarse.argmax()]
-    if reported is not None and has_moved.all():
-        # A model's variable may have fixed elements, as a correlation matrix has, beyond those sampled.
-        variables = reported(values, points.shape[:1])
-        for site, name in problem.site_names.items():
-            if name in variables and _is_resolved(variables[name]).sum() < values[site][0].size / 2:
-                return name, variables[name].dtype
+def _rough_draw(
+    problem: Problem, points: np.ndarray, logdensity: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """One of the draws (n, d) with its rounding error, if a visible share of them have too much.
+
+    The most extreme are measured first, in position or in height, and a sound one speaks for those within it.
+    """
+    columns = np.vstack([points.T, logdensity]).astype(float)
+    centre, spread = np.median(columns, axis=1), columns.std(axis=1, keepdims=True)
+    box, is_open = np.stack([centre, centre]), np.ones(len(points), bool)
+    rough: list[tuple[np.ndarray, float]] = []
+    index, baseline = int(np.abs(logdensity - centre[-1]).argmin()), None
+    for _ in range(MOST_MEASURED):
+        error = float(np.hypot(*problem.host.rounding(points[index], logdensity[index])))
+        is_open[index], baseline = False, error if baseline is None else baseline
+        if error <= NEGLIGIBLE_DIFFERENCE:
+            box = grown(box, columns[:, index], centre, error, baseline, margin=1)
+        elif len(rough := [*rough, (points[index], error)]) > MAX_MISSING * len(points):
+            return rough[-1]
+        distances = np.nan_to_num(np.abs(beyond(box, columns)) / spread).max(axis=0) * is_open
+        if not (distances.any() or (rough and is_open.any())):
+            break
+        index = int(np.where(is_open, distances, -1).argmax())
     return None
 
 
-def check_precision(
-    problem: Problem, points: np.ndarray, logdensity: np.ndarray, reported: RowMap | None
-) -> Verdict:
-    """For some draws (n, d). `reported` gives the variables that an adapter will make of them."""
-    remedy, size = precision_remedy(points.dtype, problem.is_model), np.median(np.abs(logdensity))
-    if np.spacing(size) > NEGLIGIBLE_DIFFERENCE:
-        return failed(Doubt.COARSE_DENSITY(size=size, dtype=points.dtype, remedy=remedy))
-    has_moved = np.subtract(*np.quantile(points, [0.9, 0.1], axis=0)) > 0
-    if not has_moved.all():
-        # A chain also stands still where the very next number is too far.
-        nudged = np.where(has_moved, points[0], np.nextafter(points[0], np.inf))
-        has_moved |= abs(np.diff(problem.evaluate(np.stack([points[0], nudged])))[0]) > NEGLIGIBLE_DIFFERENCE
-    if coarse := _coarse_parameter(problem, points, has_moved, reported):
-        name, dtype = coarse
-        remedy = precision_remedy(dtype, problem.is_model)
-        return failed(Doubt.COARSE_PARAMETER(name=name, dtype=dtype, remedy=remedy))
-    # A funnel's neck also ends in rounding error, but no true peak is narrower than the smallest number.
-    seen, most = problem.host.meter.seen, points.shape[-1] * -np.log(np.finfo(problem.starts.dtype).tiny)
-    if seen.false_height > seen.highest + most:
+def check_precision(problem: Problem, points: np.ndarray, logdensity: np.ndarray) -> Verdict:
+    """For some draws (n, d)."""
+    dtype, meter = points.dtype, problem.host.meter
+    remedy = precision_remedy(dtype)
+    with meter.off_the_record():
+        rough = _rough_draw(problem, points, logdensity)
+    if rough is not None:
         return failed(
-            Doubt.FALSE_PEAK(height=float(seen.false_height), remedy=infinite_remedy(problem.is_model))
+            Doubt.ROUNDING(dtype=dtype, error=rough[1], point=problem.describe(rough[0]), remedy=remedy)
         )
+    if (point := wall_by_rounding(problem, points, logdensity)) is not None:
+        return failed(Doubt.WALL_BY_ROUNDING(dtype=dtype, point=problem.describe(point), remedy=remedy))
+    has_moved = np.subtract(*np.quantile(points, [0.9, 0.1], axis=0)) > 0
     return passed() if has_moved.all() else inconclusive("the chains hardly moved")

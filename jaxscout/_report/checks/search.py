@@ -5,7 +5,7 @@ import numpy as np
 from jaxscout._plan.checks import MIN_ESS, NEGLIGIBLE_DIFFERENCE, NOTABLE_SHARE, SURE_MISS
 from jaxscout._plan.search import MAX_WAVES
 from jaxscout._plan.sizes import SurveyPlan
-from jaxscout._plan.tempering import GAP_ERRORS, MAX_MISSING
+from jaxscout._plan.tempering import GAP_ERRORS, LARGEST_ANNEALING_ERROR, MAX_MISSING
 from jaxscout._report.checks.texts import Doubt
 from jaxscout._report.checks.verdict import Verdict, failed, inconclusive, passed
 from jaxscout._report.modes.listing import Group
@@ -61,6 +61,8 @@ def check_annealing(
     if np.isnan(check.log_evidence):
         return inconclusive("it was not run")
     if check.has_reached(log_evidence):
+        if not check.log_evidence_se < LARGEST_ANNEALING_ERROR:
+            return inconclusive("annealing was too noisy to tell")
         return passed() if np.isfinite(error) else inconclusive("the atlas gives no evidence to compare with")
     reason = "annealing never reached the target"
     if np.isfinite(check.log_evidence):

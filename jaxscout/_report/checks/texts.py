@@ -67,10 +67,6 @@ class Doubt(enum.Enum):
         "The log density is {excess:.3g} higher at {point} than at any draw, and the draws do not cover that"
         " point, so a mode may be missing. Start there, with the default method and no `max_evaluations`."
     )
-    FALSE_PEAK = (
-        "A peak of height {height:.2g} is made of rounding error, and was set aside. Look for a cancellation"
-        " in the density far from its mass, and guard it or exclude it with {remedy}."
-    )
     FAILURES = (
         "The density failed at {count:,} points, {where}. They were rejected, so any mass there is missing."
         " The first failure was {error}. Mend the density; or, to exclude that region, return -inf there."
@@ -80,10 +76,9 @@ class Doubt(enum.Enum):
         " Drop or fill missing data before the density reads it: `nansum` and `where` hide a NaN from the"
         " value, and not from the gradient."
     )
-    TWO_PAIRS = (
-        "`bounds` was read as (lower, upper), which gives {ours}. As SciPy's (min, max) for each parameter,"
-        " it would give {theirs}. For that, give `tuple(np.transpose(bounds))`; to confirm the first, give a"
-        " tuple of two arrays."
+    MISSING_OPERATION = (
+        "JAX cannot run this model, so it goes through PyTensor's own code one point at a time, which is far"
+        " slower. PyTensor says: {reason}. {remedy}"
     )
     UNKNOWN_BOUNDS = (
         "This result was saved without its `bounds`, so the kernel takes it to have none. Give `kernel` the"
@@ -93,10 +88,6 @@ class Doubt(enum.Enum):
     DOUBTFUL_SETS = (
         "{count:,} of the {total:,} data sets have warnings: {which}. Read each result's `warnings`. The"
         " first is: {first}"
-    )
-    COARSE_DATA = (
-        "`{name}` needs more precision than float32 has, so the density reads it rounded. {remedy} subtract"
-        " an origin from it."
     )
     FEW_ROUND_TRIPS = (
         "The ladder made only {count} round trips, too few to weigh modes that the atlas cannot cover. Raise"
@@ -123,11 +114,16 @@ class Doubt(enum.Enum):
         " hottest chain runs away and stops swapping. Raise the inverse temperature, or use the default"
         " method, 'atlas'."
     )
-    COARSE_DENSITY = (
-        "The log density is about {size:.1e} in size, where {dtype} lacks the precision to compare proposals."
-        " {remedy} drop large constants from it."
+    ROUNDING = (
+        "The density needs more precision than {dtype} gives it: rounding moves its log by {error:.2g} at"
+        " {point}, where there is mass. {remedy} Look for large constants or data, a parameter far from 0, or"
+        " a difference of nearly equal terms."
     )
-    COARSE_PARAMETER = "{name} varies too little for the precision of {dtype}. {remedy} centre it near 0."
+    WALL_BY_ROUNDING = (
+        "The density ends at {point} only because {dtype} rounds a number there, as it may round a"
+        " probability to 1. The mass beyond is missing. {remedy} Use forms such as `jax.nn.log_sigmoid` that"
+        " stay on the log scale."
+    )
 
     def __call__(self, **details: Any) -> str:
         return self.value.format(**details)
@@ -139,11 +135,12 @@ def mixing_remedy(method: str) -> str:
     return "Raise `num_warmup` and `num_draws`, or use the default method, 'atlas'."
 
 
-def precision_remedy(dtype: Any, is_model: bool) -> str:
-    if dtype != "float32":
-        return "To mend it,"
-    start = "" if is_model else ", and give a float64 start"
-    return f"Turn on float64 with jax.config.update('jax_enable_x64', True){start}, or"
+def precision_remedy(dtype: Any) -> str:
+    if dtype == "float32":
+        return (
+            "Leave `dtype` unset, with a density that takes float64 and no checkpoint that began in float32."
+        )
+    return "Give any data as NumPy's float64, since JAX's own arrays are float32 by default."
 
 
 def improper_remedy(is_model: bool) -> str:

@@ -10,7 +10,7 @@ from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._atlas.symmetry.generating import all_elements
 from jaxscout._atlas.symmetry.group import Symmetry, identity, inverted, lifted_sizes, permuted
 from jaxscout._numerics.arrays import wrap
-from jaxscout._plan.checks import FEW_DRAWS, MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE
+from jaxscout._plan.checks import FEW_DRAWS, MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE, STRADDLING_SHARE
 from jaxscout._plan.search import CLEAR_SQUARED
 from jaxscout._plan.symmetry import LEAST_INSIDE, MOST_LISTED
 from jaxscout._report.modes.listing import Group
@@ -19,7 +19,9 @@ from jaxscout._search.symmetries import Found
 from jaxscout.base import Numeric
 
 Listed = list[tuple[np.ndarray, float]]
-_SHOWN = 10
+_SHOWN, _JUDGED_DRAWS = 10, 1024
+# Of the way from a mode's centre to the plane.
+_NEAR_PLANE = 0.75
 
 
 def _numbers(elements: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -121,6 +123,32 @@ def _each_copy(
     return copies._replace(modes=ranks[np.stack(modes)]), [
         (locations[mode], float(weights[mode])) for mode in kept
     ]
+
+
+def labels_switch(copies: Copies, points: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether some relabelling leads from the heaviest mode to a separate one, by unbounded draws (d, n).
+
+    A mode *touches* its copy if its aligned draws are still thick near the plane halfway to it. The copies of
+    a ring or a shell are joined by such steps, which between them reach every place of each coordinate.
+    """
+    symmetry, elements = copies.symmetry, copies.symmetry.exchanges.elements
+    own = copies.base.inverse(points[:, groups == 0][:, :: len(groups) // _JUDGED_DRAWS + 1])
+    own = symmetry.apply(copies.frames(own, np.zeros(own.shape[1], int)), own)
+    pivot, places = copies.pivots[:, :1], np.abs(elements) - 1
+    # A curved mode's pivot may lie anywhere on it, and its mean off it, so each is tried as the centre.
+    centres = pivot, pivot + wrap((own - pivot).T, copies.periods).mean(axis=0)[:, None]
+
+    def touches(element: np.ndarray, centre: np.ndarray) -> bool:
+        gap = wrap((symmetry.apply(element, centre) - centre).T, copies.periods)[0]
+        normal = gap / copies.variances[:, 0]
+        is_near_plane = wrap((own - centre).T, copies.periods) @ normal >= _NEAR_PLANE * (normal @ gap) / 2
+        return bool(is_near_plane.mean() > STRADDLING_SHARE)
+
+    is_step = [any(touches(element, centre) for centre in centres) for element in elements]
+    steps = np.vstack([np.arange(symmetry.size), places[is_step]])
+    links = sparse.coo_array((np.ones(steps.size), (np.arange(steps.size) % symmetry.size, steps.ravel())))
+    orbits = sparse.csgraph.connected_components(links, directed=False)[1]
+    return bool((orbits[places] != orbits).any())
 
 
 def _in_words(found: Found, names: list[str], weights: list[float]) -> str:

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Charts, used
+from jaxscout._atlas.charts import Charts
 from jaxscout._atlas.mixture import log_terms
+from jaxscout._atlas.reparameterisation.density import mapped
 from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.bounds import Box, constrain, unconstrain
 from jaxscout._numerics.backend import on_host
+from jaxscout._report.modes.basins import core_in_background, notable_cores
 from jaxscout._report.modes.copies import Copies
 from jaxscout._report.modes.listing import Group
 from jaxscout.base import PyTree
@@ -25,30 +27,50 @@ class Labelled(NamedTuple):
 
 
 class Labelling(NamedTuple):
-    """`groups` has each chart's, or -1. A draw with ``log p - log q`` above `ceiling` is in none."""
+    """A draw is in the group of its likeliest chart, or in none if ``log p - log q`` is above `ceiling`."""
 
     charts: Charts
     reparameterisation: Reparameterisation
-    groups: np.ndarray
+    groups: list[Group]
     ceiling: float
     copies: Copies | None = None
 
-    @classmethod
-    def of(
-        cls, charts: Charts, mapping: Reparameterisation, listed: list[Group], ceiling: float
-    ) -> "Labelling":
-        charts, groups = used(charts), np.full(int(charts.num_used), -1)
-        for number, group in enumerate(listed):
-            groups[group.members] = number
-        return cls(charts, mapping, groups, ceiling)
-
     def group_of(self, points: np.ndarray, logdensity: np.ndarray) -> np.ndarray:
-        """For unbounded points (d, n)."""
-        if self.ceiling == np.inf and len(set(self.groups)) == 1:
-            return np.full(len(logdensity), self.groups[0])
+        """For unbounded points (d, n), an index into the `groups`, or -1."""
+        labels, groups = np.full(len(logdensity), -1), self.groups
+        is_listed = np.isin(np.arange(self.charts.num_used), [k for group in groups for k in group.members])
+        if self.ceiling == np.inf and is_listed.all() and len(groups) == 1 and groups[0].core is None:
+            return labels + 1
         points, logdensity = self.reparameterisation.carried(points, logdensity)
-        terms = np.where(self.groups[:, None] >= 0, log_terms(self.charts, points), -np.inf)
-        return np.where(logdensity - terms.max(axis=0) < self.ceiling, self.groups[terms.argmax(axis=0)], -1)
+        terms = np.where(is_listed[:, None], log_terms(self.charts, points), -np.inf)
+        likeliest = np.where(logdensity - terms.max(axis=0) < self.ceiling, terms.argmax(axis=0), -1)
+        for number, group in enumerate(groups):
+            is_own = (labels < 0) & np.isin(likeliest, group.members)
+            labels[is_own & (group.core is None or group.core.holds(points))] = number
+        return labels
+
+    def without_backgrounds(self, density: Any, points: np.ndarray, logdensity: np.ndarray) -> "Labelling":
+        """With the groups that are more than one peak's basin cut into peaks, by some unbounded draws."""
+        if self.charts.is_low_rank:
+            return self
+        labels, mapping = self.group_of(points, logdensity), self.reparameterisation
+        density, (points, logdensity) = mapped(density, mapping), mapping.carried(points, logdensity)
+
+        def among(is_own: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+            return points[:, is_own], logdensity[is_own], is_own.mean()
+
+        tops = [
+            core_in_background(density, self.charts, *among(labels == k)) for k in range(len(self.groups))
+        ]
+        if not (diffuse := [number for number, core in enumerate(tops) if core]):
+            return self
+        members = np.concatenate([self.groups[number].members for number in diffuse])
+        known = sorted(filter(None, tops), key=lambda core: -core.height)
+        groups = [group for group, core in zip(self.groups, tops, strict=True) if core is None] + [
+            Group(mapping.forward(core.location[:, None])[0][:, 0], weight, members[:0], members, core)
+            for core, weight in notable_cores(density, known, *among(np.isin(labels, diffuse)))
+        ]
+        return self._replace(groups=sorted(groups, key=lambda group: -group.weight))
 
 
 @on_host()

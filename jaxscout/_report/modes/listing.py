@@ -12,6 +12,7 @@ from jaxscout._numerics.arrays import logsumexp
 from jaxscout._plan.checks import LEAST_VALLEY
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._report.findings import Block
+from jaxscout._report.modes.basins import Core
 from jaxscout._report.modes.grouping import group_charts, has_no_valley, split_at_valleys
 from jaxscout._search.peaks import Peaks
 
@@ -20,12 +21,16 @@ _MOST_ENTRIES = 2**23
 
 
 class Group(NamedTuple):
-    """One mode. `slots` are those of its peaks, and `members` those of its charts."""
+    """One mode. `slots` are those of its peaks, and `members` those of its charts.
+
+    If it has a `core`, only the draws of its charts that lie within that are its own.
+    """
 
     location: np.ndarray
     weight: float
     slots: np.ndarray
     members: np.ndarray
+    core: Core | None = None
 
 
 def some_draws(draws: Block, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -22,9 +22,10 @@ from jaxscout._report.checks.verdict import INCONCLUSIVE
 from jaxscout._report.result import Result
 from jaxscout._report.results import Results, as_record, listed
 from jaxscout.base import Array, PyTree, SamplingWarning
-from jaxscout.sampling._arguments import Call, jax_settings, problem_of, run_settings
+from jaxscout.sampling._arguments import Call, problem_of, run_settings
 from jaxscout.sampling._call import run_call
 from jaxscout.sampling._checkpoint import Checkpoint, describe_run, num_probes
+from jaxscout.sampling._precision import Prepared, working_precision
 from jaxscout.sampling._progress import Progress
 from jaxscout.sampling._sample import as_call
 from jaxscout.sampling.many._side_by_side import Outcome, SideBySide
@@ -38,7 +39,7 @@ def _for_set(call: Call, sets: DataSets, index: int, **changes: Any) -> Call:
     return dataclasses.replace(call, rng_key=key, args=(*sets[index], *call.args), checkpoint=None, **changes)
 
 
-def _first_problem(call: Call, sets: DataSets) -> tuple[Problem, SharedModel | None]:
+def _first_problem(call: Call, sets: DataSets) -> Prepared[SharedModel | None]:
     """That of the first set which is whole, or failing that, which has a density at the start."""
     errors, flawed = [], None
     for index in range(len(sets)):
@@ -57,10 +58,10 @@ def _first_problem(call: Call, sets: DataSets) -> tuple[Problem, SharedModel | N
                 model = SharedModel.of(
                     problem_of(dataclasses.replace(one, logdensity_fn=closed, args=sets[index]))
                 )
-        return problem, model
+        return call, problem, model
     if flawed is None:
         raise errors[0]
-    return flawed, None
+    return call, flawed, None
 
 
 def _broken(call: Call, problem: Problem, error: Exception) -> Result:
@@ -84,9 +85,9 @@ def _broken(call: Call, problem: Problem, error: Exception) -> Result:
 class _Job:
     """The results so far, by the number of the set, each with whether it ran alone."""
 
-    def __init__(self, call: Call, sets: DataSets, progress: Progress) -> None:
+    def __init__(self, prepared: Prepared[SharedModel | None], sets: DataSets, progress: Progress) -> None:
+        call, self._problem, model = prepared
         self._call, self._sets, self._progress = call, sets, progress
-        self._problem, model = _first_problem(call, sets)
         self._settings = run_settings(dataclasses.replace(call, checkpoint=None), self._problem)
         is_shared = call.method == "atlas" and len(sets) >= LEAST_SETS and call.warm_start is None
         self._together = SideBySide(call, self._settings, model, sets) if model and is_shared else None
@@ -99,7 +100,11 @@ class _Job:
         name = f"{call.method}, for many data sets"
         description = describe_run(self._problem, shape, name, call.options or {}, settings) | {
             # A set that is finished goes no further, so no size may grow.
-            "budget": [*settings.budget, call.num_draws],
+            "budget": [
+                call.target_ess and float(call.target_ess),
+                settings.budget.max_evaluations,
+                call.num_draws,
+            ],
             "model (its `batched_args` differ)": self._sets.digests(),
         }
         return Checkpoint(
@@ -117,7 +122,7 @@ class _Job:
     def _alone(self, index: int, spent: int) -> Result:
         cap = self._call.max_evaluations
         one = _for_set(self._call, self._sets, index, max_evaluations=cap and cap - spent)
-        with warnings.catch_warnings(), contextlib.closing(Progress(False, False)) as silent:
+        with warnings.catch_warnings(), contextlib.closing(Progress(False)) as silent:
             warnings.simplefilter("ignore", SamplingWarning)
             try:
                 problem = problem_of(one)
@@ -192,8 +197,11 @@ def sample_many(
             "`sample_many` takes a `mesh` of one process's devices. With several processes, give each its own"
             " share of the data sets, and a mesh over `jax.local_devices()`."
         )
-    with jax_settings(call), contextlib.closing(Progress(call.progress, False, "data sets")) as progress:
-        job = _Job(call, sets, progress)
+    with (
+        contextlib.closing(Progress(call.progress, "data sets")) as progress,
+        working_precision(call, lambda one: _first_problem(one, sets)) as prepared,
+    ):
+        job = _Job(prepared, sets, progress)
         job.complete()
     results = Results(*zip(*(job.done[index] for index in range(len(sets))), strict=True))
     if doubtful := results.doubtful:

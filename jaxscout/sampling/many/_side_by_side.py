@@ -17,7 +17,7 @@ from jaxscout._lockstep.batches import Batches, Searched, rows_of, set_rows
 from jaxscout._lockstep.moves import sweep_evaluations
 from jaxscout._lockstep.rounds import Rounds
 from jaxscout._lockstep.survey import SearchArea, TracedSurvey, most_overrun, open_survey
-from jaxscout._numerics.backend import on_host
+from jaxscout._numerics.backend import is_accelerated, on_host
 from jaxscout._numerics.keys import derive_words
 from jaxscout._plan import lockstep
 from jaxscout._plan.budget import Budget
@@ -110,8 +110,13 @@ class SideBySide:
         budget = Budget(self._expected_ess, None if self._cap == math.inf else int(self._cap))
         dim, operations, start = problem.layout.dim, model.evaluator.cost.operations, problem.starts[0]
         alone = plan_atlas(dim, effort, budget=budget, operations=operations)
-        self._num_chains = settings.num_chains or alone.charting.num_chains
+        is_few = settings.is_open_ended and not is_accelerated()
+        self._num_chains = settings.num_chains or (
+            alone.num_sampling if is_few else alone.charting.num_chains
+        )
         self._plan = plan = lockstep.plan_side_by_side(alone, self._num_chains, settings.num_warmup)
+        # With a fixed number of draws, any spare chains still serve the evidence.
+        self._num_moving = self._num_chains if is_few else plan.charting.num_chains
         self._area = SearchArea(
             start, np.asarray(radius, start.dtype), problem.prior and as_draws(problem.prior)
         )
@@ -163,7 +168,7 @@ class SideBySide:
         if draws.stats["diverging"].mean() * (1 - jump_rate(draws)) > lockstep.MOST_DIVERGENT:
             return None
         with np.errstate(all="ignore"), problem.host.meter.within(self._cap):
-            verdicts = check_health(problem, draws, "atlas", 1.0, target_ess, has_mixed, None)
+            verdicts = check_health(problem, draws, "atlas", 1.0, target_ess, has_mixed)
             with on_host():
                 findings = report_atlas(problem, self._plan, one.frozen, States(), draws)
         verdicts |= findings.verdicts
@@ -175,7 +180,8 @@ class SideBySide:
     def _draws_if_enough(self, one: _Set) -> tuple[Block, bool] | None:
         """Also whether they have met the target."""
         settings, thin = self._settings, self._settings.thin
-        if len(one.blocks) * BLOCK // thin < (settings.num_draws or MIN_DRAWS):
+        least = settings.num_draws or max(MIN_DRAWS, self._expected_ess / self._num_chains)
+        if len(one.blocks) * BLOCK // thin < least:
             return None
         last = settings.num_draws and settings.num_draws * thin
         draws = _joined(one.blocks, (slice(self._num_chains), slice(thin - 1, last, thin)))
@@ -206,13 +212,15 @@ class SideBySide:
                 is_rugged = is_promising(frozen.survey, frozen.peaks)
             if not is_rugged:
                 drawing[row] = _Set(self._model.problem_of(rows_of(data, row)), frozen, [])
+        chains = jax.tree.map(lambda leaf: leaf[..., : self._num_moving].copy(), rounds.charting.chains)
+        rounds = rounds._replace(charting=rounds.charting._replace(chains=chains))
         for number in range(self._most_blocks()):
             is_affordable = spent + self._costs(rounds) < self._cap
             if not len(due := np.array([row for row in drawing if is_affordable[row]], int)):
                 break
             swept = batches.draw(due, rounds, number)
             set_rows(rounds.charting.chains, due, swept.chains)
-            spent[due] += self._plan.charting.num_chains * sweep_evaluations(swept.tuning)
+            spent[due] += self._num_moving * sweep_evaluations(swept.tuning)
             for place, row in enumerate(due):
                 drawing[row].blocks.append(atlas_block(rows_of(swept, place), BLOCK, slice(None))[1])
                 if enough := self._draws_if_enough(drawing[row]):
