@@ -15,6 +15,7 @@ from jaxscout.adaptation._ladder import ladder_adaptation
 from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
 from jaxscout.interop._numpyro import numpyro_kernel, sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
+from jaxscout.interop._stan import sample_stan
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._atlas import atlas
 from jaxscout.kernels._bank import Bank
@@ -68,6 +69,7 @@ __all__ = [
     "sample_many",
     "sample_numpyro",
     "sample_pymc",
+    "sample_stan",
     "scout",
     "scout_finite",
     "targets",

@@ -159,7 +159,8 @@ def as_log_densities(value: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.array(array, float).reshape(shape)
     wanted = f"one number for each of its {shape[0]} points" if shape else "one real number"
     if isinstance(value, tuple):
-        got = f"a tuple of {len(value)} items. If the others are blobs, as for emcee, return the first alone."
+        got = f"a tuple of {len(value)} items. If the second is the gradient, give `gradient=True`; if the"
+        got += " others are blobs, as for emcee, return the first alone."
     else:
         got = (
             f"a {type(value).__name__}{'' if array is None else f' of shape {array.shape}'}. If these are the"
@@ -167,6 +168,29 @@ def as_log_densities(value: Any, shape: tuple[int, ...]) -> np.ndarray:
             " leading axis."
         )
     raise WrongReturn(f"The function given to `black_box` must return {wanted}, but returned {got}")
+
+
+def split_gradient(
+    returned: Any, structure: Any, shapes: list[tuple[int, ...]], leading: tuple[int, ...]
+) -> tuple[Any, np.ndarray]:
+    """The value that a black box returned, and its gradient as flat rows."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise WrongReturn(
+            "With `gradient=True`, the function given to `black_box` must return a pair (log density,"
+            f" gradient), but returned a {type(returned).__name__}."
+        )
+    value, gradient = returned
+    if type(gradient) is np.ndarray and [gradient.shape] == shapes and gradient.ndim == 1 and not leading:
+        return value, gradient
+    with contextlib.suppress(TypeError, ValueError):
+        leaves = [np.asarray(leaf, float) for leaf in structure.flatten_up_to(gradient)]
+        if [leaf.shape for leaf in leaves] == [(*leading, *shape) for shape in shapes]:
+            return value, np.concatenate([leaf.reshape(*leading, -1) for leaf in leaves], axis=-1)
+    raise WrongReturn(
+        "The gradient from the function given to `black_box` must have the structure and shapes of its"
+        f" position, {structure.unflatten([(*leading, *shape) for shape in shapes])}; got"
+        f" {jax.tree.map(np.shape, gradient)}."
+    )
 
 
 class Caveats(NamedTuple):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxscout._density.layout import Layout, as_arrays, element_names
 from jaxscout._numerics.arrays import wrap
@@ -158,6 +159,18 @@ def constrain(box: Box, free: Numeric) -> tuple[Array, Array]:
         point = xp.where(box.periods > 0, free - width * xp.floor((free - lower) / width), point)
         log_slope = xp.where(box.periods > 0, 0, log_slope)
     return xp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
+
+
+def pulled_back(box: Box, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The gradient at flat unbounded points, with the log Jacobian's, from the `scores` within the box."""
+    has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
+    is_mapped = (has_lower | has_upper) & (box.periods is None or box.periods == 0)
+    with np.errstate(all="ignore"):
+        between = scores * (box.upper - box.lower) * special.expit(free) * special.expit(-free) - np.tanh(
+            free / 2
+        )
+        beside = scores * np.where(has_lower, 1, -1) * np.exp(free) + 1
+    return np.where(is_mapped, np.where(has_lower & has_upper, between, beside), scores)
 
 
 def unconstrain(box: Box, points: Numeric) -> Numeric:

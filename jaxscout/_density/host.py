@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from jaxscout._density.batching import BatchDensity
-from jaxscout._density.black_box import DirectCalls
+from jaxscout._density.direct_calls import DirectCalls
 from jaxscout._density.guard import Guard
 from jaxscout._density.meter import Meter, Stall
 from jaxscout._density.rounding import Rounding, roughness
@@ -55,9 +55,8 @@ class HostDensity:
 
     def _evaluated(self, points: Numeric, has_scores: bool, wanted: Numeric | None) -> Numeric:
         meter, count = self.meter, self.meter.num_failures
-        if (box := meter.box) is not None:
-            is_within = np.all((points >= box[0, :, None]) & (points <= box[1, :, None]), axis=0)
-            wanted = is_within if wanted is None else wanted & is_within
+        if meter.reading.reach is not None:
+            wanted = meter.allows(points) if wanted is None else wanted & meter.allows(points)
         if self.evaluator.cost.is_fragile:
             is_finite = np.isfinite(points).all(axis=0)
             wanted = is_finite if wanted is None else wanted & is_finite

@@ -77,7 +77,7 @@ class Meter:
     def __init__(self) -> None:
         self.reading, self.is_exhausted = Reading(), False
         self.error: Exception | None = None
-        self._ceiling, self._is_confined = math.inf, False
+        self._ceiling, self.is_confined = math.inf, False
 
     @property
     def num_evaluations(self) -> int:
@@ -99,10 +99,11 @@ class Meter:
     def room(self) -> float:
         return self._ceiling - self.num_evaluations
 
-    @property
-    def box(self) -> np.ndarray | None:
-        """The points outside it are refused."""
-        return self.reading.reach if self._is_confined else None
+    def allows(self, points: np.ndarray) -> np.ndarray:
+        """Which points (d, n) may be evaluated. While it `is_confined`, those beyond the reach may not."""
+        if not self.is_confined or (box := self.reading.reach) is None:
+            return np.ones(points.shape[1], bool)
+        return np.all((points >= box[0, :, None]) & (points <= box[1, :, None]), axis=0)
 
     def update(self, **fields: Numeric) -> None:
         self.reading = self.reading._replace(**fields)
@@ -128,18 +129,18 @@ class Meter:
     @contextlib.contextmanager
     def within(self, ceiling: float, is_confined: bool = False) -> Iterator[None]:
         """Up to a total of `ceiling`. Afterwards, `is_exhausted` tells whether that refused any."""
-        before = self._ceiling, self._is_confined
-        self._ceiling, self._is_confined, self.is_exhausted = ceiling, is_confined, False
+        before = self._ceiling, self.is_confined
+        self._ceiling, self.is_confined, self.is_exhausted = ceiling, is_confined, False
         try:
             yield
         finally:
-            self._ceiling, self._is_confined = before
+            self._ceiling, self.is_confined = before
 
     @contextlib.contextmanager
     def sparing(self, share: float) -> Iterator[None]:
         """Keep back a share of the evaluations that are left."""
         was_exhausted = self.is_exhausted
-        with self.within(self.num_evaluations + (1 - share) * self.room, self._is_confined):
+        with self.within(self.num_evaluations + (1 - share) * self.room, self.is_confined):
             yield
         self.is_exhausted |= was_exhausted
 

@@ -65,8 +65,8 @@ class Problem(NamedTuple):
     def score(self, point: np.ndarray) -> np.ndarray:
         """The gradient at one unbounded point, or zeros if there is none to take."""
         try:
-            is_traced = self.host.evaluator.traced is not None
-            return self.host.values_and_scores(point[:, None])[1] if is_traced else np.zeros_like(point)
+            may_have_one = self.host.has_scores or self.host.evaluator.traced is not None
+            return self.host.values_and_scores(point[:, None])[1] if may_have_one else np.zeros_like(point)
         except NO_GRADIENT:
             return np.zeros_like(point)
 

@@ -12,9 +12,10 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxscout._density.batching import BatchDensity
-from jaxscout._density.black_box import BlackBox, DirectCalls
+from jaxscout._density.black_box import BlackBox
 from jaxscout._density.boundary import Arguments, Caveats, in_order_of
 from jaxscout._density.bounds import Box, constrain, unconstrain
+from jaxscout._density.direct_calls import DirectCalls
 from jaxscout._density.host import HostDensity
 from jaxscout._density.layout import Layout, as_arrays, element_names, names_in_order_of
 from jaxscout._density.prior import draw_prior, prior_of_box, prior_within, tame_box

@@ -29,6 +29,9 @@ MAX_FAILING_SHARE = 0.1
 # A loop has stalled after this many times the iterations that it took at the start, and at least the second.
 STALL_FACTOR, LEAST_ITERATIONS = 100, 10_000
 
+# A call of a black box is slow if it takes this many times as long as at the highest point, and at least so
+# long.
+SLOW_FACTOR, LEAST_SLOW_SECONDS = 30, 0.02
 # A lighter mode is not listed.
 MIN_MODE_WEIGHT = 1e-4
 # Of a peak's Laplace approximation, the share that its core holds.

@@ -27,7 +27,7 @@ class Annotations(NamedTuple):
 def _log_likelihood(annotations: Annotations | None, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     if annotations is None:
         raise ValueError(
-            "Only `sample_numpyro` and `sample_pymc` know the pointwise log likelihood. For a plain density,"
+            "Only a NumPyro, PyMC or Stan model knows its pointwise log likelihood. For a plain density,"
             " compute it from `draws`, and add it to what `to_arviz()` returns."
         )
     if annotations.log_likelihood is None:

@@ -80,14 +80,14 @@ def _always_affordable(context: Context, warmup: Warmup) -> float:
 
 
 WARM_START = Stage("warm start", has_earlier, start_warm, 0.15, _always_affordable)
-START = Stage("survey", _is_unopened, chart_the_start, 0.75, _always_affordable)
+START = Stage("first fit", _is_unopened, chart_the_start, 0.75, _always_affordable)
 TRIAL_ROUND = Stage("charting", needs_trial_round, run_round, 0.3, round_cost)
 SURVEY = Stage("survey", needs_wave, send_wave, 0.45, _least_wave)
 ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, _always_affordable)
 WARM_ANNEALING = Stage("second opinion", _is_unchecked, anneal_without_gradient, 0.75, _always_affordable)
 ROUNDS = Stage("charting", needs_round, run_round, 0.7, _least_round, is_search=False)
 HYPERPARAMETERS = Stage(
-    "second opinion", wants_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search
+    "hyperparameters", wants_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search
 )
 HIGH_POINTS = Stage("high points", has_high_points, chart_high_points, 0.8)
 CROSS_CHECK = Stage("second opinion", needs_cross_check, cross_check, 0.7, _least_cross_check)

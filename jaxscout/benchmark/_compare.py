@@ -20,9 +20,10 @@ from jaxscout.benchmark._method import method
 from jaxscout.benchmark._nuts import nutpie, nuts
 from jaxscout.benchmark._particles import nested_sampling, tempered_smc
 from jaxscout.benchmark._sampler import Sampler
-from jaxscout.benchmark._task import Task, density_task, model_task
+from jaxscout.benchmark._task import Task, density_task, numpyro_task, stan_task
 from jaxscout.benchmark._truth import truth_of
 from jaxscout.interop._model import call_of
+from jaxscout.interop._stan import StanProgram, is_stan
 from jaxscout.sampling._arguments import METHODS, check_dtype
 from jaxscout.sampling._progress import is_watched
 from jaxscout.sampling._sample import as_call
@@ -70,9 +71,14 @@ def _task(function: Any, initial_position: PyTree, keywords: dict[str, Any], max
     if isinstance(function, Target):
         start = np.zeros(function.dim) if initial_position is None else initial_position
         function, initial_position = function.logdensity_fn, start
+    if is_stan(function):
+        program = StanProgram(function, keywords.pop("data", None))
+        call_of(0, {name: value for name, value in keywords.items() if name != "var_names"})
+        return stan_task(program, initial_position, keywords, max_seconds)
     if not callable(function):
         raise TypeError(
-            f"`logdensity_fn` must be a function, a NumPyro model or a Target; got {type(function).__name__}."
+            "`logdensity_fn` must be a function, a NumPyro model, a Stan program or a Target; got"
+            f" {type(function).__name__}."
         )
     if initial_position is not None and not {"model_args", "model_kwargs"} & keywords.keys():
         as_call(0, function, initial_position, **keywords)
@@ -85,7 +91,7 @@ def _task(function: Any, initial_position: PyTree, keywords: dict[str, Any], max
     validate.argument_tuple(model_args=model_args)
     call_of(0, {name: value for name, value in keywords.items() if name != "var_names"})
     try:
-        return model_task(
+        return numpyro_task(
             function, (tuple(model_args), dict(model_kwargs or {})), initial_position, keywords, max_seconds
         )
     except TypeError as error:
@@ -110,7 +116,7 @@ def _check_start(task: Task) -> None:
 
 
 def compare(
-    logdensity_fn: Callable | Target,
+    logdensity_fn: Any,
     initial_position: PyTree = None,
     *,
     samplers: Any = None,
@@ -127,9 +133,11 @@ def compare(
 
     Args:
         logdensity_fn: a log density as for `sample`; a `Target`, which is its own reference if it has an
-            exact sampler; or a NumPyro model, with its data in the keywords `model_args` and `model_kwargs`.
-        initial_position: as for `sample`. A target starts at zero, and a model as in NumPyro, near the
-            unconstrained zero.
+            exact sampler; a NumPyro model, with its data in the keywords `model_args` and `model_kwargs`; or
+            a
+            Stan program as for `sample_stan`, with its data in the keyword `data`.
+        initial_position: as for `sample`. A target starts at zero, and a model at the unconstrained
+            zero.
         samplers: a list, or a dictionary that names the rows. Each is the name of a method of `sample`; one
             of "nuts", "nutpie", "tempered_smc", "nested_sampling" and "emcee"; what a constructor of this
             module returns; or a kernel of your own, as `kernel` takes it. None is "atlas" and every installed

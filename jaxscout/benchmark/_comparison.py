@@ -76,10 +76,10 @@ class Comparison(Mapping[str, dict[str, Any]]):
     """A mapping from each sampler's name to its row. It prints as a table, with its findings below.
 
     A row has `compile_seconds` for the first run, and `seconds` for the mean later one; `evaluations`; the
-    least bulk `ess` and `ess_per_second`; the worst `r_hat`; `log_evidence` and its spread between runs,
-    `log_evidence_sd`; the `missed_mass` that another sampler found; and `failure`, `warnings` and `settings`.
-    With a reference it also has the worst standardised `error`, `true_ess`, `true_ess_per_second` and
-    `evidence_error`. A number that a sampler does not give is NaN.
+    least `ess`, bulk or tail, and `ess_per_second`; the worst `r_hat`; `log_evidence` and its spread between
+    runs, `log_evidence_sd`; the `missed_mass` that another sampler found; and `failure`, `warnings` and
+    `settings`. With a reference it also has the worst standardised `error`, `true_ess`, `true_ess_per_second`
+    and `evidence_error`. A number that a sampler does not give is NaN.
 
     Attributes:
         findings: sentences on where the samplers disagree; empty if they do not.

@@ -13,7 +13,8 @@ from jaxscout._numerics.extras import import_extra
 from jaxscout.benchmark._sampler import Output, Prepared, Sampler
 from jaxscout.benchmark._task import Task
 from jaxscout.benchmark._truth import Truth
-from jaxscout.diagnostics import ess_bulk, rhat
+from jaxscout.diagnostics import rhat
+from jaxscout.sampling._goal import effective_sizes
 
 KEPT_DRAWS = 2000
 
@@ -61,14 +62,14 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 
 def _convergence(output: Output, rows: np.ndarray) -> tuple[float, float]:
-    """The least bulk ESS and the greatest R-hat."""
+    """The least ESS, bulk or tail, and the greatest R-hat."""
     if output.weights is not None:
         return float(1 / np.sum(output.weights**2)), np.nan
     # A model may report a constant, which has neither.
     moving = rows[..., np.ptp(rows, axis=(0, 1)) > 0]
     if not moving.size:
         return 1.0, np.inf
-    ess = float(np.nan_to_num(ess_bulk(moving), nan=1).min())
+    ess = float(np.nan_to_num(effective_sizes(moving), nan=1).min())
     if output.most_ess is not None:
         return min(ess, output.most_ess), np.nan
     return ess, float(np.nan_to_num(rhat(moving), nan=np.inf, posinf=np.inf).max())
@@ -107,7 +108,8 @@ class Entrant:
                 if output.logdensity is None
                 else (output.points, output.logdensity)
             )
-            if not np.isfinite(output.points).all():
+            # A model's own variables may be NaN by design.
+            if not np.isfinite(output.points if output.logdensity is None else heights).all():
                 raise FloatingPointError("some of its draws are NaN or infinite.")
         except Exception as error:
             self.failure, self.runs = describe(error), []

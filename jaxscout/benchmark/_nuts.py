@@ -1,11 +1,14 @@
 """The No-U-Turn sampler (Hoffman and Gelman, 2014), as BlackJAX and nutpie implement it."""
 
+import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxscout._density.staging.precision import is_x64
 from jaxscout._numerics import validate
 from jaxscout._numerics.extras import import_extra
 from jaxscout.base import Array
@@ -89,79 +92,86 @@ def nuts(
     return Sampler("nuts", prepare, "blackjax")
 
 
+def _through_python(task: Task, num_chains: int, start_radius: float) -> Callable[[int], Any]:
+    """From a seed to nutpie's model of a density in JAX."""
+    pyfunc, dim, is_wide = import_extra("nutpie.compiled_pyfunc", "bench"), len(task.start), is_x64()
+    # Compiled here, since nutpie's threads have none of the caller's JAX settings.
+    compiled = jax.jit(jax.value_and_grad(task.logdensity)).lower(task.start).compile()
+
+    def value_and_score(point: np.ndarray) -> tuple[float, np.ndarray]:
+        with jax.enable_x64(is_wide):
+            value, score = compiled(point.astype(task.start.dtype))
+        return float(value), np.asarray(score, float)
+
+    def model(seed: int) -> Any:
+        starts = task.scattered_starts(np.random.default_rng(seed), 64 * num_chains, start_radius)
+        return pyfunc.from_pyfunc(
+            dim,
+            lambda: value_and_score,
+            lambda *_: lambda point: {"x": point},
+            [np.dtype(float)],
+            [(dim,)],
+            ["x"],
+            make_initial_point_fn=lambda seed: starts[seed % len(starts)].astype(float),
+        )
+
+    return model
+
+
+def on_stan_library(stan: Any, seed: int) -> Any:
+    """nutpie's model of a `bridgestan.StanModel`. Its public route would compile the program again."""
+    module = import_extra("nutpie.compile_stan", "bench")
+    library = module._lib.StanLibrary(stan.lib_path)
+    model = module._lib.StanModel(library, {}, {}, {}, seed, stan.data or None, lambda *_, **__: None)
+    return module.CompiledStanModel(code="", library=library, dims={}, _coords={}, model=model, data=None)
+
+
 def nutpie(
     *,
     num_chains: int | None = None,
     num_draws: int | None = None,
     num_warmup: int | None = None,
-    low_rank: bool = True,
+    low_rank: bool = False,
     start_radius: float = 2.0,
 ) -> Sampler:
     """nutpie's NUTS, by default 4 chains of 1,000 draws in turn, after a warm-up of its own length.
 
-    Only the gradient is compiled, and once. nutpie calls it through Python, which adds tens of microseconds
-    to each evaluation: on a cheap density, judge it by evaluations.
+    On a Stan program it calls the compiled library itself, from starts of its own. A density in JAX it must
+    call through Python, which adds tens of microseconds to each evaluation: there, judge it by evaluations.
 
     Args:
-        low_rank: whether it adapts its low-rank metric, which is usually its best, or a diagonal one.
+        low_rank: whether it adapts its low-rank metric, and not its default, which is diagonal.
         start_radius: as for `nuts`.
     """
     given = checked_sizes(num_chains=num_chains, num_warmup=num_warmup, num_draws=num_draws)
 
     def prepare(task: Task) -> Prepared:
-        library, pyfunc = import_extra("nutpie", "bench"), import_extra("nutpie.compiled_pyfunc", "bench")
+        library = import_extra("nutpie", "bench")
         chains, warmup, draws = chain_sizes(task, given, num_chains=4, num_warmup=0, num_draws=1000)
-        dim, dtype, is_x64 = (
-            len(task.start),
-            task.start.dtype,
-            jax.dtypes.canonicalize_dtype(float) == np.float64,
-        )
-        # Compiled here, since nutpie's threads have none of the caller's JAX settings.
-        compiled = jax.jit(jax.value_and_grad(task.logdensity)).lower(task.start).compile()
-
-        def value_and_score(point: np.ndarray) -> tuple[float, np.ndarray]:
-            with jax.enable_x64(is_x64):
-                value, score = compiled(point.astype(dtype))
-            return float(value), np.asarray(score, float)
-
-        if "adaptation" in inspect.signature(library.sample).parameters:
-            options: dict[str, Any] = {"adaptation": "low_rank" if low_rank else "diag"}
+        if task.stan is None:
+            model = _through_python(task, chains, start_radius)
+            route = f"from within {start_radius:g} of the start, with the gradient called through Python"
         else:
-            options = {"low_rank_modified_mass_matrix": low_rank}
+            model, route = functools.partial(on_stan_library, task.stan), "on Stan's library directly"
+        options: dict[str, Any] = {"store_unconstrained": task.stan is not None, "progress_bar": False}
+        if "adaptation" in inspect.signature(library.sample).parameters:
+            options["adaptation"] = "low_rank" if low_rank else "diag"
+        else:
+            options["low_rank_modified_mass_matrix"] = low_rank
 
         def run(seed: int) -> Output:
-            starts = task.scattered_starts(np.random.default_rng(seed), 64 * chains, start_radius).astype(
-                float
-            )
-            model = pyfunc.from_pyfunc(
-                dim,
-                lambda: value_and_score,
-                lambda *_: lambda point: {"x": point},
-                [np.dtype(float)],
-                [(dim,)],
-                ["x"],
-                make_initial_point_fn=lambda seed: starts[seed % len(starts)].copy(),
-            )
-            trace = library.sample(
-                model,
-                chains=chains,
-                draws=draws,
-                tune=warmup or None,
-                cores=1,
-                seed=seed,
-                progress_bar=False,
-                **options,
-            )
-            steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
-            divergences = _divergences(trace.sample_stats["diverging"].values.sum())
-            return Output(trace.posterior["x"].values, float(steps), warnings=divergences)
+            sizes = {"chains": chains, "draws": draws, "tune": warmup or None, "cores": 1}
+            trace = library.sample(model(seed), seed=seed, **sizes, **options)
+            stats = trace.sample_stats
+            steps = stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
+            points = trace.posterior["x"] if task.stan is None else stats["unconstrained_draw"]
+            return Output(points.values, float(steps), warnings=_divergences(stats["diverging"].values.sum()))
 
         length = f"{warmup:,} warm-up steps" if warmup else "its default warm-up"
         return Prepared(
             run,
-            f"nutpie's NUTS: {chains:,} chains of {draws:,} draws after {length}, from within"
-            f" {start_radius:g} of the start; {'low-rank' if low_rank else 'diagonal'} metric, with the"
-            " gradient called through Python",
+            f"nutpie's NUTS: {chains:,} chains of {draws:,} draws after {length};"
+            f" {'low-rank' if low_rank else 'diagonal'} metric; {route}",
         )
 
     return Sampler("nutpie", prepare, "nutpie")

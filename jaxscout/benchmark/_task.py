@@ -19,9 +19,10 @@ from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import evaluate
 from jaxscout._report.result import Result
 from jaxscout.base import Array, PyTree
-from jaxscout.interop._model import Model, prior_of_model
+from jaxscout.interop._model import Model, prior_of_model, sample_model
 from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._numpyro_model import NumPyroModel
+from jaxscout.interop._stan import StanProgram
 from jaxscout.sampling._sample import sample
 
 _START_TRIES = 12
@@ -38,6 +39,7 @@ class Task:
         sample: ``sample(seed, **keywords)`` runs one of our methods.
         keywords: the user's, for our methods.
         max_seconds: for one run of a peer whose length is not fixed beforehand.
+        stan: the `bridgestan.StanModel`, if the problem is a Stan program.
     """
 
     logdensity_fn: Callable[[PyTree], Array]
@@ -48,6 +50,7 @@ class Task:
     sample: Callable[..., Result]
     keywords: Mapping[str, Any]
     max_seconds: float
+    stan: Any = None
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -140,19 +143,12 @@ def density_task(
     )
 
 
-def model_task(
-    model: Callable,
-    arguments: tuple[tuple, dict],
-    initial_position: Any,
-    keywords: Mapping[str, Any],
-    max_seconds: float,
+def _task_of(
+    flat: Model, has_start: bool, owner: Any, run: Callable, keywords: Mapping[str, Any], max_seconds: float
 ) -> Task:
-    """Positions are a NumPyro model's unconstrained sites. Discrete sites stay summed out."""
-    var_names = keywords.get("var_names")
-    flat: Model = NumPyroModel(model, arguments, initial_position).as_model(var_names)
     start = next(iter(flat.starts))
-    # NumPyro's own start is already scattered, and scattering it again would handicap the peers.
-    if initial_position is None and np.isfinite(flat.logdensity(zero := jax.tree.map(jnp.zeros_like, start))):
+    # The model's own start is already scattered, and scattering it again would handicap the peers.
+    if not has_start and np.isfinite(flat.logdensity(zero := jax.tree.map(jnp.zeros_like, start))):
         start = zero
     angles = flat.angle_keywords(start)
     starts, position, box = starts_and_box(start, False, angles.get("bounds"), angles.get("periodic"))
@@ -162,10 +158,37 @@ def model_task(
         layout.unflatten(starts[0]),
         box,
         flat.report,
-        lambda: prior_of_model(flat, layout, box, starts.dtype, model),
-        lambda seed, **more: sample_numpyro(
-            seed, model, *arguments, initial_position=initial_position, **more
-        ),
+        lambda: prior_of_model(flat, layout, box, starts.dtype, owner),
+        run,
         keywords,
         max_seconds,
     )
+
+
+def numpyro_task(
+    model: Callable,
+    arguments: tuple[tuple, dict],
+    initial_position: Any,
+    keywords: Mapping[str, Any],
+    max_seconds: float,
+) -> Task:
+    """Positions are a NumPyro model's unconstrained sites. Discrete sites stay summed out."""
+
+    def run(seed: int, **more: Any) -> Result:
+        return sample_numpyro(seed, model, *arguments, initial_position=initial_position, **more)
+
+    flat = NumPyroModel(model, arguments, initial_position).as_model(keywords.get("var_names"))
+    return _task_of(flat, initial_position is not None, model, run, keywords, max_seconds)
+
+
+def stan_task(
+    program: StanProgram, initial_position: Any, keywords: Mapping[str, Any], max_seconds: float
+) -> Task:
+    """Positions are a Stan program's unconstrained vector. Generated quantities are not compared."""
+
+    def run(seed: int, var_names: Any = None, **more: Any) -> Result:
+        return sample_model(seed, lambda _: program.as_model(initial_position, var_names), more)
+
+    flat = program.as_model(initial_position, keywords.get("var_names"))
+    task = _task_of(flat, initial_position is not None, flat.logdensity, run, keywords, max_seconds)
+    return dataclasses.replace(task, stan=program.library)

@@ -1,4 +1,4 @@
-"""What the NumPyro and PyMC bridges share: sampling unconstrained sites, then constraining them."""
+"""What the bridges to modelling languages share: sampling unconstrained sites, then constraining them."""
 
 import dataclasses
 import types
@@ -34,12 +34,13 @@ _FROM_THE_MODEL = ("bounds", "periodic", "prior", "args", "start_per_chain")
 
 
 class SummedOut(NamedTuple):
-    """Discrete sites, and what depends on them. ``given(position, rng_key)`` draws them, or with no key gives
-    the likeliest.
+    """Variables that are drawn afterwards: discrete sites and what depends on them, or generated quantities.
+
+    ``given(position, rng_key)`` draws them, or with no key gives any values that they have at a mode.
     """
 
     names: list[str]
-    given: Callable[[Sites, Array | None], Sites]
+    given: Callable[[Any, Array | None], Sites]
 
 
 class Model(NamedTuple):
@@ -49,32 +50,32 @@ class Model(NamedTuple):
     is known by another here. ``draw_prior(owner)`` gives unconstrained draws along a leading axis, with NaN
     for a site whose prior is improper. `simplexes` has the kind of layer for each site that is one.
     `missing_operation` says why JAX cannot run the density, and `unnormalised` why its integral is not the
-    model's evidence.
+    model's evidence. A model whose position is one flat vector has the `element_names` of that, and one
+    that cannot be simulated has no `draw_prior`.
     """
 
-    logdensity: Callable[[Sites], Array]
+    logdensity: Callable[[Any], Array]
     sites: list[str]
-    starts: Iterable[Sites]
+    starts: Iterable[Any]
     angles: Collection[str]
     names: Mapping[str, str]
-    draw_prior: Callable[[Any], Sites]
-    report: Callable[[Sites], Sites]
-    log_likelihood: Callable[[Sites], Sites]
+    draw_prior: Callable[[Any], Sites] | None
+    report: Callable[[Any], Sites]
+    log_likelihood: Callable[[Any], Sites]
     annotations: Annotations
     summed_out: SummedOut | None = None
     simplexes: Mapping[str, Callable[[np.ndarray], Any]] = types.MappingProxyType({})
     missing_operation: str | None = None
     unnormalised: str | None = None
+    element_names: list[str] | None = None
 
     def angle_keywords(self, start: Sites) -> dict[str, Any]:
         """The `periodic` and `bounds` of `sample`, if the model has an angle."""
+        if not self.angles:
+            return {}
         limits = {name: np.pi if name in self.angles else np.inf for name in start}
         is_angle = {name: name in self.angles for name in start}
-        return (
-            {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
-            if self.angles
-            else {}
-        )
+        return {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
 
 
 def check_names(argument: str, names: Any, known: Collection[str]) -> None:
@@ -130,7 +131,9 @@ def _prepared(call: Call, model: Model) -> Prepared[Model]:
             cause = error.__cause__
             continue
         sites = problem.layout.unflatten(problem.starts[0])
-        names = [name for site in sites for name in element_names({model.names.get(site, site): sites[site]})]
+        names = model.element_names or [
+            name for site in sites for name in element_names({model.names.get(site, site): sites[site]})
+        ]
         broken = problem.caveats.nan_gradient
         return (
             call,
@@ -147,6 +150,8 @@ def _prepared(call: Call, model: Model) -> Prepared[Model]:
 
 
 def prior_of_model(model: Model, layout: Layout, box: Box | None, dtype: Any, owner: Any) -> Prior | None:
+    if model.draw_prior is None:
+        return None
     try:
         draws = model.draw_prior(owner)
     except (RuntimeError, TypeError, ValueError):
@@ -196,7 +201,8 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
         return _prepared(call, build(not predates_angles(call.stored)))
 
     with progress_of(call) as progress, working_precision(call, prepare) as (call, problem, model):
-        position, owner = problem.layout.unflatten(problem.starts[0]), problem.density.fn.func
+        position, traced = problem.layout.unflatten(problem.starts[0]), problem.host.evaluator.traced
+        owner = model.logdensity if traced is None else problem.density.fn.func
         report = RowMap(model.report, position, owner)
         log_likelihood = _deferred(model.log_likelihood, position, owner)
         if call.method == "atlas":
@@ -217,7 +223,7 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
             return _with_summed_out(reported, result, model.summed_out, report, seed_words(rng_key), owner)
         except Exception as error:
             consequence = f"They lack {', '.join(model.summed_out.names)}. To do without, give `var_names`."
-            return _unchecked(reported, "drawing the discrete sites", error, consequence)
+            return _unchecked(reported, "drawing the remaining variables", error, consequence)
 
 
 def _unchecked(result: Result, step: str, error: Exception, consequence: str) -> Result:

@@ -101,7 +101,9 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
     doubts, verdicts, findings, has_mixed = [], {}, Findings([], {}, {}), goal is not None and goal.was_met
     try:
         # A hopeless density overflows these sums; the checks then say so in words.
-        with np.errstate(all="ignore"), meter.within(budget.cap - num_probes(problem, budget)):
+        # Nothing can stop a black box that is slow far out, so its checks keep to where its search did.
+        is_direct = problem.host.evaluator.traced is None
+        with np.errstate(all="ignore"), meter.within(budget.cap - num_probes(problem, budget), is_direct):
             doubts += _shortfalls(settings, method, goal, limits, draws)
             verdicts = check_health(problem, draws, method, sampler.hottest, budget.target_ess, has_mixed)
             findings = sampler.report(frozen, states, draws)

@@ -19,17 +19,16 @@ Prepared = tuple[Call, Problem, _Rest]
 
 
 @contextlib.contextmanager
-def _settings(call: Call) -> Iterator[None]:
+def _settings(call: Call, dtype: Any) -> Iterator[None]:
     """The default calls a black box from NumPy, so any JAX code within it keeps the user's settings."""
     is_direct = call.method == "atlas" and isinstance(call.logdensity_fn, BlackBox)
-    with jax.disable_jit(False), precision(is_x64() if is_direct else call.dtype == np.float64):
+    with jax.disable_jit(False), precision(is_x64() if is_direct else np.dtype(dtype) == np.float64):
         yield
 
 
-def _attempt(call: Call, dtype: type, prepare: Callable[[Call], Prepared[_Rest]]) -> Prepared[_Rest]:
-    call = dataclasses.replace(call, dtype=np.dtype(dtype))
-    with _settings(call):
-        return prepare(call)
+def _attempt(call: Call, dtype: Any, prepare: Callable[[Call], Prepared[_Rest]]) -> Prepared[_Rest]:
+    with _settings(call, dtype):
+        return prepare(dataclasses.replace(call, dtype=np.dtype(dtype)))
 
 
 def _in_either(call: Call, prepare: Callable[[Call], Prepared[_Rest]]) -> Prepared[_Rest]:
@@ -39,7 +38,7 @@ def _in_either(call: Call, prepare: Callable[[Call], Prepared[_Rest]]) -> Prepar
     own calls of it do. If float32 is no better, the outcome in float64 stands.
     """
     wide = in_either_precision(lambda dtype: _attempt(call, dtype, prepare))
-    if (problem := wide[1]).starts.dtype == np.float32:
+    if (problem := wide[1]).starts.dtype == np.float32 or problem.host.evaluator.traced is None:
         return wide
     model: Any = problem.density.fn.func
     is_another_model = not is_x64() and draws_random_numbers(model.program.jaxpr)
@@ -62,5 +61,5 @@ def working_precision(call: Call, prepare: Callable[[Call], Prepared[_Rest]]) ->
         prepared = _in_either(call, prepare)
     else:
         prepared = _attempt(call, np.float64 if dtype is None else dtype, prepare)
-    with _settings(prepared[0]), for_callbacks(prepared[1].has_callbacks):
+    with _settings(call, prepared[0].dtype), for_callbacks(prepared[1].has_callbacks):
         yield prepared

@@ -1,5 +1,6 @@
 """A progress bar on standard error, in evaluations. A thread keeps it moving through long stages."""
 
+import logging
 import sys
 import threading
 from typing import Any
@@ -10,7 +11,7 @@ from jaxscout._density.meter import Meter
 
 # In seconds: before a bar that nobody asked for appears, between redraws, and between lines in a pipe.
 _QUIET, _TICK, _LINE = 3.0, 0.25, 5.0
-_FORMAT = "{desc:<15}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left]"
+_FORMAT = "{desc:<18}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left]"
 
 
 class _Bar(tqdm):
@@ -53,7 +54,7 @@ class Progress:
             unit=unit,
             unit_scale=unit == "evaluations",
             ascii=None if redraws else True,
-            bar_format="{desc:<15}[{elapsed}]",
+            bar_format="{desc:<18}[{elapsed}]",
             position=0,
         )
         self._meter, self._offset, self._total = Meter(), 0, 0.0
@@ -66,7 +67,8 @@ class Progress:
         self._meter = meter
 
     def show(self, phase: str, done: float, total: float) -> None:
-        """Evaluations that the meter counts from now on are added to `done`."""
+        """Evaluations that the meter counts from now on are added to `done`. The logger also hears of it."""
+        logging.getLogger("jaxscout").debug("%s, after %d evaluations", phase, done)
         with self._lock:
             self._offset, self._total = int(done) - self._meter.num_evaluations, total
             self._bar.desc, self._bar.bar_format = phase, _FORMAT
