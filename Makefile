@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 # Without bytecode, each child process of the tests would spend seconds importing JAX.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint check docs figures bench paper notebooks clean
+.PHONY: demo test test-slow test-all lint check gpu docs figures bench paper notebooks clean
 
 demo: $(VENV)/.core
 	mkdir -p build
@@ -28,6 +28,11 @@ lint: $(VENV)/.dev
 
 check: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.check $(ARGS)
+
+# A machine with a GPU has its own JAX, and may have no network.
+gpu:
+	if $(PYTHON) -c 'import jax, numpyro, optax' 2>/dev/null; then $(PYTHON) -m benchmarks.gpu $(ARGS); \
+	else $(MAKE) $(VENV)/.dev && $(BIN)/python -m benchmarks.gpu $(ARGS); fi
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -q -E --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/site

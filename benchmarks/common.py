@@ -17,7 +17,9 @@ import jax
 from benchmarks import records
 
 
-def parse(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
+def parse(
+    description: str | None, parts: Sequence[str], add_options: Callable[[Any], None] = lambda parser: None
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to see it work")
@@ -25,6 +27,7 @@ def parse(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--redo", nargs="*", metavar="CELL", help="measure these again; with no names, all")
     parser.add_argument("--results", type=Path, default=records.FOLDER, help="folder of the records")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"), help="folder for quick runs")
+    add_options(parser)
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {', '.join(parts)}")

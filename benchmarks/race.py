@@ -14,7 +14,7 @@ from jaxscout import benchmark
 TARGET_ESS = 1500
 SAMPLERS = {
     "jaxscout": benchmark.method(target_ess=TARGET_ESS),
-    "nutpie": benchmark.nutpie(),
+    "nutpie": benchmark.nutpie(low_rank=True),
     "NUTS": benchmark.nuts(),
 }
 
@@ -89,7 +89,8 @@ def _cells(
 def main() -> None:
     arguments = common.parse(__doc__, ["answers", "applied", "wide", "rows"])
     if arguments.quick:
-        return measure(arguments, "rows", {"tiny": lambda: regression_row(2000, 2)})
+        measure(arguments, "rows", {"tiny": lambda: regression_row(2000, 2)})
+        return
     wide = [f"{kind}_{size}" for kind in ("hierarchical", "volatility") for size in (1000, 5000)]
     tables = {
         "answers": _cells(posterior_row, posteriors.all_available()),

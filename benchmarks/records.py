@@ -33,6 +33,9 @@ def _git(*arguments: str) -> str:
 
 
 def commit() -> str:
+    """JAXSCOUT_COMMIT names it for a copy that has no history."""
+    if given := os.environ.get("JAXSCOUT_COMMIT"):
+        return given
     is_edited = bool(_git("status", "--porcelain", "--", "jaxscout"))
     return (_git("rev-parse", "--short=7", "HEAD") or "unknown") + " with edits" * is_edited
 
@@ -76,15 +79,23 @@ def markdown(rows: Sequence[Row]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def measure(arguments: argparse.Namespace, name: str, cells: Mapping[str, Callable[[], Row]]) -> None:
-    """Run the cells that have no record, and those that `--redo` names, and print the table."""
+def due(arguments: argparse.Namespace, name: str, keys: Sequence[str]) -> list[str]:
+    """The cells that have no record, and those that `--redo` names."""
+    known = {} if arguments.quick else load(name, arguments.results)
+    again = () if arguments.redo is None else arguments.redo or keys
+    return [key for key in keys if key not in known or key in again]
+
+
+def measure(arguments: argparse.Namespace, name: str, cells: Mapping[str, Callable[[], Row]]) -> list[Row]:
+    """Run the cells that are `due`, and print and return the table."""
     folder = arguments.output if arguments.quick else arguments.results
     known = {} if arguments.quick else load(name, folder)
-    for key, run in cells.items():
-        if key not in known or (arguments.redo is not None and key in (arguments.redo or cells)):
-            began, stamp = time.perf_counter(), commit()
-            known[key] = {"row": run(), "commit": stamp, "machine": machine()}
-            known = {key: known[key] for key in [*cells, *known] if key in known}
-            save(name, known, folder)
-            print(f"{name}, in {time.perf_counter() - began:.0f} s:", known[key]["row"], flush=True)
-    print(f"\n{name}\n\n{markdown([known[key]['row'] for key in cells])}", flush=True)
+    for key in due(arguments, name, list(cells)):
+        began, stamp = time.perf_counter(), commit()
+        known[key] = {"row": cells[key](), "commit": stamp, "machine": machine()}
+        known = {key: known[key] for key in [*cells, *known] if key in known}
+        save(name, known, folder)
+        print(f"{name}, in {time.perf_counter() - began:.0f} s:", known[key]["row"], flush=True)
+    rows = [known[key]["row"] for key in cells]
+    print(f"\n{name}\n\n{markdown(rows)}", flush=True)
+    return rows
