@@ -13,7 +13,7 @@ from tests.release.surface import parameters, surface
 
 PINNED = sorted((ROOT / "tests" / "fixtures").glob("surface.*.json"))
 # Each has its upgrade step in the changelog.
-UPGRADED = ("jaxscout.LowRankAtlas", "jaxscout.adaptation.AtlasAdaptationInfo")
+UPGRADED = ("jaxscout.LowRankAtlas", "jaxscout.adaptation.AtlasAdaptationInfo", "jaxscout.benchmark.nutpie")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 

@@ -55,11 +55,17 @@ def test_divergences(monkeypatch):
     freeze = _atlas_method.freeze
 
     def with_long_steps(*arguments, **keywords):
+        """They mix well, by their jumps, until a second warm-up mends them."""
         frozen = freeze(*arguments, **keywords)
-        return frozen._replace(tuning=frozen.tuning._make([np.float32(4), *np.int32([8, 0, 1, 1]), None]))
+        spoilt = frozen.tuning._make([np.float64(4), *np.int32([8, 1, 1, 1]), None])
+        return frozen if frozen.num_thaws else frozen._replace(tuning=spoilt)
+
+    def density(x):
+        return x[1] - jnp.exp(x[1]) - x[0] ** 2
 
     monkeypatch.setattr(_atlas_method, "freeze", with_long_steps)
-    result = run(lambda x: x[1] - jnp.exp(x[1]) - x[0] ** 2, [0.0, 0.0])
+    assert run(density, [0.0, 0.0], target_ess=2000).stats["diverging"].mean() < 0.01
+    result = run(density, [0.0, 0.0], num_warmup=200)
     assert_outcome(result, "divergences", "failed", "diverged")
     assert result.num_divergences == result.to_arviz().sample_stats["diverging"].sum() > 0
 
