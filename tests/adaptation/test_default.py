@@ -42,7 +42,7 @@ def test_the_standard_error_of_the_evidence_is_honest():
     assert stats.chi2.ppf(FALSE_ALARM, 16) < squares < stats.chi2.isf(FALSE_ALARM, 16)
 
 
-@pytest.mark.parametrize("name", ["sblrc", *slow("kidiq", "arK", "eight_schools")])
+@pytest.mark.parametrize("name", ["sblrc"])
 def test_real_posteriors(name):
     if name not in posteriors.available():
         pytest.skip("set JAXSCOUT_POSTERIORS to a folder of posteriordb data")

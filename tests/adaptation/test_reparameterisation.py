@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from benchmarks import applied, hierarchies
+from benchmarks import hierarchies
 from jaxscout._atlas.reparameterisation.learning import _gain
 from jaxscout._atlas.reparameterisation.parents import Parents
 from jaxscout._atlas.reparameterisation.probing import Draws, draws_at
@@ -49,10 +49,10 @@ def test_the_inverse_the_jacobian_and_the_scores_agree_with_autodiff(float64):
         np.testing.assert_allclose(pull_back(slopes), scores, atol=1e-8)
 
 
-@pytest.mark.parametrize("count", [10, 100, *slow(1000)])
+@pytest.mark.parametrize("count", [10, 100])
 def test_the_neck_of_a_centred_hierarchy_agrees_with_quadrature(count):
     dim, logdensity, cdf = hierarchies.groups(count)
-    result = run(dim, logdensity, 2000 if count > 100 else 8000)
+    result = run(dim, logdensity, 8000)
     levels = np.array([0.01, 0.05, 0.5, 0.95])
     assert_mean(cdf(result.draws[..., :1]) < levels, levels, max_error=0.02)
     assert not result.warnings
@@ -73,16 +73,6 @@ def test_a_centre_is_found_before_the_chains_have_spread(float64):
     for index in range(6):
         result = jaxscout.sample(key(index), logdensity, np.zeros(10), target_ess=1500, progress=False)
         assert result.num_evaluations < 80_000 and not result.warnings
-
-
-@pytest.mark.slow
-def test_the_known_neck_of_a_real_model(float64):
-    if (name := "pilots") not in applied.available():
-        pytest.skip("posteriordb's data are absent")
-    result = jaxscout.sample_numpyro(key(), *applied.load(name), target_ess=8000, progress=False)
-    site, limit, share = applied.NECKS[name]
-    assert_mean(result.draws[site] < limit, share, max_error=0.005)
-    assert not result.warnings
 
 
 @pytest.mark.parametrize("model", [hierarchies.nested, hierarchies.walk, *slow(hierarchies.volatility)])

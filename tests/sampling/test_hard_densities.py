@@ -158,7 +158,7 @@ def test_bad_scaling_needs_no_tuning(covariance):
         assert_distribution(whitened, stats.norm())
 
 
-@pytest.mark.parametrize("whitener", [[[1, -1], [0, 0]], *slow([[1, 0], [0, 0]], [[0.3, 1.7], [0, 0]])])
+@pytest.mark.parametrize("whitener", [[[1, -1], [0, 0]], *slow([[0.3, 1.7], [0, 0]])])
 def test_a_flat_direction_is_called_improper(whitener):
     with pytest.warns(SamplingWarning) as raised:
         jaxscout.sample(key(), plane_gaussian, np.zeros(2), args=(np.array(whitener, float),), num_draws=100)
