@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._density.layout import Layout
+from jaxscout._density.staging.precision import precision
 from jaxscout._report.result import Result
 from jaxscout.base import PyTree
 from jaxscout.plots._columns import FIRST_TWO, Selection, all_columns, labels_of, pick_columns
@@ -63,7 +64,8 @@ def draws(
         tree = source.draws if isinstance(source, Result) else source
         layout = Layout.of(jax.tree.map(lambda leaf: leaf[0, 0], tree))
         order = 1 if names == list(everything) else -1
-        contours(lambda point: logdensity_fn(layout.unflatten(point[::order])), span(x), span(y), ax=ax)
+        with precision(np.float64 in layout.dtypes):
+            contours(lambda point: logdensity_fn(layout.unflatten(point[::order])), span(x), span(y), ax=ax)
     ax.scatter(x, y, s=4, alpha=0.35, linewidths=0, zorder=2, rasterized=True)
     ax.set(xlim=span(x), ylim=span(y), xlabel=label(names[0]), ylabel=label(names[1]))
     note(ax, left_out)
