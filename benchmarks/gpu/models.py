@@ -13,6 +13,7 @@ import jaxscout
 from benchmarks import common, many, wide_models
 from benchmarks.records import Row
 from jaxscout import diagnostics
+from jaxscout.diagnostics._convergence import effective_sizes
 
 # Many short chains suit a GPU.
 _TARGET_ESS, _NUM_CHAINS, _NUM_WARMUP, _NUM_DRAWS = 2000, 16, 300, 200
@@ -54,7 +55,7 @@ def one_model(dtype: str, sampler: str, model: str, size: int) -> Row:
     seconds, draws = common.timed(ours if sampler == "jaxscout" else lambda: _nuts(dim, logdensity_fn, args))
     # The first parameters hold the hierarchy's slowest. All of them would keep the device waiting.
     judged = np.asarray(draws[..., :256])
-    ess = float(min(diagnostics.ess_bulk(judged).min(), diagnostics.ess_tail(judged).min()))
+    ess = float(effective_sizes(judged).min())
     row = {
         "seconds": seconds,
         "ESS": ess,

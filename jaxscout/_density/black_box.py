@@ -114,9 +114,8 @@ class BlackBox:
         def call_on(index: Any, leading: tuple[int, ...] = ()) -> tuple[PyTree, tuple]:
             # Copies, since the function may write into what it is given.
             own = [leaf[index].copy() for leaf in leaves]
-            return own[0] if is_bare else in_order_of(
-                self.template, jax.tree.unflatten(structure, own)
-            ), leading
+            position = own[0] if is_bare else in_order_of(self.template, jax.tree.unflatten(structure, own))
+            return position, leading
 
         # One task for each worker, which gets `args` once.
         parts: list[Any] = (

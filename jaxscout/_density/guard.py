@@ -43,6 +43,10 @@ def beyond(box: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points - np.clip(points, box[0, :, None], box[1, :, None])
 
 
+def _holding(box: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.stack([np.minimum(box[0], lower), np.maximum(box[1], upper)])
+
+
 def grown(
     box: np.ndarray,
     point: np.ndarray,
@@ -57,10 +61,8 @@ def grown(
     least, most = np.fmax(sorted([error, baseline]), np.finfo(float).eps)
     if most <= margin * least or most**3 <= NEGLIGIBLE_DIFFERENCE * least**2 < np.inf:
         reach = 2 * np.abs(point - centre)
-        return np.stack([np.minimum(box[0], centre - reach), np.maximum(box[1], centre + reach)])
-    if error <= NEGLIGIBLE_DIFFERENCE:
-        return np.stack([np.minimum(box[0], point), np.maximum(box[1], point)])
-    return box
+        return _holding(box, centre - reach, centre + reach)
+    return _holding(box, point, point) if error <= NEGLIGIBLE_DIFFERENCE else box
 
 
 class Guard(NamedTuple):
@@ -106,7 +108,7 @@ class Guard(NamedTuple):
         least = value - ROUNDING_MARGIN * error
         if least > known.height + _depth(point):
             # Nothing that was found before matters any longer.
-            box = np.stack([point, point]) if self.tame is None else grown(self.tame, point, point, 0, 0)
+            box = np.stack([point, point]) if self.tame is None else _holding(self.tame, point, point)
             return known._replace(height=least, baseline=error, box=box), True
         if least <= known.height and error > max(LARGEST_ROUNDING, ROUNDING_MARGIN * known.baseline):
             return known._replace(num_rejected=known.num_rejected + 1), False

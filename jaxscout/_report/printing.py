@@ -12,7 +12,8 @@ from jaxscout._density.layout import element_names, named_leaves
 from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._report.checks.verdict import OUTCOMES
 from jaxscout._report.summary import Summary, html_table, printable, scalar_columns, summary_row, text_table
-from jaxscout.diagnostics import ess_bulk, ess_tail, rhat
+from jaxscout.diagnostics import rhat
+from jaxscout.diagnostics._convergence import effective_sizes
 
 if TYPE_CHECKING:
     from jaxscout._report.result import Result
@@ -64,11 +65,11 @@ def _shown(result: "Result") -> dict[str, str]:
 
 def _worst(draws: Any) -> str:
     names = element_names(draws, num_leading=2)
-    bulk, tail, rhats = (
+    sizes, rhats = (
         np.concatenate([*map(np.ravel, jax.tree.leaves(statistic(draws)))])
-        for statistic in (ess_bulk, ess_tail, rhat)
+        for statistic in (effective_sizes, rhat)
     )
-    if np.isnan(sizes := np.fmin(bulk, tail)).all() or np.isnan(rhats).all():
+    if np.isnan(sizes).all() or np.isnan(rhats).all():
         return "worst ESS and R-hat: undefined"
     slowest, furthest = np.nanargmin(sizes), np.nanargmax(rhats)
     return (

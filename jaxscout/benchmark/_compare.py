@@ -134,10 +134,8 @@ def compare(
     Args:
         logdensity_fn: a log density as for `sample`; a `Target`, which is its own reference if it has an
             exact sampler; a NumPyro model, with its data in the keywords `model_args` and `model_kwargs`; or
-            a
-            Stan program as for `sample_stan`, with its data in the keyword `data`.
-        initial_position: as for `sample`. A target starts at zero, and a model at the unconstrained
-            zero.
+            a Stan program as for `sample_stan`, with its data in the keyword `data`.
+        initial_position: as for `sample`. A target starts at zero, and a model at the unconstrained zero.
         samplers: a list, or a dictionary that names the rows. Each is the name of a method of `sample`; one
             of "nuts", "nutpie", "tempered_smc", "nested_sampling" and "emcee"; what a constructor of this
             module returns; or a kernel of your own, as `kernel` takes it. None is "atlas" and every installed

@@ -14,7 +14,7 @@ from jaxscout.benchmark._sampler import Output, Prepared, Sampler
 from jaxscout.benchmark._task import Task
 from jaxscout.benchmark._truth import Truth
 from jaxscout.diagnostics import rhat
-from jaxscout.sampling._goal import effective_sizes
+from jaxscout.diagnostics._convergence import effective_sizes
 
 KEPT_DRAWS = 2000
 

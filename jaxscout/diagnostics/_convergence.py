@@ -144,6 +144,11 @@ def ess_tail(draws: PyTree) -> PyTree:
     return _per_parameter(_ess_tail, draws)
 
 
+def effective_sizes(draws: PyTree) -> PyTree:
+    """The lesser of each parameter's bulk and tail ESS."""
+    return jax.tree.map(np.fmin, ess_bulk(draws), ess_tail(draws))
+
+
 def mcse_mean(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of the mean."""
     return _per_parameter(

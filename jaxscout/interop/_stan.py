@@ -47,18 +47,22 @@ def _as_json(data: Any) -> dict[str, Any]:
         raise ValueError(f"The data file {str(data)!r} is not JSON: {error}.") from None
 
 
-def _shapes(names: list[str]) -> dict[str, tuple[int, ...]]:
-    """From the elements' names, such as ``m.2.1``. Each part of a tuple or a complex number is a variable."""
+def _parsed(element: str) -> tuple[str, tuple[int, ...]]:
+    """``m.2.1`` as the variable ``m`` and the index (1, 0). Each part of a tuple is a variable."""
+    return re.sub(r"\.\d+", "", element), tuple(int(one) - 1 for one in re.findall(r"\.(\d+)", element))
+
+
+def _shapes(elements: list[str]) -> dict[str, tuple[int, ...]]:
     indices = collections.defaultdict(list)
-    for name in names:
-        indices[re.sub(r"\.\d+", "", name)].append([*map(int, re.findall(r"\.(\d+)", name))])
-    return {name: tuple(map(max, zip(*each, strict=True))) for name, each in indices.items()}
+    for name, index in map(_parsed, elements):
+        indices[name].append(index)
+    return {name: tuple(max(axis) + 1 for axis in zip(*each, strict=True)) for name, each in indices.items()}
 
 
-def _element_name(name: str) -> str:
+def _element_name(element: str) -> str:
     """``m.2.1`` as ``m[1, 0]``, which is how a result names it."""
-    index = ", ".join(str(int(number) - 1) for number in re.findall(r"\.(\d+)", name))
-    return re.sub(r"\.\d+", "", name) + f"[{index}]" * bool(index)
+    name, index = _parsed(element)
+    return f"{name}{list(index)}" if index else name
 
 
 class StanProgram:
@@ -83,11 +87,9 @@ class StanProgram:
         self._elements = self.library.param_names(include_tp=True, include_gq=True)
         self._shapes, self.parameters = _shapes(self._elements), list(_shapes(self.library.param_names()))
         self._own = list(_shapes(self.library.param_names(include_tp=True)))
-        places = {_element_name(name): place for place, name in enumerate(self._elements)}
+        places = {_parsed(element): place for place, element in enumerate(self._elements)}
         self._places = {
-            name: np.reshape(
-                [places[f"{name}{[*index] if index else ''}"] for index in np.ndindex(shape)], shape
-            )
+            name: np.reshape([places[name, index] for index in np.ndindex(shape)], shape)
             for name, shape in self._shapes.items()
         }
         self._drops_constants = False

@@ -7,7 +7,7 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.staging.leading import led
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
-from jaxscout._report.checks.draws import check_evaluations, check_health
+from jaxscout._report.checks.draws import check_health, tail_evaluations
 from jaxscout._report.checks.precision import MOST_MEASURED
 from jaxscout._report.checks.texts import Doubt, mixing_remedy, warn
 from jaxscout._report.checks.verdict import inconclusive
@@ -34,7 +34,7 @@ def _limits(settings: Settings, problem: Problem, sampler: Method, reported: Row
     most = min(sampler.num_draws, max(fitting / 3 if settings.is_open_ended else fitting, least, 1))
     # For the checks, and for a checkpoint's probes, so that having one changes no draw.
     reserve = (
-        check_evaluations(problem.layout.dim) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
+        tail_evaluations(problem.layout.dim) + num_probes(problem, budget) + 2 * problem.host.evaluator.width
     )
     if budget.cap < (needed := 10 * max(reserve, sampler.num_chains * settings.thin)):
         raise ValueError(

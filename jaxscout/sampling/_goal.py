@@ -12,7 +12,8 @@ from jaxscout._plan.checks import GOOD_RHAT, LEAST_ESS_PER_CHAIN, MAX_RHAT, MIN_
 from jaxscout._report.checks.draws import off_the_seams
 from jaxscout._report.names import list_variables
 from jaxscout.base import PyTree
-from jaxscout.diagnostics import ess_bulk, ess_tail, rhat
+from jaxscout.diagnostics import rhat
+from jaxscout.diagnostics._convergence import effective_sizes
 
 _WATCHED = 8
 
@@ -24,11 +25,6 @@ def looks(first: float, most: int) -> Iterator[int]:
         yield 2 * math.ceil(count / 2)
         count *= GROWTH_BETWEEN_LOOKS
     yield most
-
-
-def effective_sizes(draws: PyTree) -> PyTree:
-    """The lesser of each parameter's bulk and tail ESS."""
-    return jax.tree.map(np.fmin, ess_bulk(draws), ess_tail(draws))
 
 
 def _extreme(choose: Callable, values: PyTree, neutral: float) -> float:

@@ -51,7 +51,7 @@ def _mixing(
     return passed()
 
 
-def check_evaluations(dim: int) -> int:
+def tail_evaluations(dim: int) -> int:
     """What the check of the tails usually takes."""
     return 4 * (min(dim, _MOST_AXES) + 1)
 
