@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 # The longest first, so that the cores finish together.
 JOBS = (
-    "race", "field", "frontier", "black_box", "accuracy", "many", "throughput", "scaling sizes dimension",
+    "posteriordb", "field", "frontier", "race", "black_box", "accuracy", "many", "throughput",
+    "scaling sizes dimension",
 )  # fmt: skip
 # More would contend for memory, and spoil the timings.
 MOST_CORES = 2

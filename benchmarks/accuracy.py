@@ -12,7 +12,7 @@ from benchmarks.records import measure
 from benchmarks.suite import SUITE
 from jaxscout import diagnostics, targets
 
-MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR, MAX_MOMENT_ERROR = 0.05, 0.01, 0.03, 0.1
+MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR = 0.05, 0.01, 0.03
 
 
 def sample_from_zero(seed: int, target: targets.Target, **keywords: Any) -> jaxscout.Result:
@@ -34,7 +34,7 @@ def judge(seed: int, target: targets.Target, reference_draws: int = 2**20, **key
         "evidence_se": result.log_evidence_se,
         "modes": len(result.modes),
         "warned": result.warnings,
-        "evaluations": result.num_evaluations,
+        "result": result,
     }
 
 
@@ -48,7 +48,11 @@ def is_right(run: dict[str, Any]) -> bool:
 
 def suite_row(name: str, seeds: range) -> dict[str, Any]:
     runs = [judge(seed, SUITE[name](seed)) for seed in seeds]
-    column = {field: np.array([run[field] for run in runs]) for field in runs[0] if field != "warned"}
+    column = {
+        field: np.array([run[field] for run in runs])
+        for field in runs[0]
+        if field not in ("warned", "result")
+    }
     return {
         "target": name,
         "right": f"{sum(map(is_right, runs))}/{len(runs)}",

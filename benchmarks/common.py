@@ -16,6 +16,9 @@ import jax
 
 from benchmarks import records
 
+# Where other people's data are sought, unless the environment says otherwise.
+DATA = Path(__file__).parents[2] / "shared"
+
 
 def parse(
     description: str | None, parts: Sequence[str], add_options: Callable[[Any], None] = lambda parser: None

@@ -12,12 +12,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers, records
+from benchmarks.posteriordb import tables
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-# Below this ESS a peer has no answer, and a ratio to its cost says little.
-_LEAST_ESS = 100
 
 
 def _rows(name: str) -> list[records.Row]:
@@ -30,27 +28,6 @@ def _column(name: str, column: str) -> np.ndarray:
 
 def _span(values: np.ndarray) -> str:
     return " to ".join(f"{float(f'{value:.2g}'):.0f}" for value in (values.min(), values.max()))
-
-
-def _ratios(name: str, peer: str) -> records.Row:
-    """Of our cost to the peer's, in geometric mean over the problems on which the peer has an answer."""
-    ours, theirs = ([row for row in _rows(name) if row["sampler"] == each] for each in ("jaxscout", peer))
-    pairs = [pair for pair in zip(ours, theirs, strict=True) if pair[1].get("ESS", 0) >= _LEAST_ESS]
-    means = {
-        column: np.exp(np.mean([np.log(own[column] / other[column]) for own, other in pairs]))
-        for column in ("seconds", "evaluations a draw")
-    }
-    return {
-        "peer": peer,
-        "it has an answer on": f"{len(pairs)} of {len(ours)}",
-        "our time ÷ its": f"{means['seconds']:.2f}",
-        "our evaluations a draw ÷ its": f"{means['evaluations a draw']:.2f}",
-    }
-
-
-def _race_summary() -> list[records.Row]:
-    sets = {"answers": "real posteriors", "applied": "hierarchical models"}
-    return [{"problems": sets[name]} | _ratios(name, peer) for name in sets for peer in ("nutpie", "NUTS")]
 
 
 def _right_peers(name: str, peer: str) -> int:
@@ -79,11 +56,15 @@ def _named_once(rows: list[records.Row]) -> list[records.Row]:
 
 
 def table(name: str) -> str:
-    if name == "race":
-        return f"\n\n{records.markdown(_named_once(_race_summary()))}\n\n"
-    if not (cells := list(records.load(name).values())):
+    if name == "posteriordb summary":
+        return f"\n\n{records.markdown(tables.summary())}\n\n"
+    if name == "posteriordb":
+        cells = [cell for sampler in ("jaxscout", *tables.PEERS) for cell in tables.cells(sampler).values()]
+        rows = tables.by_posterior()
+    elif cells := list(records.load(name).values()):
+        rows = _named_once(_rows(name)) if "sampler" in cells[0]["row"] else _rows(name)
+    else:
         raise KeyError(f"There is no record of the table {name!r}: run its benchmark.")
-    rows = _named_once(_rows(name)) if "sampler" in cells[0]["row"] else _rows(name)
     commits, machines = (
         list(dict.fromkeys(cell[field] for cell in cells)) for field in ("commit", "machine")
     )

@@ -1,22 +1,17 @@
-"""Time and evaluations to an answer, beside nutpie and NUTS. Each run has a fresh process, in float64."""
+"""The cost of an answer on large models, beside NUTS. Each run has a fresh process, in float64."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks import applied, common, posteriors, wide_models
+from benchmarks import common, wide_models
 from benchmarks.records import Row, measure
 from jaxscout import benchmark
 
 TARGET_ESS = 1500
-SAMPLERS = {
-    "jaxscout": benchmark.method(target_ess=TARGET_ESS),
-    "nutpie": benchmark.nutpie(low_rank=True),
-    "NUTS": benchmark.nuts(),
-}
+SAMPLERS = {"jaxscout": benchmark.method(target_ess=TARGET_ESS), "NUTS": benchmark.nuts()}
 
 
 def _race(sampler: str, *problem: Any, **keywords: Any) -> Row:
@@ -37,17 +32,6 @@ def _race(sampler: str, *problem: Any, **keywords: Any) -> Row:
         **({"error": run["error"]} if "error" in run else {}),
         "warned": "yes" if run["warnings"] else "",
     }
-
-
-def posterior_row(name: str, sampler: str) -> Row:
-    dim, logdensity_fn, errors = posteriors.load_any(name)
-    row = _race(sampler, logdensity_fn, np.zeros(dim), reference=lambda draws, _: errors(draws))
-    return {"posterior": name} | row
-
-
-def applied_row(name: str, sampler: str) -> Row:
-    model, arguments = applied.load(name)
-    return {"model": name} | _race(sampler, model, model_args=arguments)
 
 
 def wide_row(name: str, sampler: str) -> Row:
@@ -76,28 +60,18 @@ def regression_row(num_rows: int, dim: int = 20) -> Row:
 _in_child = functools.partial(common.in_child, module="benchmarks.race", JAX_ENABLE_X64="1")
 
 
-def _cells(
-    row: Callable[[str, str], Row], names: Any, samplers: Any = tuple(SAMPLERS)
-) -> dict[str, Callable]:
-    return {
-        f"{name} {sampler}": functools.partial(_in_child, row, name, sampler)
-        for name in names
-        for sampler in samplers
-    }
-
-
 def main() -> None:
-    arguments = common.parse(__doc__, ["answers", "applied", "wide", "rows"])
+    arguments = common.parse(__doc__, ["wide", "rows"])
     if arguments.quick:
         measure(arguments, "rows", {"tiny": lambda: regression_row(2000, 2)})
         return
     wide = [f"{kind}_{size}" for kind in ("hierarchical", "volatility") for size in (1000, 5000)]
     tables = {
-        "answers": _cells(posterior_row, posteriors.all_available()),
-        "applied": _cells(
-            applied_row, [name for name in applied.HIERARCHICAL if name in applied.available()]
-        ),
-        "wide": _cells(wide_row, wide, ("jaxscout", "NUTS")),
+        "wide": {
+            f"{name} {sampler}": functools.partial(_in_child, wide_row, name, sampler)
+            for name in wide
+            for sampler in SAMPLERS
+        },
         "rows": {"400000": functools.partial(_in_child, regression_row, 400_000)},
     }
     for part in arguments.parts:

@@ -98,44 +98,6 @@ def prophet(data: Data) -> None:
     sample("y", dist.Normal(mean, sample("noise", dist.HalfNormal(0.5))), obs=data["y"])
 
 
-def _mixture(y: np.ndarray, weights: Any, means: Any, sds: Any) -> None:
-    factor(
-        "y", jax.nn.logsumexp(jnp.log(weights) + dist.Normal(means, sds).log_prob(y[:, None]), axis=1).sum()
-    )
-
-
-def mixture_5(data: Data) -> None:
-    """Five normal components with free labels, and so 120 copies of each mode."""
-    count = int(data["K"])
-    weights = sample("weight", dist.Dirichlet(np.ones(count)))
-    _mixture(
-        data["y"], weights, _many("mean", dist.Normal(0, 10), count), _many("sd", dist.Uniform(0, 10), count)
-    )
-
-
-def lda(data: Data, topics: int = 2) -> None:
-    """A topic model with free labels, on the table of word counts."""
-    counts = np.zeros((int(data["M"]), int(data["V"])))
-    np.add.at(counts, (data["doc"] - 1, data["w"] - 1), 1)
-    shares = _many("share", dist.Dirichlet(np.ones(topics)), len(counts))
-    words = _many("word", dist.Dirichlet(np.ones(counts.shape[1])), topics)
-    factor("y", jnp.sum(counts * jnp.log(shares @ words)))
-
-
-def state_space(data: Data) -> None:
-    """A drifting level, a drifting monthly pattern and two regressors. The three scales are ordered."""
-    y = data["y"]
-    reach = 3 * y.std(ddof=1)
-    level = _many("level", dist.Uniform(y.mean() - reach, y.mean() + reach), len(y))
-    season, beta = _flat("season", shape=y.shape), _flat("beta", shape=(2,))
-    sds = _flat("sd", constraints.positive_ordered_vector, (3,))
-    yearly = sum(season[month : len(y) - 11 + month] for month in range(12))
-    factor("sd_prior", dist.StudentT(4).log_prob(sds).sum())
-    factor("season_drift", dist.Normal(0, sds[0]).log_prob(yearly).sum())
-    factor("level_drift", dist.Normal(0, sds[1]).log_prob(jnp.diff(level)).sum())
-    sample("y", dist.Normal(level + season + beta[0] * data["x"] + beta[1] * data["w"], sds[2]), obs=y)
-
-
 def pilots(data: Data, centred: bool = True) -> None:
     """Crossed random effects, whose two means are identified only by their priors."""
     fitted = 0
@@ -155,8 +117,5 @@ MODELS: dict[str, tuple[str, Callable[[Data], None]]] = {
     "capture_mh": ("Mh_data", capture_mh),
     "horseshoe": ("ovarian", horseshoe),
     "prophet": ("rstan_downloads", prophet),
-    "mixture_5": ("normal_5", mixture_5),
-    "lda": ("three_men1", lda),
-    "state_space": ("uk_drivers", state_space),
     "pilots": ("pilots", pilots),
 }

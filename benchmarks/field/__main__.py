@@ -49,7 +49,7 @@ def judge(
         "error": error,
         "evidence error": miss,
         "evidence error / se": miss / np.hypot(result.log_evidence_se, problem.reference_ess**-0.5),
-        "evaluations": result.num_evaluations,
+        "result": result,
         "modes": len(result.modes) if result.search.unlisted_weight < 0.01 else "many",
     }
 
@@ -64,7 +64,7 @@ def _row(name: str, num_seeds: int = 3, **keywords: Any) -> Row:
     row |= {
         f: float(max(abs(run[f]) for run in runs)) for f in ("error", "evidence error", "evidence error / se")
     }
-    row["million evaluations"] = max(run["evaluations"] for run in runs) / 1e6
+    row["million evaluations"] = max(run["result"].num_evaluations for run in runs) / 1e6
     row["modes"] = ", ".join(dict.fromkeys(str(run["modes"]) for run in runs))
     return row
 

@@ -1,11 +1,11 @@
 """The default, from zero with no options. `benchmarks.accuracy` covers the whole suite in the same way."""
 
-import numpy as np
 import pytest
 from scipy import stats
 
 import jaxscout
-from benchmarks import accuracy, posteriors
+from benchmarks import accuracy, posteriordb
+from benchmarks.check import problems
 from benchmarks.suite import SUITE
 from tests.helpers import FALSE_ALARM, SEED, slow
 
@@ -42,10 +42,8 @@ def test_the_standard_error_of_the_evidence_is_honest():
     assert stats.chi2.ppf(FALSE_ALARM, 16) < squares < stats.chi2.isf(FALSE_ALARM, 16)
 
 
-@pytest.mark.parametrize("name", ["sblrc"])
+@pytest.mark.parametrize("name", ["sblrc-blr"])
 def test_real_posteriors(name):
-    if name not in posteriors.available():
-        pytest.skip("set JAXSCOUT_POSTERIORS to a folder of posteriordb data")
-    posterior = posteriors.load(name)
-    result = accuracy.sample_from_zero(SEED, posterior.target)
-    assert np.max(posterior.errors(result.draws)) < accuracy.MAX_MOMENT_ERROR and not result.warnings
+    if name not in posteriordb.names():
+        pytest.skip("set JAXSCOUT_POSTERIORDB to a checkout of posteriordb")
+    assert problems.stan(name, SEED).is_right

@@ -1,10 +1,10 @@
-"""The manual's figures come from the records, and the guard fails when it should."""
+"""The manual's figures come from the records."""
 
 import argparse
 
 import pytest
 
-from benchmarks import check, figures, records
+from benchmarks import figures, records
 
 
 @pytest.mark.parametrize("page", figures.PAGES, ids=lambda page: page.name)
@@ -36,21 +36,3 @@ def test_cells_are_saved_as_they_finish_and_only_the_missing_or_named_are_run(tm
     for redo in (None, None, ["a"], []):
         run(redo)
     assert calls == ["a", "b", "b", "a", "a", "b"]
-
-
-GOOD = {"right": True, "warned": False, "evaluations": 1000, "error": 0.01}
-
-
-@pytest.mark.parametrize(
-    ("before", "after", "fails"),
-    [
-        ({}, {"evaluations": 1100}, False),
-        ({}, {"evaluations": 1300}, True),
-        ({}, {"warned": "R-hat"}, False),
-        ({}, {"right": False, "warned": "R-hat"}, True),
-        ({"right": False, "warned": "R-hat"}, {"right": False}, True),
-        ({"right": False, "warned": "R-hat"}, {"right": False, "warned": "R-hat"}, False),
-    ],
-)
-def test_the_guard_fails_on_a_new_wrong_or_silent_run_or_a_clear_rise(before, after, fails):
-    assert bool(check.compare({"run": GOOD | before}, {"run": GOOD | after})[1]) == fails

@@ -1,0 +1,1 @@
+"""The guard: is the default still right, silent only when right, and as cheap? It times nothing."""

@@ -1,0 +1,87 @@
+"""The default beside compiled nutpie, in both of its metrics, on the same library of each Stan program.
+
+Each run has a fresh process and a limit of CPU time. One that is unfinished, or crashes, is recorded as such.
+"""
+
+import argparse
+import functools
+import resource
+import signal
+import subprocess
+from collections.abc import Callable
+
+from benchmarks import common, posteriordb, records
+from benchmarks.posteriordb import references
+from jaxscout import benchmark
+
+TARGET_ESS, MAX_SECONDS = 1000, 120
+SAMPLERS = {
+    "jaxscout": benchmark.method(target_ess=TARGET_ESS),
+    "nutpie": benchmark.nutpie(),
+    "low_rank": benchmark.nutpie(low_rank=True),
+}
+
+
+def _race(name: str, sampler: str) -> records.Row:
+    posterior, reference = posteriordb.load(name), references.find(name)
+    comparison = benchmark.compare(
+        posterior.model,
+        samplers={sampler: SAMPLERS[sampler]},
+        var_names=posterior.parameters,
+        reference=reference and (lambda draws, _: reference.errors(posterior.elements, draws)),
+        num_runs=1,
+        progress=False,
+    )
+    if failure := comparison[sampler]["failure"]:
+        return {"failure": f"crashed: {failure}"}
+    (run,) = comparison.runs[sampler]
+    row = {
+        "seconds": run["seconds"],
+        "evaluations": run["evaluations"],
+        "ESS": run["ess"],
+        "R-hat": run["r_hat"],
+    }
+    if reference is not None:
+        row |= {"error": run["error"], "right": bool(run["error"] < reference.limit(run["ess"]))}
+    return row | {"warned": run["warnings"][0].split(":")[0][:80] if run["warnings"] else ""}
+
+
+def limited(name: str, sampler: str, seconds: int) -> records.Row:
+    """For a child process, which the system ends at the limit."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds + 1))
+    return references.long_run(name) if sampler == "references" else _race(name, sampler)
+
+
+def _cell(name: str, sampler: str, seconds: int) -> records.Row:
+    try:
+        row = common.in_child(limited, name, sampler, seconds, module="benchmarks.posteriordb.__main__")
+    except subprocess.CalledProcessError as error:
+        is_timed_out = error.returncode == -signal.SIGXCPU
+        row = {
+            "failure": f"unfinished in {seconds} s" if is_timed_out else f"crashed: status {error.returncode}"
+        }
+    return {"posterior": name} | row
+
+
+def _add_options(parser: argparse.ArgumentParser) -> None:
+    choices = ["references", *SAMPLERS]
+    parser.add_argument("--samplers", nargs="+", choices=choices, default=choices, help="by default all")
+    parser.add_argument("--seconds", type=int, default=MAX_SECONDS, help="the CPU time that a run may take")
+
+
+def main() -> None:
+    arguments = common.parse(__doc__, posteriordb.names(), _add_options)
+    if not arguments.parts and not arguments.quick:
+        raise SystemExit(
+            f"There is no posterior in {posteriordb.ROOT}: set JAXSCOUT_POSTERIORDB to a checkout."
+        )
+    names = [name for name in arguments.parts if not arguments.quick or name.startswith("Rate_1")]
+    for sampler in ["jaxscout"] if arguments.quick else arguments.samplers:
+        wanted = [name for name in names if sampler != "references" or not posteriordb.reference_draws(name)]
+        cell: Callable = functools.partial(_cell, sampler=sampler, seconds=arguments.seconds)
+        records.measure(arguments, f"posteriordb_{sampler}", common.cells(cell, wanted))
+
+
+if __name__ == "__main__":
+    main()

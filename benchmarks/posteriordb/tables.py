@@ -1,0 +1,64 @@
+"""The manual's two tables of the posteriordb cells."""
+
+import numpy as np
+
+from benchmarks import records
+
+# A run has an answer if it reaches this ESS and R-hat, and no reference shows it wrong.
+LEAST_ESS, MOST_RHAT = 400, 1.05
+PEERS = {"nutpie": "nutpie", "low_rank": "nutpie, low rank"}
+
+
+def cells(sampler: str) -> dict[str, records.Cell]:
+    return records.load(f"posteriordb_{sampler}")
+
+
+def _answers(sampler: str) -> dict[str, records.Row]:
+    rows = {name: cell["row"] for name, cell in cells(sampler).items() if "failure" not in cell["row"]}
+    return {
+        name: row
+        for name, row in rows.items()
+        if row["ESS"] >= LEAST_ESS and row["R-hat"] <= MOST_RHAT and row.get("right", True)
+    }
+
+
+def summary() -> list[records.Row]:
+    """Our cost over the peer's, in geometric mean over the posteriors on which both have an answer."""
+    ours, count = _answers("jaxscout"), len(cells("jaxscout"))
+    rows: list[records.Row] = [{"sampler": "jaxscout", "has an answer on": f"{len(ours)} of {count}"}]
+    for sampler, title in PEERS.items():
+        theirs = _answers(sampler)
+        pairs = [(ours[name], theirs[name]) for name in ours if name in theirs]
+        seconds, evaluations, ess = (
+            np.exp(np.mean([np.log(own[column] / other[column]) for own, other in pairs]))
+            for column in ("seconds", "evaluations", "ESS")
+        )
+        rows.append(
+            {
+                "sampler": title,
+                "has an answer on": f"{len(theirs)} of {len(cells(sampler))}",
+                "our time ÷ its": f"{seconds:.2f}",
+                "our time a draw ÷ its": f"{seconds / ess:.2f}",
+                "our evaluations a draw ÷ its": f"{evaluations / ess:.2f}",
+            }
+        )
+    return rows
+
+
+def _columns(title: str, row: records.Row, has_answer: bool) -> records.Row:
+    if "failure" in row:
+        return {f"{title}: seconds": row["failure"].split()[0].rstrip(":"), f"{title}: a draw": None}
+    no_answer = "wrong" if row.get("right") is False else f"ESS {row['ESS']:.0f}"
+    return {
+        f"{title}: seconds": row["seconds"],
+        f"{title}: a draw": row["evaluations"] / row["ESS"] if has_answer else no_answer,
+    }
+
+
+def by_posterior() -> list[records.Row]:
+    rows: dict[str, records.Row] = {name: {"posterior": name} for name in cells("jaxscout")}
+    for sampler, title in ({"jaxscout": "jaxscout"} | PEERS).items():
+        answers = _answers(sampler)
+        for name, cell in cells(sampler).items():
+            rows.setdefault(name, {"posterior": name}).update(_columns(title, cell["row"], name in answers))
+    return list(rows.values())
