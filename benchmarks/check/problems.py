@@ -20,7 +20,26 @@ _KEYWORDS: dict[str, Any] = {"target_ess": TARGET_ESS, "progress": False}
 NOISE = 4 / TARGET_ESS**0.5
 
 # The Stan programs that take seconds.
-STAN = ("kidiq-kidscore_interaction",)
+STAN = (
+    "GLMM_Poisson_data-GLMM_Poisson_model",
+    "GLM_Poisson_Data-GLM_Poisson_model",
+    "M0_data-M0_model",
+    "arK-arK",
+    "eight_schools-eight_schools_centered",
+    "eight_schools-eight_schools_noncentered",
+    "garch-garch11",
+    "gp_pois_regr-gp_regr",
+    "hmm_example-hmm_example",
+    "hudson_lynx_hare-lotka_volterra",
+    "kidiq-kidscore_interaction",
+    "low_dim_gauss_mix-low_dim_gauss_mix",
+    "nes2000-nes",
+    "radon_mn-radon_county_intercept",
+    "radon_mn-radon_hierarchical_intercept_noncentered",
+    "radon_mn-radon_variable_intercept_centered",
+    "rats_data-rats_model",
+    "sblrc-blr",
+)
 _SHAPES = "gaussian_mixture_16", "banana_mixture_6", "funnel_10", "cauchy_2", "banana_mixed_units"
 
 
