@@ -1,12 +1,12 @@
 """MCMC in JAX for curved, badly scaled and multimodal targets."""
 
 from jaxscout import adaptation, benchmark, diagnostics, kernels, plots, targets
-from jaxscout._atlas.charts import Atlas, LowRankAtlas
 from jaxscout._density.bijections import unconstrain
 from jaxscout._density.black_box import black_box
+from jaxscout._mixture.charts import Atlas, LowRankAtlas
+from jaxscout._report.findings import Search
 from jaxscout._report.result import Mode, Result
 from jaxscout._report.results import Results
-from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary
 from jaxscout._tempering.ladder import Ladder
 from jaxscout.adaptation._atlas import atlas_adaptation

@@ -1,8 +1,11 @@
 """The map between a user's position and one flat vector, on the device and on the host."""
 
+import collections
 import dataclasses
 import math
 import numbers
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,6 +13,8 @@ import numpy as np
 
 from jaxscout._density.boundary import in_order_of
 from jaxscout.base import PyTree
+
+_MOST_NAMES = 4
 
 
 def _is_vector(node: Any) -> bool:
@@ -109,3 +114,12 @@ def names_in_order_of(template: PyTree, position: PyTree) -> tuple[str, ...]:
 
     names = jax.tree.unflatten(jax.tree.structure(position), named_leaves(position))
     return tuple(walk(in_order_of(template, names)))
+
+
+def list_variables(names: list[str], indices: Iterable[int]) -> str:
+    """Several elements of one variable go by its name and their number."""
+    groups = collections.defaultdict(list)
+    for index in indices:
+        groups[re.sub(r"\[[\d, ]*\]$", "", names[index])].append(names[index])
+    listed = [each[0] if len(each) == 1 else f"{name} ({len(each):,})" for name, each in groups.items()]
+    return ", ".join(listed[:_MOST_NAMES] + ["..."] * (len(listed) > _MOST_NAMES))

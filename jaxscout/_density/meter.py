@@ -25,7 +25,7 @@ class WorkerError(Exception):
     """The description of an error in a pool's worker."""
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     """Its kind and gist. An error from a callback holds a whole traceback, which ends with the cause."""
     if isinstance(error, WorkerError):
         return str(error)
@@ -137,12 +137,16 @@ class Meter:
             self._ceiling, self.is_confined = before
 
     @contextlib.contextmanager
-    def sparing(self, share: float) -> Iterator[None]:
-        """Keep back a share of the evaluations that are left."""
+    def meanwhile(self, ceiling: float, is_confined: bool = False) -> Iterator[None]:
+        """As `within`, for a part of a stage. What was refused before it is not forgotten."""
         was_exhausted = self.is_exhausted
-        with self.within(self.num_evaluations + (1 - share) * self.room, self.is_confined):
+        with self.within(ceiling, is_confined):
             yield
         self.is_exhausted |= was_exhausted
+
+    def sparing(self, share: float) -> contextlib.AbstractContextManager:
+        """Keep back a share of the evaluations that are left."""
+        return self.meanwhile(self.num_evaluations + (1 - share) * self.room, self.is_confined)
 
     @contextlib.contextmanager
     def off_the_record(self) -> Iterator[None]:

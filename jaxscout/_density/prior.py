@@ -116,15 +116,6 @@ def draw_prior(prior: Any, layout: Layout) -> np.ndarray:
     return layout.flatten(draws, (NUM_PRIOR_DRAWS,))
 
 
-def as_draws(prior: Prior) -> np.ndarray:
-    """Its own, or else those of its logistics; NaN for a coordinate that it does not know."""
-    draws = prior.draws
-    if draws is None:
-        noise = np.random.default_rng(0).logistic(size=(len(prior.centre), NUM_PRIOR_DRAWS))
-        draws = (prior.centre[:, None] + prior.scale[:, None] * noise).astype(prior.centre.dtype)
-    return np.where(prior.is_known[:, None], draws, np.nan)
-
-
 def traced_draws(rng_key: Array, prior: Any, position: Array) -> Array:
     """Flat draws (d, m) like a flat `position`, for the pure adaptations. One of SciPy's is drawn at once."""
     parts = jax.tree.leaves(prior, is_leaf=_is_distribution)

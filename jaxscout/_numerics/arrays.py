@@ -3,10 +3,11 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxscout._numerics import validate
@@ -17,6 +18,7 @@ from jaxscout.base import Array, LogDensityFn, Numeric, PyTree, full_precision
 MAX_UNROLLED = 8
 # Up to this size, a matrix for each column beats one dense product for each matrix.
 MAX_GATHERED = 16
+_Tuple = TypeVar("_Tuple", bound=type)
 
 
 def matmul(first: Numeric, second: Numeric) -> Numeric:
@@ -132,3 +134,20 @@ def in_any_chain(flag: Array) -> Array:
 @in_any_chain.def_vmap
 def _in_any_lane(axis_size: int, in_batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return in_any_chain(jnp.max(flag)), False
+
+
+def _shape(self: Any) -> tuple[int, ...]:
+    return np.shape(jax.tree.leaves(self)[0])[:1]
+
+
+def _item(self: Any, index: Any) -> Any:
+    if isinstance(index, tuple):
+        return jax.tree.map(lambda leaf: leaf[index], self)
+    return tuple.__getitem__(self, index)
+
+
+def stackable(kind: _Tuple) -> _Tuple:
+    """`extend_params` gives each leaf a leading axis. SMC then reads ``.shape[0]`` and ``[0, ...]``."""
+    for name, member in (("shape", property(_shape)), ("__getitem__", _item)):
+        setattr(kind, name, member)
+    return kind

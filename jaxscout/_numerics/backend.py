@@ -115,6 +115,10 @@ def cond(condition: Numeric, if_true: Callable[[], Any], if_false: Callable[[], 
     return jax.lax.cond(condition, if_true, if_false)
 
 
+def switch(index: Numeric, branches: list[Callable[[], Any]]) -> Any:
+    return jax.lax.switch(index, branches) if isinstance(index, jax.core.Tracer) else branches[index]()
+
+
 def while_loop(goes_on: Callable[[Any], Numeric], body: Callable[[Any], Any], carry: Any) -> Any:
     if not is_host():
         return jax.lax.while_loop(goes_on, lambda carry: like(carry, body(carry)), carry)
@@ -227,3 +231,12 @@ def lanewise_loop(
         active = is_active(carry)
     store()
     return whole, work
+
+
+class Steps(NamedTuple):
+    """``num_draws * thin`` steps, numbered from `first`. A kernel adapts only while it `is_tuning`."""
+
+    first: Numeric
+    num_draws: Numeric
+    thin: Numeric
+    is_tuning: Numeric = False

@@ -5,7 +5,6 @@ Whatever else differs between the two is here.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +14,6 @@ from jaxscout._numerics.arrays import MAX_GATHERED, MAX_UNROLLED, add_up, diagon
 from jaxscout._numerics.backend import fori_loop, is_accelerated, is_host, on_host, xp
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout.base import Array, Numeric
-
-Product = Callable[[Array], Array]
 
 
 def rank_of(factor: Numeric) -> int | None:
@@ -115,36 +112,3 @@ def chosen_product(
         )
 
     return product
-
-
-class Metric(NamedTuple):
-    """Hamiltonian dynamics with the inverse mass matrix ``L L^T``, in whichever variables are cheapest.
-
-    `from_normal` makes a momentum of standard normals, and `to_normal` undoes that. `force` makes a score
-    into the momentum's rate of change, and `velocity` a momentum into the position's.
-    """
-
-    from_normal: Product
-    to_normal: Product
-    force: Product
-    velocity: Product
-
-
-def chosen_metric(factors: Numeric, inverses: Numeric, indices: Array, count: Array) -> Metric:
-    """Each column has the metric of the factor that it chose."""
-
-    def unchanged(columns: Array) -> Array:
-        return columns
-
-    times_factor = chosen_product(factors, indices, count)
-    if not isinstance(factors, LowRank):
-        return Metric(unchanged, unchanged, chosen_product(factors, indices, count, True), times_factor)
-    # With the velocity itself for a momentum, a step takes one product with the directions and not two.
-    squared = LowRank(factors.scales, factors.directions, factors.stretches**2)
-    times_squared, scales = chosen_product(squared, indices, count), xp.asarray(factors.scales)[indices].T
-    return Metric(
-        times_factor,
-        chosen_product(inverses, indices, count),
-        lambda scores: times_squared(scales * scores),
-        unchanged,
-    )

@@ -1,11 +1,13 @@
-"""All the randomness of a move from one draw: each call to the generator is costly to compile.
+"""Random keys, and the random numbers of a batch of chains.
 
 On the host a key is a NumPy generator, which goes on from draw to draw.
 """
 
+import enum
 import itertools
 import math
-from typing import Any, NamedTuple
+import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,47 @@ from jaxscout.base import Array, Numeric
 
 _THREEFRY = jax.lax.RandomAlgorithm.RNG_THREE_FRY
 _DERIVING = np.array([0, 0x9E3779B9, 0, 0], np.uint32)
+
+
+class Stream(enum.IntEnum):
+    """The parts of a run, each with keys of its own."""
+
+    WARMUP = 1
+    SPREAD = 2
+    DRAWS = 3
+    DISCRETE = 12
+
+
+def seed_words(rng_key: Any) -> list[int]:
+    """The entropy of an integer seed, a typed key or a raw one. The three forms of one seed agree."""
+    if isinstance(rng_key, jax.core.Tracer):
+        raise TypeError(
+            "`sample` cannot run under jit or vmap. Use `atlas_adaptation` and `run_chains`, which can."
+        )
+    if isinstance(rng_key, jax.Array) and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
+        if rng_key.shape == ():
+            return np.asarray(jax.random.key_data(rng_key)).tolist()
+    elif isinstance(rng_key, numbers.Integral | jax.Array | np.ndarray) and not isinstance(rng_key, bool):
+        array = np.asarray(rng_key)
+        if array.shape == () and array.dtype.kind in "iu":
+            return list(divmod(int(array) % 2**64, 2**32))
+        if array.shape == (2,) and array.dtype == np.uint32:
+            return array.tolist()
+    raise TypeError(
+        f"`rng_key` must be one key, such as jax.random.key(0), or an integer seed; got {rng_key!r}."
+    )
+
+
+def _entropy(words: list[int], path: tuple[int, ...]) -> np.random.SeedSequence:
+    return np.random.SeedSequence(words, spawn_key=tuple(map(int, path)))
+
+
+def derive_words(words: list[int], *path: int) -> np.ndarray:
+    return _entropy(words, path).generate_state(4)
+
+
+def derive_generator(words: list[int], *path: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(_entropy(words, path)))
 
 
 def open_uniform(rng_key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -49,49 +92,14 @@ def fold(rng_key: Any, index: Numeric) -> Any:
     return jax.random.fold_in(rng_key, index)
 
 
-def _threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
-    """JAX's own hash, Threefry-2x32-20 (Salmon and others, 2011). On a CPU JAX makes a loop of it."""
-    schedule = words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA)
-    high, low = jnp.broadcast_to(high + schedule[0], low.shape), low + schedule[1]
-    for number in range(1, 6):
-        for turn in map(np.uint32, (13, 15, 26, 6) if number % 2 else (17, 29, 16, 24)):
-            high = jax.lax.add(high, low)
-            turned = jax.lax.shift_left(low, turn), jax.lax.shift_right_logical(low, 32 - turn)
-            low = jax.lax.bitwise_xor(high, jax.lax.bitwise_or(*turned))
-        high, low = high + schedule[number % 3], low + (schedule[(number + 1) % 3] + np.uint32(number))
-    return high, low
-
-
-class Counter(NamedTuple):
-    """A key for the `number`-th call of a counter-based generator. Unlike `fold`, it hashes nothing."""
-
-    words: Array
-    number: Numeric = 0
-
-    @classmethod
-    def of(cls, rng_key: Array) -> "Counter":
-        return cls(jax.random.key_data(rng_key)[-2:])
-
-    def after(self, num_calls: Numeric) -> "Counter":
-        return self._replace(number=self.number + num_calls)
-
-    def bits(self, shape: tuple[int, ...], size: int) -> Array:
-        places = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-        high, low = _threefry(self.words, jnp.asarray(self.number).astype(np.uint32), places)
-        return high if size == 32 else high.astype(np.uint64) << 32 | low.astype(np.uint64)
-
-
 def uniforms(rng_key: Any, shape: tuple[int, ...], dtype: Any) -> Numeric:
     """As `open_uniform`, for any kind of key."""
     kind = np.finfo(dtype)
     if is_host():
         return rng_key.random(shape, dtype).clip(kind.eps / 2)
-    if isinstance(rng_key, Counter):
-        bits = rng_key.bits(shape, kind.bits)
-    elif rng_key.shape == (4,):
-        bits = jax.lax.rng_bit_generator(rng_key, shape, f"uint{kind.bits}", _THREEFRY)[1]
-    else:
+    if rng_key.shape != (4,):
         return open_uniform(rng_key, shape, dtype)
+    bits = jax.lax.rng_bit_generator(rng_key, shape, f"uint{kind.bits}", _THREEFRY)[1]
     return ((bits >> (kind.bits - kind.nmant)).astype(dtype) + 0.5) * kind.eps
 
 

@@ -1,7 +1,9 @@
-"""Argument checks. Traced values pass unchecked, so that options can be vmapped."""
+"""Checks of arguments and of optional libraries, with errors that name the remedy."""
 
+import importlib
 import numbers
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -62,3 +64,15 @@ def scalar_density(shape: tuple[int, ...]) -> None:
             f"`logdensity_fn` must return a scalar, but returned shape {shape}. "
             "If these are the terms of one log density, sum them with `jnp.sum`."
         )
+
+
+def import_extra(module: str, extra: str | None = None) -> ModuleType:
+    package = module.split(".")[0]
+    extra = extra or package
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {package}, which could not be imported. Install the extra jaxscout[{extra}]: "
+            f"from a checkout, pip install '.[{extra}]'."
+        ) from error

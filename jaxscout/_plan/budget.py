@@ -43,14 +43,10 @@ KERNEL_WARMUP_SHARE = 0.4
 
 
 class Budget(NamedTuple):
-    """What a run is asked for. With neither a target nor a cap, it has a fixed number of draws.
-
-    One that `is_default` was not asked for anything, so nothing says that its search may be light.
-    """
+    """What a run is asked for. With neither a target nor a cap, it has a fixed number of draws."""
 
     target_ess: float | None = None
     max_evaluations: int | None = None
-    is_default: bool = False
 
     @property
     def cap(self) -> float:
@@ -60,16 +56,8 @@ class Budget(NamedTuple):
     def expected_ess(self) -> float:
         return min(self.target_ess or LARGEST_ESS, self.cap * ESS_PER_EVALUATION)
 
-    def searched_ess(self, cost: float) -> float:
-        """The effective sample that the search is sized for, if an evaluation takes `cost` operations.
 
-        By default a cheap density gets the fullest search, and a dearer one as much as takes the same time.
-        """
-        affordable = LARGEST_ESS * min(CHEAP_OPERATIONS / max(cost, 1), 1)
-        return max(self.expected_ess, self.is_default * affordable)
-
-
-DEFAULT_BUDGET, NO_BUDGET = Budget(DEFAULT_TARGET, is_default=True), Budget()
+DEFAULT_BUDGET, NO_BUDGET = Budget(DEFAULT_TARGET), Budget()
 
 
 def is_host_bound(operations: float) -> bool:
@@ -131,3 +119,29 @@ def run_shape(
     if budget.target_ess is not None:
         total = math.ceil(LONGEST_CORRELATION_TIME * max(budget.target_ess, MIN_ESS))
     return given[0] or max(num_chains, width), num_draws or math.ceil(total / num_chains)
+
+
+def default_num_anchors(dim: int, num_steps: int) -> int:
+    """One for every tenth step, as in the paper, while the search stays quick and the bank small."""
+    return min(num_steps // 10, 5000, 2**23 // dim**2)
+
+
+class KernelPlan(NamedTuple):
+    """For the paper's samplers and their baselines."""
+
+    num_chains: int
+    num_warmup: int
+    num_draws: int
+    block_steps: int
+
+
+def plan_kernel(dim: int, is_finite: bool, num_chains: int | None) -> KernelPlan:
+    num_chains = num_chains or 16
+    return KernelPlan(
+        num_chains=num_chains,
+        # A finite method's warm-up must also fill its bank.
+        num_warmup=10_000 if is_finite else 5000,
+        num_draws=20_000,
+        # Long enough to hide a call's overhead, and short enough to stay in cache.
+        block_steps=int(np.clip(2**18 // (num_chains * dim), 8, 1000)),
+    )

@@ -28,8 +28,6 @@ LEAST_INFLUENCE = 0.5
 LEAST_COUPLING = 0.15
 # A dense rotation costs the square of this for each evaluation. A longer series gets the cosine transform.
 MAX_ROTATED = 512
-# Where jumps are accepted more often than this, the atlas has charted the target as it is.
-HOPELESS_JUMP_RATE = 0.5
 # In evaluations: an attempt that finds two layers.
 USUAL_COST = 16 * NUM_PROBED
 # How far successive fits move a scale either way, and then along its tail, in units of about its spread. The

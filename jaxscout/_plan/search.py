@@ -1,4 +1,4 @@
-"""Settings of the search for modes."""
+"""Settings of the search for modes and for symmetries."""
 
 # How far from the start the first scouts go: in the user's units, and in the target's widths.
 SEARCH_RADIUS = 300.0
@@ -12,8 +12,6 @@ SHARE_FROM_PRIOR = 0.75
 NUM_PRIOR_DRAWS = 2048
 # A start may be the best of this many places. A try costs one evaluation, and a climb dozens.
 TRIES_PER_START = 32
-# With a few modes known, further ones are likely, and worth this many tries each to find.
-TRIES_AMONG_MODES = 512
 # With more peaks than this each try is dear, and the search is a job for annealing.
 FEW_PEAKS = 24
 
@@ -25,16 +23,12 @@ SAME_HEIGHT = 0.003
 TOP_SQUARED, CLEAR_SQUARED = 4, 9
 # In log density or log mass: a difference that no skew or rough fit explains, such as a spike or a valley.
 CLEAR_DIFFERENCE = 3.0
-# Fits in a row that find no new summit, before the rest of a wave is given up. Scouts that had not converged
-# are mostly on ridges, and have a count of their own.
-PATIENCE, PATIENCE_ON_SLOPES = 8, 2
-
+# Fits in a row from scouts that had not converged, before the rest of those are given up.
+PATIENCE_ON_SLOPES = 2
 # A wave that is expected to find fewer modes than this is not sent.
 LEAST_DISCOVERIES = 0.1
 # Bounds the time spent on a target with endless modes.
 MAX_WAVES = 12
-# A rugged target gets at least so many, the last of which has its full size.
-PATIENT_WAVES = 3
 # Before any are seen, the odds that a peak which only one scout reaches is notable: one in this many.
 LONE_PEAKS_PER_MODE = 32
 # Scouts also stop on a model's far plateaus, each at a height of its own. Where the top is reached this many
@@ -47,3 +41,16 @@ USEFUL_EVALUATIONS = 0.1
 
 # The coordinates that a search over hyperparameters can cover, and the modes among them that are charted.
 MOST_HYPERPARAMETERS, MOST_MARGINAL_MODES = 12, 8
+# The ends of climbs that are compared in pairs, and the pairs that may come to nothing in a wave.
+MOST_COMPARED, MOST_FAILURES = 128, 3
+# Two points may be copies if their sorted sizes are closer than this share of the distance between them.
+LIKENESS = 0.1
+# Matching takes memory in proportion to the square of the dimension.
+MOST_MATCHED = 2048
+# Of a chart's draws, which are lost unless they are aligned with it. Four components may overlap wholly.
+LEAST_INSIDE = 1 / 32
+# Up to so many copies of a mode are better served by a chart each: where they are alike, and where they
+# differ.
+FEW_COPIES, FEW_UNEVEN_COPIES = 16, 32
+# Up to so many modes in all, each copy is listed.
+MOST_LISTED = 128

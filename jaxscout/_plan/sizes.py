@@ -12,6 +12,7 @@ import numpy as np
 from jaxscout._numerics import validate
 from jaxscout._plan.budget import (
     CHAIN_OVERHEAD,
+    DEFAULT_TARGET,
     MOVE_OVERHEAD,
     NO_BUDGET,
     Budget,
@@ -21,9 +22,11 @@ from jaxscout._plan.budget import (
     short_chains,
     warm_chains_within,
 )
+from jaxscout._plan.charting import BLOCK
+from jaxscout._plan.search import TRIES_PER_START
 from jaxscout._plan.tempering import SMC_LEAPFROG_STEPS
 
-# Up to here a few thousand points fill the space around a target, and its tails can be charted.
+# Up to here a few thousand points fill the space around a target.
 ROOMY_DIM = 4
 # Up to here a few dozen charts can cover a curved target, and jumps do most of the work.
 CHARTABLE_DIM = 16
@@ -35,6 +38,8 @@ LANES = 64
 LEAST_SCOUTS = 32
 # The antithetic pairs that stand for a mean-field Gaussian.
 MEAN_FIELD_PAIRS = 8
+# In operations: a second, and the search's own work for each coordinate of each point that it evaluates.
+_SECOND, _SEARCH_OVERHEAD = 2**30, 160
 # Of the particles. With fewer left effective after a stage, one move would not part their copies.
 _LEAST_KEPT_SHARE = 0.25
 
@@ -46,30 +51,47 @@ class SurveyPlan:
     capacity: int
     max_climb_iterations: int
     num_fit_pairs: int
-    climbs_on: bool = False
-    num_fits_at_once: int = 1
-    # The last few scouts are not worth an iteration each.
-    least_climbing: float = 0.03
     fit_tolerance: float
     begins_mean_field: bool
     seeks_small_basins: bool
     rank: int | None
+    # With a few modes known, further ones are likely, and worth this many tries each to find.
+    tries_among_modes: int = 512
+    # The last few scouts are not worth an iteration each.
+    least_climbing: float = 0.03
+
+    @property
+    def scout_cost(self) -> int:
+        """The evaluations to allow for a scout, with the tries for its start and its share of the fits."""
+        return 2 * self.max_climb_iterations
+
+    @property
+    def patience(self) -> int:
+        """Fits in a row that find no new summit, before the rest of a wave is given up."""
+        return int(np.clip(self.num_scouts // 8, 4, 8))
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ChartingPlan:
+    """`free_chains` are as many chains as cost what the host spends on a move anyway. To save one evaluation
+    of each effective draw saves `worth_of_a_draw` in all. A step costs `step_overhead` beyond its moves.
+    """
+
     num_chains: int
     max_chains: int
+    free_chains: float
+    least_steps: int
     pool_size: int
     draws_per_chart: int
     grows_freely: bool
     patches_tails: bool
-    reparameterises: bool
     is_one_to_a_mode: bool
     tail_choices: tuple[float, ...]
     emphasis_power: float
-    max_jumps: int
+    step_overhead: int
+    local_floor: float
+    worth_of_a_draw: float
     max_leapfrog_steps: int
     max_rounds: int
 
@@ -85,6 +107,15 @@ class SMCPlan:
     def evaluations_per_stage(self) -> int:
         """A move is a trajectory, and then as many differential-evolution steps as there are moves."""
         return self.num_particles * self.num_moves * (SMC_LEAPFROG_STEPS + 1 + self.num_moves)
+
+    def within(self, evaluations: float, num_stages: float, least: float) -> "SMCPlan | None":
+        """With as many of its particles as the `evaluations` buy, unless they would be fewer than `least`."""
+        count = self.num_particles * min(evaluations / (num_stages * self.evaluations_per_stage), 1)
+        if not count >= min(least, self.num_particles):
+            return None
+        return dataclasses.replace(
+            self, num_particles=int(min(self.num_particles, count // LANES * LANES or LANES))
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -108,22 +139,28 @@ class LadderPlan:
 class AtlasPlan:
     """`num_chains` and `num_draws` are the default shape, of which a budget uses `num_sampling` chains.
 
-    `free_chains` are as many chains as cost what the host spends on a move anyway. The search is sized for
-    an effective sample of `searched_ess`. A batch of `width` points costs what one point does.
+    The `survey` is that of a full wave. The search may take `least_search` evaluations however short the run
+    is. A batch of `width` points costs what one point does.
     """
 
     survey: SurveyPlan
     charting: ChartingPlan
     cross_checks: tuple[SMCPlan, ...]
     no_gradient_smc: SMCPlan
-    max_cross_checks: int
     ladder: LadderPlan
     num_chains: int
     num_draws: int
     num_sampling: int
-    free_chains: float
-    searched_ess: float
+    least_search: float
     width: int = 1
+
+    def wave_within(self, evaluations: float, cap: float = math.inf) -> SurveyPlan:
+        """A wave may have a fifth of a `cap`, and is otherwise never too small to be of use."""
+        full = self.survey
+        wanted = max(evaluations / full.scout_cost, LEAST_SCOUTS, self.width)
+        count = min(power_of_two(min(wanted, max(cap / 200, self.width)), 8, 2**30), full.num_scouts)
+        tries = full.tries_among_modes if wanted > 2 * full.num_scouts else TRIES_PER_START
+        return dataclasses.replace(full, num_scouts=count, tries_among_modes=tries)
 
 
 def _in_lanes(count: float) -> int:
@@ -154,51 +191,44 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
     )
 
 
-def plan_marginal(dim: int, num_scouts: int, width: int = 1) -> SurveyPlan:
-    """For a search over so many hyperparameters. Each of its points takes two lanes of a device's `width`."""
-    plan = dataclasses.replace(_plan_survey(dim, 1.0, False, True), num_scouts=num_scouts)
-    return plan if width == 1 else _survey_at_width(plan, width // 2)
-
-
-def _affordable_scouts(
-    full: SurveyPlan, budget: Budget, searched_ess: float, operations: float, thoroughness: float
-) -> int:
-    # As many as take a few milliseconds a step, and about as long as a thousand effective draws;
-    lean = min(2**22 / max(operations, 1), 2**19 / full.max_climb_iterations**2)
-    # or as many as the draws that are asked for justify.
-    wanted = max(np.clip(lean, LEAST_SCOUTS, 256), searched_ess / 64)
-    # A climb takes about 40 evaluations, and a wave may have a fifth of a cap.
-    return min(power_of_two(min(thoroughness * wanted, budget.cap / 200), 8, 2**30), full.num_scouts)
-
-
 def _plan_charting(
-    dim: int, effort: float, has_scores: bool, budget: Budget, operations: float
+    dim: int, effort: float, is_wide: bool, has_scores: bool, budget: Budget, operations: float
 ) -> ChartingPlan:
-    is_chartable, is_wide = dim <= CHARTABLE_DIM, dim > DENSE_DIM and has_scores
-    most = max(_usual_chains(dim, effort) // 8, 16) if is_wide else _usual_chains(dim, effort)
+    is_chartable, usual = dim <= CHARTABLE_DIM, _usual_chains(dim, effort)
+    most = max(usual // 8, 16) if is_wide else usual
     # Warm-up needs a few chains to tell noise from signal. On a cheap density, more are nearly free.
-    least = 32 if is_cheap(operations) and is_chartable else 16
-    num_chains = min(max(short_chains(budget, most), least), warm_chains_within(budget, most))
+    is_free = is_cheap(operations) and is_chartable
+    num_chains = min(max(short_chains(budget, most), 32 if is_free else 16), warm_chains_within(budget, most))
+    # Under a small cap it is evaluations that count, and not time.
+    free_chains = min(MOVE_OVERHEAD / (operations + CHAIN_OVERHEAD), budget.cap / 2**13)
     return ChartingPlan(
         num_chains=num_chains,
         max_chains=warm_chains_within(budget, most),
+        free_chains=free_chains,
+        # A fit to scores needs a few draws for each dimension, or for each direction that it keeps.
+        least_steps=power_of_two(3 * min(dim, 100) / num_chains, 8, BLOCK)
+        if has_scores and not is_free
+        else BLOCK,
         # The most draws that a fit uses. Small charts need fewer, and with no gradient all rests on them.
         pool_size=round(2048 * min(dim, 4 if has_scores else 8) * max(effort, 1)),
         # With fewer, a chart's covariance is mostly noise.
         draws_per_chart=8 * dim + 24,
         # Otherwise each chart slows the local moves too, so growth goes on only while jumps gain from it.
         grows_freely=is_chartable,
-        # Elsewhere the draws in a thin tail are too scattered for a chart to cover.
-        patches_tails=dim <= ROOMY_DIM,
-        reparameterises=dim > ROOMY_DIM,
+        # Only a long run meets a thin tail often, and only in a roomy space can a chart cover one.
+        patches_tails=dim <= ROOMY_DIM and is_free and budget.expected_ess > 16 * DEFAULT_TARGET,
         # In many dimensions, two charts would part a mode's draws between them, and trap the chains.
         is_one_to_a_mode=is_wide,
         # Degrees of freedom, from a Cauchy's to the heaviest tail that still suits a Gaussian target.
         tail_choices=tuple(np.geomspace(1, max(2 + 2 * dim, 6 * dim - 16), 12).tolist()),
         # Draws count by this power of p / q, which is mostly noise in high dimension.
         emphasis_power=min(0.5, 3 / dim),
-        # A second jump in a step throws a draw away.
-        max_jumps=4 if is_cheap(operations) else 1,
+        # Short rounds cannot show the rare places where jumps leave a chain stuck.
+        local_floor=2 / 3 if is_free or not has_scores else 6,
+        # To keep and check a draw takes about as long as a cheap evaluation.
+        step_overhead=int(is_cheap(operations)),
+        # The host's time on chains that are few only for R-hat's sake is not worth evaluations.
+        worth_of_a_draw=budget.expected_ess * (1 + free_chains / short_chains(budget, usual)),
         # With hundreds of chains, longer trajectories would buy more effective draws than anyone waits for.
         max_leapfrog_steps=int(np.clip(2**16 // num_chains, 256, 1024)),
         # More effort brings more charts, which take more rounds to grow.
@@ -212,13 +242,6 @@ def _plan_smc(dim: int, num_particles: int, num_moves: int, kept_share: float) -
     return SMCPlan(
         num_particles=num_particles, num_moves=num_moves, kept_share=kept_share, max_stages=max_stages
     )
-
-
-def _scaled(plan: SMCPlan, share: float, least: int, cap: float) -> SMCPlan:
-    # It takes about 20 stages, and may have a quarter of a cap.
-    affordable = plan.num_particles * cap / (80 * plan.evaluations_per_stage)
-    wanted = min(max(plan.num_particles * share, least), affordable)
-    return dataclasses.replace(plan, num_particles=power_of_two(wanted, 32, plan.num_particles))
 
 
 def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
@@ -242,39 +265,24 @@ def _plan_ladder(dim: int, effort: float, num_usual_draws: int) -> LadderPlan:
     )
 
 
-def _smc_at_width(plan: SMCPlan, width: int) -> SMCPlan:
-    """More particles leave as many effective ones after a longer stage."""
-    kept_share = max(plan.kept_share * min(plan.num_particles / width, 1), _LEAST_KEPT_SHARE)
-    return dataclasses.replace(plan, num_particles=max(plan.num_particles, width), kept_share=kept_share)
-
-
-def _survey_at_width(plan: SurveyPlan, width: int) -> SurveyPlan:
-    num_fitted = 2 * (plan.num_fit_pairs if plan.rank is None else MEAN_FIELD_PAIRS) + 1
-    return dataclasses.replace(
-        plan,
-        num_scouts=max(plan.num_scouts, width),
-        num_fits_at_once=max(width // num_fitted, 1),
-        # As many must finish as the wave would have had, and half at least.
-        least_climbing=float(np.clip(1 - plan.num_scouts / width, plan.least_climbing, 0.5)),
-    )
-
-
 def at_width(plan: AtlasPlan, width: int) -> AtlasPlan:
-    """For a device on which `width` points cost what one does. Warm-up keeps one number of chains, and so one
-    program.
+    """For a device on which `width` points cost what one does.
+
+    Warm-up keeps one number of chains, and so one program.
     """
     survey, num_chains = plan.survey, max(plan.charting.num_chains, width)
-    # A fit to scores evaluates its pool, and a few batches of independent chains are plenty.
-    pool_size = (
-        plan.charting.pool_size if survey.rank is None else min(plan.charting.pool_size, 4 * num_chains)
-    )
+
+    def widened(smc: SMCPlan) -> SMCPlan:
+        """More particles leave as many effective ones after a longer stage."""
+        kept_share = max(smc.kept_share * min(smc.num_particles / width, 1), _LEAST_KEPT_SHARE)
+        return dataclasses.replace(smc, num_particles=max(smc.num_particles, width), kept_share=kept_share)
+
     return dataclasses.replace(
         plan,
-        survey=_survey_at_width(survey, width),
-        charting=dataclasses.replace(
-            plan.charting, num_chains=num_chains, max_chains=num_chains, pool_size=pool_size
-        ),
-        cross_checks=tuple(_smc_at_width(smc, width) for smc in plan.cross_checks),
+        # Half of a wave that only fills the device must finish.
+        survey=dataclasses.replace(survey, num_scouts=max(survey.num_scouts, width), least_climbing=0.25),
+        charting=dataclasses.replace(plan.charting, num_chains=num_chains, max_chains=num_chains),
+        cross_checks=tuple(map(widened, plan.cross_checks)),
         num_sampling=max(plan.num_sampling, width),
         width=width,
     )
@@ -288,51 +296,32 @@ def plan_atlas(
     operations: float = 0.0,
     num_chains: int | None = None,
     has_scores: bool = True,
-    doubt: int = 0,
-    is_opaque: bool = False,
 ) -> AtlasPlan:
-    """`operations` are an evaluation's. Each level of `doubt` makes a lean search four times as thorough.
-
-    A density that `is_opaque` runs code that JAX cannot see into, and which may take any time.
-    """
+    """For a density that takes so many `operations`."""
     validate.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
     # It takes scores to fit a large covariance from few draws.
     is_wide = dim > DENSE_DIM and has_scores
-    full = _plan_survey(dim, effort, is_wide, has_scores)
-    searched_ess = budget.searched_ess(math.inf if is_opaque else operations)
-    num_scouts = _affordable_scouts(full, budget, searched_ess, operations, effort * 4**doubt)
-    charting, share = (
-        _plan_charting(dim, effort, has_scores, budget, operations),
-        4 * num_scouts / full.num_scouts,
-    )
     num_chains = num_chains or _usual_chains(dim, effort)
     usual_draws = 2000 if dim <= ROOMY_DIM else 1000 if dim <= CHARTABLE_DIM else 500
+    # A second's worth, or half of the least that the draws can cost.
+    least_search = max(_SECOND / (operations + CHAIN_OVERHEAD + _SEARCH_OVERHEAD * dim), budget.expected_ess)
     # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
     num_annealed = (1600 if dim <= ROOMY_DIM else max(800, 40 * dim)) * effort
-    num_annealed *= 4 ** min(doubt, 0) * np.clip((searched_ess / 2**13) ** 0.5, 1, 4)
+    num_annealed *= np.clip((least_search / 2**13) ** 0.5, 1, 4)
+    # Enough to notice a few percent of the mass, then one percent, and then a few parts in a thousand. In
+    # many dimensions, annealing takes too many stages.
+    sizes = () if is_wide else ((256, 1, 0.6), (1024, 1, 0.6), (2048, 4, 0.7))
     return AtlasPlan(
-        survey=dataclasses.replace(full, num_scouts=num_scouts, climbs_on=doubt > 0),
-        charting=charting,
-        # Enough to notice a few percent of the mass, then one percent, and then a few parts in a thousand.
+        survey=_plan_survey(dim, effort, is_wide, has_scores),
+        charting=_plan_charting(dim, effort, is_wide, has_scores, budget, operations),
         cross_checks=tuple(
-            _scaled(
-                _plan_smc(dim, _in_lanes(count * effort), num_moves, kept_share), share, least, budget.cap
-            )
-            for count, least, num_moves, kept_share in (
-                (256, 64, 1, 0.6),
-                (1024, 128, 1, 0.6),
-                (2048, 256, 4, 0.7),
-            )
+            _plan_smc(dim, _in_lanes(count * effort), moves, kept) for count, moves, kept in sizes
         ),
         no_gradient_smc=_plan_smc(dim, round(max(min(num_annealed, budget.cap / 50), 32)), 1, 0.5),
-        # One of each size, or a check of what the largest added. In many dimensions it costs too much.
-        max_cross_checks=0 if is_wide else 3,
         ladder=_plan_ladder(dim, effort, _usual_chains(dim) * usual_draws),
         num_chains=num_chains,
         # Draws shrink as they get wider; fewer chains make up the total, as far as patience allows.
         num_draws=min(max(_usual_chains(dim) // num_chains, 1) * usual_draws, 20_000),
-        searched_ess=searched_ess,
         num_sampling=sampling_chains(budget, _usual_chains(dim, effort)),
-        # Under a small cap, or from a warm start, it is evaluations that count, and not time.
-        free_chains=min(MOVE_OVERHEAD / (operations + CHAIN_OVERHEAD), budget.cap / 2**13) * (doubt >= 0),
+        least_search=effort * least_search,
     )

@@ -34,8 +34,6 @@ MAX_MISSING = 0.004
 GAP_ERRORS = 4.0
 # In log evidence. With a larger error, annealing could not have noticed that most of the mass was missing.
 LARGEST_ANNEALING_ERROR = 1.0
-# Until it has found something, the second opinion may cost this share of the rest of the run.
-CROSS_CHECK_SHARE = 0.25
 # With fewer, the metric that the particles give each other is mostly noise.
 PARTICLES_PER_DIMENSION = 4
 # Lone scouts in a wave of a thousand. A smooth target leaves a few at most, and a rugged one dozens.

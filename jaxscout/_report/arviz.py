@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._density.layout import named_leaves
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout.base import PyTree
 
 

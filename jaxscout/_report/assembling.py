@@ -6,8 +6,7 @@ import functools
 import numpy as np
 
 from jaxscout._density.problem import Problem
-from jaxscout._report.checks.texts import Doubt
-from jaxscout._report.checks.verdict import FAILED
+from jaxscout._report.checks.verdict import FAILED, Doubt
 from jaxscout._report.findings import ALIGNED, Block, Findings
 from jaxscout._report.learnt import Learnt
 from jaxscout._report.modes.labelling import label_draws
@@ -45,7 +44,6 @@ def _learnt(problem: Problem, draws: Block, findings: Findings) -> Learnt:
         draws.points[chosen],
         logdensity[chosen],
         findings.peaks,
-        findings.cost,
         findings.tempering,
     )
 

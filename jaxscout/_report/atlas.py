@@ -1,97 +1,114 @@
 """What an atlas run says beyond its draws: modes, evidence, and doubts about the search."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import log_t_constant, used
-from jaxscout._atlas.factored import evaluations_of
-from jaxscout._atlas.reparameterisation.charts import linearised
-from jaxscout._atlas.reparameterisation.density import mapped
-from jaxscout._atlas.symmetry.group import log_order
+from jaxscout._density.layout import list_variables
 from jaxscout._density.problem import Problem
-from jaxscout._plan.charting import BLOCK, STUCK_EXCESS
+from jaxscout._map.density import linearised
+from jaxscout._map.layers import Cosines, Reparameterisation, Rescaling, Rotation
+from jaxscout._mixture.charts import log_constant, used
+from jaxscout._mixture.factored import evaluations_of, propose_blocks, standing
+from jaxscout._plan.charting import STUCK_EXCESS
 from jaxscout._plan.checks import MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.sizes import AtlasPlan
 from jaxscout._report.checks.divergences import check_divergences
-from jaxscout._report.checks.failures import check_failures
-from jaxscout._report.checks.high_point import check_high_point
-from jaxscout._report.checks.search import check_annealing, check_ladder, check_modes, check_survey
-from jaxscout._report.checks.texts import Doubt
-from jaxscout._report.checks.verdict import INCONCLUSIVE, inconclusive
+from jaxscout._report.checks.search import (
+    check_annealing,
+    check_failures,
+    check_high_point,
+    check_ladder,
+    check_modes,
+    check_survey,
+)
+from jaxscout._report.checks.verdict import INCONCLUSIVE, Doubt, inconclusive
 from jaxscout._report.evidence import bridge, ladder_bridges
-from jaxscout._report.findings import Block, Findings
+from jaxscout._report.findings import Block, Findings, Search
 from jaxscout._report.modes.copies import Copies, Listed, labels_switch, under_symmetry
 from jaxscout._report.modes.labelling import Labelling
 from jaxscout._report.modes.listing import WEIGHED_DRAWS, Group, list_modes, some_draws
-from jaxscout._report.reparameterisation import describe_reparameterisation
-from jaxscout._report.search import Search
-from jaxscout._search.stopping import expected_discoveries
-from jaxscout._warmup.factoring import tried_jumps
+from jaxscout._symmetry.group import log_order
 from jaxscout._warmup.frozen import Frozen, States
-from jaxscout._warmup.state import has_too_many_peaks
 
 _BRIDGE_EVALUATIONS = 2**14
 
 
+def describe_reparameterisation(reparameterisation: Reparameterisation, names: list[str]) -> str | None:
+    parts, rotated = [], np.zeros(0, int)
+    for layer in reparameterisation.layers:
+        if isinstance(layer, Rescaling):
+            how = "decorrelated and scaled" if np.isin(layer.children, rotated).all() else "scaled"
+            parts.append(
+                f"{list_variables(names, layer.children)} {how} by {list_variables(names, layer.scales)}"
+            )
+        elif isinstance(layer, Rotation | Cosines):
+            rotated = np.append(rotated, layer.children)
+    return "; ".join(parts) or None
+
+
 def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
     """Its standard error first, by a bridge to the factored proposal."""
-    factored, mapping, num_chains = frozen.charts.factored, frozen.reparameterisation, len(draws.points)
+    (_, coordinates, factored), num_chains = frozen.parameters, len(draws.points)
     allowed = min(_BRIDGE_EVALUATIONS, problem.host.meter.room / 2)
     if factored is None or (count := int(allowed) // evaluations_of(factored, 1) // num_chains) < 1:
         return np.inf, np.nan
     steps = np.unique(np.linspace(0, draws.points.shape[1] - 1, count).astype(int))
-    points, logdensity = mapping.carried(
-        draws.points[:, steps].reshape(-1, problem.layout.dim).T, draws.stats["logdensity"][:, steps].ravel()
-    )
-    rng, density = np.random.default_rng(0), mapped(problem.host, mapping)
-    with problem.host.meter.off_the_record():
-        parts = [
-            tried_jumps(rng, density, factored, points[:, part], logdensity[part], 1.0)[:2]
-            for part in np.array_split(np.arange(len(logdensity)), len(logdensity) // 256 + 1)
-        ]
-    return bridge(*np.concatenate(parts, axis=1).reshape(2, num_chains, -1))[::-1]
+    columns, periods = draws.points[:, steps].reshape(-1, problem.layout.dim).T, problem.host.periods
+    points, logdensity, _ = coordinates.enter(columns, draws.stats["logdensity"][:, steps].ravel(), periods)
+    rng, log_weights, symmetry = np.random.default_rng(0), [], coordinates.symmetry
+    for part in np.array_split(np.arange(len(logdensity)), len(logdensity) // 256 + 1):
+        frames = symmetry and symmetry.random(rng.random((len(symmetry.levels), len(part))))
+        density = coordinates.density(problem.host, frames)
+        with problem.host.meter.off_the_record():
+            now = standing(density, factored, points[:, part])
+            moved, heights, _ = propose_blocks(rng, density, factored, now, 1)
+        is_inside = np.isfinite(heights) & coordinates.allows(moved.points, periods)
+        log_weights.append(
+            [logdensity[part] - now.log_proposal, np.where(is_inside, heights - moved.log_proposal, -np.inf)]
+        )
+    log_ratio, error = bridge(*np.concatenate(log_weights, axis=1).reshape(2, num_chains, -1))
+    return error, log_ratio + log_order(symmetry)
 
 
 def _modes(
     problem: Problem, frozen: Frozen, groups: list[Group], ceiling: float, draws: Block
 ) -> tuple[Labelling, Listed, str | None, bool]:
     """Also returns any symmetry in words, and whether it relabels separate modes exactly."""
-    charts, mapping, found = frozen.charts, frozen.reparameterisation, frozen.survey.found
+    (charts, coordinates, _), found = frozen.parameters, frozen.survey.found
     points, logdensity = some_draws(draws, WEIGHED_DRAWS)
     labelling = Labelling(
-        used(charts), mapping, [each for each in groups if each.weight >= MIN_MODE_WEIGHT], ceiling
+        used(charts), coordinates, [each for each in groups if each.weight >= MIN_MODE_WEIGHT], ceiling
     )
     with problem.host.meter.off_the_record():
         labelling = labelling.without_backgrounds(problem.host, points, logdensity)
     if found is None or not (groups := labelling.groups):
         return labelling, [(group.location, group.weight) for group in labelling.groups], None, False
     some = points, labelling.group_of(points, logdensity)
-    blank = Copies(found.symmetry, mapping.base, charts.periods, points[:, :0], points[:, :0])
-    copies, listed, words = under_symmetry(found, blank, charts, groups, some, problem.names)
+    blank = Copies(
+        found.symmetry, coordinates.reparameterisation.base, charts.periods, points[:, :0], points[:, :0]
+    )
+    copies, listed, words = under_symmetry(found, blank, coordinates.symmetry, groups, some, problem.names)
     is_exact = found.unevenness <= NEGLIGIBLE_DIFFERENCE
     return labelling._replace(copies=copies), listed, words, bool(is_exact and labels_switch(copies, *some))
 
 
 def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
-    survey, charts, tempering, sums = frozen.survey, frozen.charts, frozen.tempering, states.sums
-    reparameterisation = frozen.reparameterisation
-    constant = float(log_t_constant(np.asarray(charts.degrees_of_freedom), charts.means.shape[1]))
-    constant -= log_order(charts.symmetry)
+    survey, tempering, sums = frozen.survey, frozen.tempering, states.sums
+    charts, coordinates, factored = frozen.parameters
+    constant, peaks = float(log_constant(charts)) - log_order(coordinates.symmetry), survey.peaks
     ceiling = np.inf
     if tempering is None or sums is None:
         log_ratio, error = bridge(*draws.log_weights)
         log_evidence, num_rungs, round_trips = log_ratio - constant, 0, 0
         is_listed = True
-        if charts.factored is not None:
+        if factored is not None:
             error, log_evidence = min((error, log_evidence), _factored_evidence(problem, frozen, draws))
             # Regions with a few modes in each block have far more than the survey could list.
-            is_listed = not has_too_many_peaks(plan, frozen.peaks, survey)
+            is_listed = not survey.is_full(plan.survey)
             ceiling = np.inf if is_listed else log_evidence + constant + STUCK_EXCESS
-        groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws, ceiling)
+        groups = list_modes(problem.evaluate, peaks, charts, coordinates, draws, ceiling)
         verdicts = {
-            "search": check_survey(plan.survey, survey, frozen.peaks, groups, bool(frozen.is_search_cut))
+            "search": check_survey(plan.survey, survey, groups)
             if is_listed
             else inconclusive("the modes are too many to list")
         }
@@ -102,16 +119,14 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         num_rungs, round_trips = len(sums.swap_rates), int(sums.round_trips.sum())
         by_atlas = log_ratio - constant
         ceiling = (by_atlas if ratio_error < 1 else log_evidence) + constant + STUCK_EXCESS
-        groups = list_modes(problem.evaluate, frozen.peaks, charts, reparameterisation, draws, ceiling)
+        groups = list_modes(problem.evaluate, peaks, charts, coordinates, draws, ceiling)
         verdicts = {
             "ladder": check_ladder(round_trips, log_evidence - by_atlas, float(np.hypot(error, ratio_error)))
         }
         # Both rest on the ladder's draws. Where the atlas covers most, its one bridge is the more exact.
         error, log_evidence = min((error, log_evidence), (ratio_error, by_atlas))
     labelling, listed, symmetry, is_switching = _modes(problem, frozen, groups, ceiling, draws)
-    has_several = tempering is None and bool(
-        sum(group.weight >= MIN_MODE_WEIGHT for group in groups) > 1 or survey.num_alone > 1
-    )
+    has_several = tempering is None and sum(group.weight >= MIN_MODE_WEIGHT for group in groups) > 1
     annealed = check_annealing(frozen.cross_check, log_evidence, error, tempering is None, has_several)
     if not problem.host.has_scores and frozen.cross_check.log_evidence_se >= 1 and not annealed.warnings:
         # It was the only search, so what it lost, the atlas lacks too.
@@ -120,36 +135,29 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         error = max(error, float(frozen.cross_check.log_evidence_se) * has_several)
     verdicts |= {
         "second opinion": annealed,
-        "mode weights": check_modes(frozen.peaks, groups, log_evidence, error, bool(frozen.is_cut_short)),
-        "highest point": check_high_point(
-            problem, draws, (charts, reparameterisation), float(frozen.examined)
-        ),
+        "mode weights": check_modes(peaks, groups, log_evidence, error, bool(frozen.is_cut_short)),
+        "highest point": check_high_point(problem, draws, (charts, coordinates), float(survey.examined)),
     }
     if problem.host.has_scores and tempering is None:
         verdicts["divergences"] = check_divergences(problem, draws, int(frozen.tuning.num_local_moves))
     if problem.host.evaluator.cost.is_fragile:
         verdicts["failures"] = check_failures(
-            problem, linearised(charts, lambda points: reparameterisation.forward(points)[0])
+            problem, linearised(charts, lambda points: coordinates.leave(points)[0])
         )
     atlas = jax.tree.map(lambda leaf: leaf[: charts.num_used] if leaf.ndim else leaf, charts.atlas)
-    optional: dict[str, Any] = {} if charts.periods is None else {"periods": charts.periods}
-    if reparameterisation.layers:
-        optional["reparameterisation"] = reparameterisation
-    optional |= {
-        name: part for name in ("symmetry", "factored") if (part := getattr(charts, name)) is not None
+    mapping = coordinates.reparameterisation
+    optional = {
+        "periods": charts.periods,
+        "reparameterisation": mapping if mapping.layers else None,
+        "symmetry": coordinates.symmetry,
+        "factored": factored,
+        "uses_gradient": None if problem.host.has_scores else False,
     }
-    walks = (
-        {}
-        if problem.host.has_scores
-        else {"num_leapfrog_steps": np.ones_like(frozen.tuning.num_jumps), "uses_gradient": False}
-    )
     search = Search(
         num_waves=int(survey.num_waves),
         num_scouts=int(survey.num_scouts),
-        num_peaks=len(frozen.peaks.heights),
-        expected_discoveries=float(expected_discoveries(survey, frozen.peaks))
-        if survey.num_waves
-        else np.nan,
+        num_peaks=len(peaks.heights),
+        expected_discoveries=float(survey.expected_discoveries()) if survey.num_waves else np.nan,
         annealed_log_evidence=float(frozen.cross_check.log_evidence),
         annealed_log_evidence_se=float(frozen.cross_check.log_evidence_se),
         uncharted_share=np.nan if annealed.outcome == INCONCLUSIVE else float(frozen.cross_check.missing),
@@ -158,9 +166,13 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         unlisted_weight=max(1 - sum(weight for _, weight in listed), 0.0),
     )
     return Findings(
-        warnings=[Doubt.SEARCH_CUT_SHORT()] * bool(frozen.is_search_cut),
+        warnings=[Doubt.SEARCH_CUT_SHORT()] * bool(survey.is_cut),
         verdicts=verdicts,
-        parameters={"atlas": atlas, **frozen.tuning.as_keywords, **optional} | walks,
+        parameters={
+            "atlas": atlas,
+            **frozen.tuning.as_keywords,
+            **{name: part for name, part in optional.items() if part is not None},
+        },
         log_evidence=log_evidence,
         log_evidence_se=error,
         modes=listed,
@@ -168,9 +180,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
         labelling=labelling,
         symmetry=symmetry,
         labels_switch=is_switching,
-        reparameterised=describe_reparameterisation(reparameterisation, problem.names),
-        peaks=used(frozen.peaks.as_charts()).atlas,
-        cost=float(frozen.correlation_time * jax.tree.map(int, frozen.tuning).evaluations(0, BLOCK) / BLOCK),
+        reparameterised=describe_reparameterisation(mapping, problem.names),
+        peaks=used(peaks.as_charts()).atlas,
         tempering=tempering
         and {
             "ladder": tempering.ladder,

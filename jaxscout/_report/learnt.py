@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Atlas
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.bijections import Bijection, onto_box
 from jaxscout._density.bounds import Box
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._mixture.charts import Atlas
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout.base import Array, LogDensityFn, SamplingAlgorithm
 from jaxscout.kernels import (
     _adaptive_rwm,
@@ -40,8 +41,8 @@ _CONSTRUCTORS: dict[str, Callable[..., SamplingAlgorithm]] = {
 class Learnt(NamedTuple):
     """`points` (n, d) are a few of the draws, flat and unbounded, with their `logdensity`.
 
-    `peaks` are the search's Gaussian fits, weighted by their masses, in the same coordinates as the atlas. An
-    effective draw took about `cost` evaluations. `tempering` has the keywords of `jaxscout.ladder`, if the
+    `peaks` are the search's Gaussian fits, weighted by their masses, in the same coordinates as the atlas.
+    `tempering` has the keywords of `jaxscout.ladder`, if the
     run drew by one.
     """
 
@@ -49,7 +50,6 @@ class Learnt(NamedTuple):
     points: np.ndarray
     logdensity: np.ndarray
     peaks: Atlas | None = None
-    cost: float = np.inf
     tempering: dict[str, Any] | None = None
 
 
@@ -61,11 +61,11 @@ def flat_box(box: Box | None) -> Bijection | None:
 
 def _as_bijection(reparameterisation: Reparameterisation) -> Bijection:
     def forward(free: Array) -> tuple[Array, Array]:
-        points, log_jacobian, _ = _atlas.in_precision(reparameterisation, free).forward(free[:, None])
+        points, log_jacobian, _ = _atlas.like_floats(reparameterisation, free).forward(free[:, None])
         return points[:, 0], log_jacobian[0]
 
     def inverse(point: Array) -> Array:
-        return _atlas.in_precision(reparameterisation, point).inverse(point[:, None])[:, 0]
+        return _atlas.like_floats(reparameterisation, point).inverse(point[:, None])[:, 0]
 
     return Bijection(forward, inverse).on_flattened()
 
@@ -79,13 +79,10 @@ def frozen_kernel(
 ) -> SamplingAlgorithm:
     construct: Callable = functools.partial(_CONSTRUCTORS[method], **parameters)
     if tempering is not None:
+        inner, outer = Coordinates.of(parameters).split()
         construct = functools.partial(
-            _ladder.ladder,
-            periods=parameters.get("periods"),
-            symmetry=parameters.get("symmetry"),
-            **tempering,
+            _ladder.ladder, periods=parameters.get("periods"), **outer._asdict(), **tempering
         )
-        if "reparameterisation" in parameters:
-            mapping = _as_bijection(parameters["reparameterisation"])
-            construct = functools.partial(transformed, construct, bijection=mapping)
+        if inner.layers:
+            construct = functools.partial(transformed, construct, bijection=_as_bijection(inner))
     return construct(logdensity_fn) if bijection is None else transformed(construct, logdensity_fn, bijection)

@@ -12,14 +12,15 @@ import numpy as np
 from jaxscout._density.bijections import onto_box
 from jaxscout._numerics import validate
 from jaxscout._report.arviz import Annotations, to_arviz
-from jaxscout._report.checks.texts import Doubt, warn
+from jaxscout._report.checks.verdict import Doubt, warn
+from jaxscout._report.findings import Search
 from jaxscout._report.learnt import Learnt, flat_box, frozen_kernel
 from jaxscout._report.modes.labelling import Labelled
 from jaxscout._report.printing import Part, as_html, as_text, printed_parts
-from jaxscout._report.search import Search
 from jaxscout._report.summary import Summary, summarise
 from jaxscout._storage import records, trees
-from jaxscout._storage.migrations import Record, as_json, from_json
+from jaxscout._storage.migrations import as_json, from_json
+from jaxscout._storage.schema import Record
 from jaxscout.base import Array, PyTree, SamplingAlgorithm
 from jaxscout.diagnostics import mcse_mean
 

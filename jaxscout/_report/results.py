@@ -12,7 +12,7 @@ import numpy as np
 from jaxscout._report.result import Result
 from jaxscout._report.summary import Summary, printable, scalar_columns
 from jaxscout._storage import records
-from jaxscout._storage.migrations import Record
+from jaxscout._storage.schema import Record
 from jaxscout.diagnostics import ess_bulk, rhat
 
 _SHOWN_SETS, _SHOWN_PARAMETERS = 10, 3

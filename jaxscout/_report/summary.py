@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxscout._density.layout import element_names, named_leaves
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout._plan.checks import MIN_DRAWS
 from jaxscout.base import PyTree
 from jaxscout.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat

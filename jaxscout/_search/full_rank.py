@@ -32,7 +32,7 @@ _MAX_PULL = 1e15
 
 
 class GaussianFit(NamedTuple):
-    """`log_mass` estimates a lower bound of the log mass around. `height` and `widths` are at the point.
+    """`log_mass` estimates a lower bound of the log mass around. `height` is that of the first point.
 
     `top` is the height that a Gaussian of this mass would have, and `slack` is how short the bound may be.
     """
@@ -45,7 +45,6 @@ class GaussianFit(NamedTuple):
     is_stationary: Array
     height_at_mean: Array
     height: Array
-    widths: Array
     num_evaluations: Array
 
 
@@ -90,33 +89,19 @@ def most_evaluations(plan: SurveyPlan, dim: int) -> int:
     return num_bisections(np.float64) * (2 * dim + 1) + _MAX_ITERATIONS * (2 * plan.num_fit_pairs + 1)
 
 
-def fit_full_rank(
-    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric, is_wanted: Numeric
-) -> GaussianFit:
+def fit_full_rank(plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric) -> GaussianFit:
     """Fit from `point`, beginning with `inflation` times the widths probed there."""
     widths, side, height = probe_widths(density, point)
     scales = inflation * xp.where(side == 0, widths, _WALL_WIDTH * widths)
     spent = num_bisections(point.dtype) * (2 * len(point) + 1)
-    return refine(
-        plan,
-        density,
-        point + side * widths * _WALL_OFFSET,
-        xp.diag(scales),
-        (height, widths, spent),
-        is_wanted,
-    )
+    return refine(plan, density, point + side * widths * _WALL_OFFSET, xp.diag(scales), height, spent)
 
 
 def refine(
-    plan: SurveyPlan,
-    density: Density,
-    point: Numeric,
-    cholesky: Numeric,
-    probed: tuple[Numeric, Numeric, Numeric],
-    is_wanted: Numeric,
+    plan: SurveyPlan, density: Density, point: Numeric, cholesky: Numeric, height: Numeric, spent: Numeric
 ) -> GaussianFit:
-    """From the Gaussian at `point`. The height and the widths were `probed` at the scout, at some cost."""
-    dim, (height, widths, spent) = len(point), probed
+    """From the Gaussian at `point`. Its scout has this `height`, and has `spent` some evaluations."""
+    dim = len(point)
     design, negligible = _design(dim, plan.num_fit_pairs), plan.fit_tolerance
 
     def iterate(carry: tuple[_Fit, Array, Array]) -> tuple[_Fit, Array, Array]:
@@ -145,12 +130,14 @@ def refine(
         curvature=xp.eye(dim, dtype=point.dtype),
     )
     best, _, num_iterations = while_loop(
-        lambda carry: (carry[1] > _LEAST_RATE) & (carry[2] < _MAX_ITERATIONS) & is_wanted,
+        lambda carry: (carry[1] > _LEAST_RATE) & (carry[2] < _MAX_ITERATIONS),
         iterate,
         (unmeasured, xp.ones_like(height), xp.zeros((), xp.int32)),
     )
     # A support so thin that no fit could be measured still gets a chart, with a cautious mass.
-    log_mass = xp.where(xp.isfinite(best.log_mass), best.log_mass, height + xp.log(widths).sum() - dim - 10)
+    log_mass = xp.where(
+        xp.isfinite(best.log_mass), best.log_mass, height + log_determinant(cholesky) - dim - 10
+    )
     num_evaluations = spent + num_iterations * (design.shape[1] + 1)
     return GaussianFit(
         mean=wrap(best.mean, density.periods),
@@ -161,6 +148,5 @@ def refine(
         is_stationary=(xp.sum(best.score**2) < negligible) & xp.isfinite(best.log_mass),
         height_at_mean=best.height,
         height=height,
-        widths=widths,
         num_evaluations=num_evaluations,
     )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.latents import Latents, conditional
+from jaxscout._mixture.latents import Latents, conditional
 from jaxscout._plan.search import MOST_HYPERPARAMETERS
 from jaxscout.base import Numeric
 

@@ -37,6 +37,7 @@ class _Search(NamedTuple):
     """
 
     climb: Climb
+    is_plain: Array
     leap: Array
     scores: Array
     direction: Array
@@ -73,21 +74,24 @@ def climb(
     max_iterations: Numeric,
     least_active: float = 0.0,
     least_gain: float = 0.0,
+    is_plain: Numeric = False,
 ) -> tuple[Climb, Numeric]:
     """Ascend from `starts` (d, n), preconditioned by the Cholesky factor `metric`, and count evaluations.
 
     A start with no density backs off toward its origin, which should have some. The climb ends once no more
     than the share `least_active` are still under way. A lane stalls when a step fails that promised less than
-    `least_gain`, since rounding can hide so little.
+    `least_gain`, since rounding can hide so little. A lane that `is_plain` does without the metric.
     """
 
     def iterate(search: _Search, is_active: Numeric) -> _Search:
         now = search.climb
         has_landed = xp.isfinite(now.heights)
         step = search.length * search.direction
-        points = now.points + xp.where(has_landed, matmul(metric, step), search.length * search.leap)
+        stride = xp.where(search.is_plain, step, matmul(metric, step))
+        points = now.points + xp.where(has_landed, stride, search.length * search.leap)
         heights, raw_scores = density.values_and_scores(points, is_active)
-        scores = finite_or_zero(matmul(metric.T, finite_or_zero(raw_scores)))
+        scores = finite_or_zero(raw_scores)
+        scores = finite_or_zero(xp.where(search.is_plain, scores, matmul(metric.T, scores)))
         is_better = (
             is_active
             & xp.isfinite(heights)
@@ -130,13 +134,21 @@ def climb(
             points, heights_kept, now.is_converged | is_level, now.has_stalled | has_stalled, is_infinite
         )
         return _Search(
-            climb, search.leap, scores, direction, xp.minimum(length, _LONGEST_STEP), scale, *memory
+            climb,
+            search.is_plain,
+            search.leap,
+            scores,
+            direction,
+            xp.minimum(length, _LONGEST_STEP),
+            scale,
+            *memory,
         )
 
     zeros, ones, no = xp.zeros_like(starts), xp.ones_like(starts[0]), xp.zeros(starts.shape[1], bool)
     history = xp.zeros((_MEMORY, *starts.shape), starts.dtype)
     unplaced = _Search(
         Climb(points=origins, heights=-xp.inf * ones, is_converged=no, has_stalled=no, is_infinite=no),
+        is_plain=no | is_plain,
         leap=starts - origins,
         scores=zeros,
         direction=zeros,

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from jaxscout._atlas.symmetry.group import permuted
 from jaxscout._numerics.arrays import wrap
+from jaxscout._symmetry.group import permuted
 
 # Scaling commutes with every signed permutation, so these probes need no coordinate to be matched.
 _SCALINGS = (0.7, 0.9, 0.97, 1.1)

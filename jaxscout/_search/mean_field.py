@@ -88,9 +88,7 @@ def most_evaluations() -> int:
     return (len(_PROBE_STRIDES) + _MAX_CLIMBS * _ITERATIONS_PER_CLIMB) * 2 * MEAN_FIELD_PAIRS + _NUM_FRESH + 2
 
 
-def fit_mean_field(
-    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric, is_wanted: Numeric
-) -> GaussianFit:
+def fit_mean_field(plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric) -> GaussianFit:
     """As `fit_full_rank`."""
     dim, design = len(point), antithetic_signs(len(point), MEAN_FIELD_PAIRS)
     widths, num_probes = probe_widths_by_scores(density, point)
@@ -119,9 +117,7 @@ def fit_mean_field(
         zero,
         zero,
     )
-    column, _, is_done, _, count = while_loop(
-        lambda now: ~now[2] & (now[3] < _MAX_CLIMBS) & is_wanted, climb_on, start
-    )
+    column, _, is_done, _, count = while_loop(lambda now: ~now[2] & (now[3] < _MAX_CLIMBS), climb_on, start)
     mean, scales = column[:dim, 0], xp.exp(_held(column[dim:, 0]))
 
     # The fit has adapted to its own points, so fresh ones measure it.
@@ -142,6 +138,5 @@ def fit_mean_field(
         is_stationary=is_done & is_measured,
         height_at_mean=values[-2],
         height=values[-1],
-        widths=widths,
         num_evaluations=(num_probes + count) * design.shape[1] + len(values),
     )

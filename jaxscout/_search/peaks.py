@@ -4,25 +4,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Charts, blank_charts, set_chart, take
-from jaxscout._atlas.mixture import squares_in_all, whiten
-from jaxscout._atlas.symmetry.group import Symmetry, inside_share, log_order
-from jaxscout._density.host import Density
-from jaxscout._numerics.arrays import matmul, select, wrap
+from jaxscout._mixture.charts import Charts, blank_charts, joined, set_chart, take
+from jaxscout._mixture.distribution import whiten
 from jaxscout._numerics.backend import put, xp
-from jaxscout._numerics.factors import inverse, log_determinant, variances
+from jaxscout._numerics.factors import rank_of, variances
 from jaxscout._plan.search import (
-    CLEAR_DIFFERENCE,
     CLEAR_SQUARED,
     KEPT_LOG_MASS,
     NOTABLE_LOG_MASS,
     SAME_HEIGHT,
+    SUCCESSES_PER_LOW_PEAK,
     TOP_SQUARED,
 )
-from jaxscout._plan.sizes import DENSE_DIM, LANES, SurveyPlan
-from jaxscout._search.full_rank import GaussianFit, fit_full_rank, refine
-from jaxscout._search.mean_field import fit_mean_field
-from jaxscout._search.valleys import valley_depth
+from jaxscout._plan.sizes import DENSE_DIM, SurveyPlan
+from jaxscout._search.fitting import Summit
+from jaxscout._search.full_rank import GaussianFit
 from jaxscout.base import Array, Numeric
 
 
@@ -44,8 +40,8 @@ class Peaks(NamedTuple):
     """One row for each peak. Traced, there is spare room, whose `log_masses` are -inf.
 
     A mass is a lower bound, and a rough fit's may be short by its `slacks`. A peak that is no summit lies on
-    a slope, where its scout and its fit stalled. One that was `found_in_wave` 0 was not found by searching.
-    Under the charts' symmetry, a mass is that of all the copies.
+    a slope, where its scout and its fit stalled. One that was `found_in_wave` 0 was known already, or is
+    part of another's mode. Under a symmetry, a mass is that of all the copies.
     """
 
     charts: Charts
@@ -82,6 +78,27 @@ class Peaks(NamedTuple):
     @property
     def heaviest(self) -> Numeric:
         return xp.argmax(self.log_masses)
+
+    @property
+    def widths(self) -> Numeric:
+        """Along each axis, of the first that was found."""
+        return variances(self.charts.whiteners[0].mT) ** -0.5
+
+    def take(self, slots: np.ndarray) -> "Peaks":
+        charts = take(self.charts, slots)._replace(num_used=np.int32(len(slots)))
+        return Peaks(charts, *(field[slots] for field in self[1:]))
+
+    def kept(self) -> "Peaks":
+        """On the host, in the order of `as_charts`."""
+        order = np.argsort(-self.log_masses)
+        return self.take(order[self.is_kept[order]])
+
+    def with_spare_row(self) -> "Peaks":
+        charts, dim = self.charts, self.locations.shape[1]
+        spare = blank_peaks(1, dim, self.locations.dtype, charts.periods, rank_of(charts.choleskys))
+        return Peaks(
+            joined(charts, spare.charts), *map(np.concatenate, zip(self[1:], spare[1:], strict=True))
+        )
 
     def fill(self, plan: SurveyPlan) -> Numeric:
         """Whether the notable ones fill their half of the room for charts. The rest is for warm-up's."""
@@ -124,70 +141,21 @@ def explains(peaks: Peaks, index: Numeric, scouts: Scouts) -> Array:
     return is_below & ~(scouts.is_converged & (squares > CLEAR_SQUARED) & (len(scouts.points) > DENSE_DIM))
 
 
-def fit_gaussian(
-    plan: SurveyPlan, density: Density, point: Numeric, inflation: Numeric = 1.0, is_wanted: Numeric = True
-) -> GaussianFit:
-    """A full-rank iteration costs in proportion to the dimension, so a mean-field fit may go first.
+def count_alone(scouts: Scouts, peaks: Peaks) -> Array:
+    """The scouts that converged at a height which no other reached, and so on a peak of their own.
 
-    Traced, a fit that is not wanted takes no iteration.
+    Far below the top, such peaks hint at unseen mass only if they are common beside the climbs to the top.
     """
-    inflation = xp.asarray(inflation, point.dtype)
-    if not plan.begins_mean_field:
-        return fit_full_rank(plan, density, point, inflation, is_wanted)
-    rough = fit_mean_field(plan, density, point, inflation, is_wanted)
-    if plan.rank is not None:
-        return rough
-    return refine(
-        plan,
-        density,
-        rough.mean,
-        xp.diag(rough.cholesky.scales),
-        (rough.height, rough.widths, rough.num_evaluations),
-        is_wanted,
-    )
+    heights = xp.sort(xp.where(scouts.is_converged, scouts.heights, -xp.inf))
+    gaps = xp.diff(heights, prepend=-xp.inf, append=xp.inf)
+    is_alone = xp.isfinite(heights) & (xp.minimum(gaps[:-1], gaps[1:]) >= height_tolerance(heights))
+    top = xp.maximum(xp.nanmax(scouts.heights), peaks.heights.max(initial=-xp.inf))
+    num_successes = xp.sum((scouts.origins < 0) & (scouts.heights > top + NOTABLE_LOG_MASS))
+    num_low = xp.sum(is_alone & (heights < top + 2 * KEPT_LOG_MASS))
+    return is_alone.sum() - xp.minimum(num_low, num_successes // SUCCESSES_PER_LOW_PEAK)
 
 
-def refit_gaussian(plan: SurveyPlan, density: Density, mean: Numeric, cholesky: Numeric) -> GaussianFit:
-    """On the host, from a fit to a like density. The two share their points, so their difference is exact."""
-    if plan.rank is not None:
-        return fit_mean_field(plan, density, mean, 1.0, True)
-    fit = refine(
-        plan, density, mean, cholesky, (xp.zeros((), mean.dtype), np.sqrt(variances(cholesky)), 0), True
-    )
-    return fit._replace(height=fit.height_at_mean)
-
-
-def twin_of(plan: SurveyPlan, density: Density, charts: Charts, fit: GaussianFit) -> tuple[Array, Array]:
-    """The chart that is likeliest to describe the same peak as a fit, and whether it does."""
-    squares, dim = squares_in_all(charts, fit.mean), len(fit.mean)
-    if plan.rank is not None:
-        twin = xp.argmin(squares)
-        depth = valley_depth(density, (fit.mean, charts.means[twin]), (fit.cholesky, charts.choleskys[twin]))
-        return twin, xp.isfinite(squares[twin]) & (depth < CLEAR_DIFFERENCE)
-    # Two fits of one peak differ a little along every axis, so the allowance grows with the dimension.
-    is_alike = xp.abs(charts.log_volumes - log_determinant(fit.cholesky)) < 0.5 + dim / 4
-    twin = xp.argmin(xp.where(is_alike, squares, xp.inf))
-    return twin, is_alike[twin] & (squares[twin] < 1 + dim / 4)
-
-
-def summit_of(
-    fit: GaussianFit, point: Numeric, is_converged: Numeric, periods: Numeric | None
-) -> tuple[Array, Array, Array]:
-    """The location and height of the peak that was fitted from a scout's point, and whether it is
-    a summit.
-    """
-    square = xp.sum(matmul(inverse(fit.cholesky), wrap(point - fit.mean, periods)[:, None]) ** 2)
-    # A scout that the fit has left behind, or that towers over it, was not on this peak.
-    is_on_peak = (
-        is_converged & (square < TOP_SQUARED + len(point)) & (fit.height < fit.top + CLEAR_DIFFERENCE)
-    )
-    location, height = select(
-        is_on_peak | ~xp.isfinite(fit.height_at_mean), (point, fit.height), (fit.mean, fit.height_at_mean)
-    )
-    return location, xp.minimum(height, fit.top + CLEAR_DIFFERENCE), fit.is_stationary | is_on_peak
-
-
-def with_peak(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple, wave: Numeric) -> Peaks:
+def with_peak(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: Summit, wave: Numeric) -> Peaks:
     """With a new peak in one row. A slot past the end changes nothing."""
     location, height, is_summit = summit
     rows = location, height, fit.log_mass, fit.slack, is_summit, 0, wave
@@ -198,47 +166,8 @@ def with_peak(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple, wave
     return Peaks(charts, *(put(field, slot, row) for field, row in zip(peaks[1:], rows, strict=True)))
 
 
-def log_copies(symmetry: Symmetry | None, mean: Numeric, cholesky: Numeric, periods: Numeric | None) -> float:
-    """On the host: how many distinct copies a Gaussian has, where those that overlap count in part."""
-    if symmetry is None:
-        return 0.0
-    normals = np.random.default_rng(0).standard_normal((len(mean), LANES), np.float32)
-    return log_order(symmetry) + np.log(inside_share(symmetry, mean, cholesky @ normals, periods))
-
-
-def folded(peaks: Peaks, symmetry: Symmetry) -> Peaks:
-    """On the host, under a larger group: of the peaks that it makes one, the heaviest stands for all."""
-    old, charts = peaks.charts, peaks.charts._replace(symmetry=symmetry)
-    kept: list[int] = []
-    masses, finders = peaks.log_masses.copy(), peaks.num_finders.copy()
-    for slot in np.argsort(-peaks.log_masses):
-        squares = squares_in_all(charts, charts.means[slot])[kept]
-        if squares.min(initial=np.inf) < 1 + len(charts.means[slot]) / 4:
-            finders[kept[squares.argmin()]] += finders[slot]
-            continue
-        kept.append(slot)
-        gaussian = charts.means[slot], charts.choleskys[slot], charts.periods
-        masses[slot] += log_copies(symmetry, *gaussian) - log_copies(old.symmetry, *gaussian)
-    peaks, slots = peaks._replace(log_masses=masses, num_finders=finders), np.array(kept, int)
-    return Peaks(
-        take(charts, slots)._replace(num_used=np.int32(len(kept))), *(field[slots] for field in peaks[1:])
-    )
-
-
-def unfolded(peaks: Peaks) -> Peaks:
-    """On the host, with each peak standing for itself alone."""
-    charts = peaks.charts
-    gaussians = (
-        (charts.means[slot], charts.choleskys[slot], charts.periods) for slot in range(len(peaks.heights))
-    )
-    copies = np.array(
-        [log_copies(charts.symmetry, *gaussian) for gaussian in gaussians], peaks.log_masses.dtype
-    )
-    return peaks._replace(charts=charts._replace(symmetry=None), log_masses=peaks.log_masses - copies)
-
-
-def improved(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: tuple) -> Peaks:
-    """With whatever a second fit of a known peak does better. A slot past the end changes nothing."""
+def improved(peaks: Peaks, slot: Numeric, fit: GaussianFit, summit: Summit) -> Peaks:
+    """With whatever a second fit of a known peak does better."""
     (location, height, is_summit), room = summit, len(peaks.heights)
     heavier = xp.where(fit.log_mass > peaks.log_masses[slot], slot, room)
     higher = xp.where(height > peaks.heights[slot], slot, room)

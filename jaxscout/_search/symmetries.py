@@ -11,8 +11,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.symmetry.generating import generated, orbit
-from jaxscout._atlas.symmetry.group import (
+from jaxscout._density.host import Differences
+from jaxscout._numerics.arrays import finite_or_zero, wrap
+from jaxscout._plan.search import (
+    CLEAR_DIFFERENCE,
+    CLEAR_SQUARED,
+    LEAST_INSIDE,
+    LIKENESS,
+    MOST_COMPARED,
+    MOST_FAILURES,
+    MOST_MATCHED,
+)
+from jaxscout._plan.sizes import SurveyPlan
+from jaxscout._search.colouring import Colouring, element_between
+from jaxscout._search.fitting import fit_gaussian
+from jaxscout._search.matching import match
+from jaxscout._search.mean_field import probe_widths_by_scores
+from jaxscout._search.widths import probe_widths
+from jaxscout._symmetry.generating import generated, orbit
+from jaxscout._symmetry.group import (
     Simplexes,
     Symmetry,
     identity,
@@ -22,16 +39,6 @@ from jaxscout._atlas.symmetry.group import (
     lowered,
     permuted,
 )
-from jaxscout._numerics.arrays import finite_or_zero, wrap
-from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED
-from jaxscout._plan.sizes import SurveyPlan
-from jaxscout._plan.symmetry import LEAST_INSIDE, LIKENESS, MOST_COMPARED, MOST_FAILURES, MOST_MATCHED
-from jaxscout._search.colouring import Colouring, element_between
-from jaxscout._search.differences import Differences
-from jaxscout._search.matching import match
-from jaxscout._search.mean_field import probe_widths_by_scores
-from jaxscout._search.peaks import fit_gaussian
-from jaxscout._search.widths import probe_widths
 from jaxscout.base import Numeric
 
 _NUM_TRIED = 256
@@ -213,8 +220,11 @@ class _Finder:
             * _TEST_SPREADS
             / 2
         )
+        # Separate modes are additive near each one, so one step goes all the way to the copy.
+        point = self.points[:, [index]]
+        steps[:, :1] = lowered(self.simplexes, permuted(element, lifted(self.simplexes, point))) - point
         one, other = (steps * side[: len(steps), None] for side in (first, second))
-        points = self.points[:, [index]] + np.concatenate([one + other, one, other, 0 * steps], axis=1)
+        points = point + np.concatenate([one + other, one, other, 0 * steps], axis=1)
         values = self.density.values(points.astype(self.points.dtype)).reshape(4, -1)
         interactions = np.abs(np.array([1, -1, -1, 1]) @ values)
         return bool(

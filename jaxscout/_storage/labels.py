@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 
 _CALENDAR = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}
 

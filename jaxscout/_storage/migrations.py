@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
-Record = dict[str, Any]
+from jaxscout._mixture.charts import Charts
+from jaxscout._numerics.backend import on_host
+from jaxscout._numerics.factors import variances
+from jaxscout._storage import trees
+from jaxscout._storage.schema import Record, unpack
+from jaxscout._symmetry.group import Pivots
 
 VERSION = 4
 # In a run's description: the features that came after it began.
@@ -81,9 +86,9 @@ _RENAMED = {
 }
 
 
-def _renamed(name: str) -> str:
-    old = next((old for old in _RENAMED if name.startswith(old)), None)
-    return name if old is None else _RENAMED[old] + name.removeprefix(old)
+def _renamed(name: str, beginnings: dict[str, str]) -> str:
+    old = next((old for old in beginnings if name.startswith(old)), None)
+    return name if old is None else beginnings[old] + name.removeprefix(old)
 
 
 def _from_version_2(record: Record) -> Record:
@@ -94,7 +99,7 @@ def _from_version_2(record: Record) -> Record:
         return {}
     if "counts" not in record:
         return record
-    record = {_renamed(name): value for name, value in record.items()}
+    record = {_renamed(name, _RENAMED): value for name, value in record.items()}
     if "states/log_atlas" in record:
         for name in ("points", "logdensity", "log_atlas"):
             record[f"states/chains.{name}"] = record.pop(f"states/{name}")
@@ -141,17 +146,66 @@ _BLANK_METER = {
 }
 
 
+_REGROUPED = {
+    "frozen/charts.symmetry.": "frozen/parameters.coordinates.symmetry.",
+    "frozen/charts.factored.": "frozen/parameters.factored.",
+    "frozen/charts.": "frozen/parameters.charts.",
+    "frozen/reparameterisation.": "frozen/parameters.coordinates.reparameterisation.",
+    "frozen/peaks.": "frozen/survey.peaks.",
+    "frozen/examined": "frozen/survey.examined",
+    "frozen/is_search_cut": "frozen/survey.is_cut",
+    "frozen/num_sweeps": "frozen/num_stages",
+}
+
+
+def _pivots(weights: np.ndarray, means: np.ndarray, factors: Any) -> Pivots:
+    """Version 3 aligned each point with each chart, so its charts are the pivots of a symmetry."""
+    with on_host():
+        return Pivots(means[weights > 0].T, variances(factors[np.flatnonzero(weights > 0)]).T)
+
+
+def _frozen_of_version_3(record: Record) -> Record:
+    record = {_renamed(name, _REGROUPED): value for name, value in record.items()}
+    record["frozen/survey.num_modes"] = np.int64(1)
+    if "frozen/parameters.coordinates.symmetry.exchanges.elements" in record:
+        pivots = _pivots(*unpack(record, "frozen", Charts, "parameters.charts.")[:3])
+        record |= {
+            f"frozen/parameters.coordinates.symmetry.pivots.{name}": field
+            for name, field in pivots._asdict().items()
+        }
+    if "frozen/tuning.block_evaluations" in record:
+        # One more finds the score after the block jumps.
+        record["frozen/tuning.block_evaluations"] = record["frozen/tuning.block_evaluations"] + 1
+    record["frozen/tuning.num_leapfrog_steps"] = record["frozen/tuning.num_leapfrog_steps"].clip(1)
+    return record
+
+
+def _result_of_version_3(record: Record) -> Record:
+    record = dict(record)
+    fields = trees.decode(from_json(record["result"]), record)
+    if (diverging := fields.pop("_diverging", None)) is not None:
+        fields["stats"] = {"diverging": diverging} | fields["stats"]
+    (fields.get("_learnt") or {}).pop("cost", None)
+    if symmetry := (parameters := fields["parameters"]).get("symmetry"):
+        parameters["symmetry"] = symmetry._replace(pivots=_pivots(*parameters["atlas"][:3]))
+    if "factored" in parameters:
+        parameters["block_evaluations"] = parameters["block_evaluations"] + 1
+    record["result"] = as_json(trees.encode(fields, record))
+    return record
+
+
 def _from_version_3(record: Record) -> Record:
-    """Version 4 has a `dtype`, guards against rounding error, and keeps divergences in a result's stats."""
+    """Version 4 has another warm-up, a `dtype`, a guard against rounding error, and pivots in a symmetry."""
     if "run" in record:
         run = from_json(record["run"])
         predates = ["dtype"] + ["angles"] * ("set of periodic parameters" not in run)
         return record | {"run": as_json(_BEFORE_KEYWORDS | run | {PREDATES: predates})}
     if "result" in record:
-        fields = dict(from_json(record["result"])["dict"])
-        if (diverging := fields.pop("_diverging", None)) is not None:
-            fields["stats"]["dict"].insert(0, ["diverging", diverging])
-        return record | {"result": as_json({"dict": list(fields.items())})}
+        return _result_of_version_3(record)
+    if "warmup/peaks.heights" in record:
+        return {}
+    record = {name: value for name, value in record.items() if name != "states/chains.log_atlas"}
+    record = _frozen_of_version_3(record) if "frozen/peaks.heights" in record else record
     return _BLANK_METER | record if "meter/num_evaluations" in record else record
 
 

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxscout._storage.migrations import PREDATES, Record, from_json
+from jaxscout._density.host import HostDensity
+from jaxscout._moves.chains import Chains, Parameters
+from jaxscout._storage.migrations import PREDATES, from_json
+from jaxscout._storage.schema import Record
 
 
 def predates_angles(stored: dict[str, Any] | None) -> bool:
@@ -35,3 +38,18 @@ def comparable_probes(
         probes, values = probes[: len(probes) // 2], values[: len(probes) // 2]
     is_kept = np.isfinite(evaluate(probes)) if is_model and "constants" not in manifest else slice(None)
     return probes[is_kept], values[is_kept]
+
+
+def completed(chains: Chains, parameters: Parameters, density: HostDensity) -> Chains:
+    """With the scores and the frames, which such a run's chains did not keep."""
+    coordinates = parameters.coordinates
+    if (chains.scores is not None) == density.has_scores and (chains.frames is None) == (
+        coordinates.symmetry is None
+    ):
+        return chains
+    points, _, frames = coordinates.enter(
+        coordinates.leave(chains.points)[0], chains.logdensity, density.periods
+    )
+    # A cap that has been reached must not take the chains' densities away.
+    with density.meter.within(np.inf):
+        return parameters.chains_at(density, points, frames)

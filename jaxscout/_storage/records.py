@@ -23,7 +23,7 @@ from typing import BinaryIO
 import numpy as np
 
 from jaxscout._storage import migrations
-from jaxscout._storage.migrations import Record
+from jaxscout._storage.schema import Record
 
 _MAGIC = b"JAXSCOUT"
 _HEADER = struct.Struct("<8sIQ")

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxscout._density.layout import named_leaves
 from jaxscout._numerics.low_rank import LowRank
-from jaxscout._storage.migrations import Record
 from jaxscout.base import PyTree
+
+Record = dict[str, Any]
 
 
 def pack(**trees: PyTree) -> Record:
@@ -36,7 +37,7 @@ def _tuple_class(hint: Any, stored: set[str]) -> Any:
     return min(kinds, key=lambda kind: len(stored ^ set(kind._fields)), default=None)
 
 
-def _field(record: Record, name: str, hint: Any) -> PyTree:
+def _field(record: Record, name: str, hint: Any, is_optional: bool = False) -> PyTree:
     if name in record:
         return record[name]
     stored = _stored_fields(record, name)
@@ -50,21 +51,24 @@ def _field(record: Record, name: str, hint: Any) -> PyTree:
         parts = (record[f"{name}.{part}"] for part in ("scales", "directions", "stretches"))
         # The inverse of a low-rank factor is held as a transpose.
         return LowRank(*parts, is_transposed=name.endswith("whiteners"))  # type: ignore[misc]
-    if type(None) not in typing.get_args(hint):
+    if type(None) not in typing.get_args(hint) and not is_optional:
         raise KeyError(f"The stored field {name!r} is missing: a change of format needs a migration.")
     return None
 
 
 def _named_tuple(record: Record, prefix: str, kind: Any) -> PyTree:
-    return kind(*(_field(record, prefix + name, hint) for name, hint in typing.get_type_hints(kind).items()))
+    hints, defaults = typing.get_type_hints(kind), kind._field_defaults
+    return kind(
+        *(_field(record, prefix + name, hints[name], defaults.get(name, 0) is None) for name in hints)
+    )
 
 
-def unpack(record: Record, part: str, form: Any) -> PyTree:
+def unpack(record: Record, part: str, form: Any, prefix: str = "") -> PyTree:
     """`form` is a class of named tuple, whose annotations give the structure, or else a tree like the stored
     one.
     """
     if isinstance(form, type):
-        return _named_tuple(record, f"{part}/", form)
+        return _named_tuple(record, f"{part}/{prefix}", form)
     return jax.tree.unflatten(
         jax.tree.structure(form), [record[f"{part}/{path}"] for path in named_leaves(form)]
     )

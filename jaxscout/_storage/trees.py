@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import Atlas, LowRankAtlas
-from jaxscout._atlas.factored import FactoredAtlas
-from jaxscout._atlas.latents import Latents
-from jaxscout._atlas.reparameterisation.layers import Layer, Reparameterisation
-from jaxscout._atlas.symmetry.group import Choice, Simplexes, Symmetry
 from jaxscout._density.bounds import Box
 from jaxscout._density.layout import named_leaves
+from jaxscout._map.layers import Layer, Reparameterisation
+from jaxscout._mixture.charts import Atlas, LowRankAtlas
+from jaxscout._mixture.factored import FactoredAtlas
+from jaxscout._mixture.latents import Latents
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._storage.labels import decode_label, encode_label
+from jaxscout._symmetry.group import Choice, Pivots, Simplexes, Symmetry
 from jaxscout._tempering.ladder import Ladder
 from jaxscout.base import PyTree
 from jaxscout.kernels._bank import Bank
@@ -32,6 +32,7 @@ _OWN_TUPLES = {
         Latents,
         Symmetry,
         Choice,
+        Pivots,
         Simplexes,
         Reparameterisation,
         *typing.get_args(Layer),

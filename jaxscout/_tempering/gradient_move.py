@@ -10,14 +10,19 @@ from jaxscout._numerics.noise import fold
 from jaxscout._plan.sizes import SMCPlan
 from jaxscout._plan.tempering import NUM_ISLANDS, SMC_LEAPFROG_STEPS
 from jaxscout._tempering import smc
-from jaxscout._tempering.metric import fisher_factors, retuned_step_size
-from jaxscout._tempering.moves import difference_move, differences, hamiltonian_move
+from jaxscout._tempering.moves import (
+    difference_move,
+    differences,
+    fisher_factors,
+    hamiltonian_move,
+    retuned_step_size,
+)
 from jaxscout._tempering.path import Logistic, Particles, tempered_scores
-from jaxscout._tempering.smc import Move, Population, resampled
+from jaxscout._tempering.smc import Population, Renewal, resampled
 from jaxscout.base import Array, Numeric
 
 
-def gradient_move(plan: SMCPlan, density: Density, reference: Logistic) -> Move:
+def gradient_move(plan: SMCPlan, density: Density, reference: Logistic) -> Renewal:
     """It keeps its step size from stage to stage."""
 
     def move(rng_key: Any, population: Population, step_size: Numeric) -> tuple[Population, Numeric]:
@@ -68,5 +73,5 @@ def anneal(
     return fori_loop(len(betas), to_next_stop, (population, stopped, xp.asarray(2 * dim**-0.25, dtype)))
 
 
-def evaluations_of(plan: SMCPlan, population: Population) -> Numeric:
+def annealing_evaluations(plan: SMCPlan, population: Population) -> Numeric:
     return plan.num_particles + population.num_stages * plan.evaluations_per_stage

@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._atlas import mixture
-from jaxscout._atlas.chains import Chains
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.jumps import jump
 from jaxscout._density.host import Density
-from jaxscout._numerics.backend import cond, fori_loop, put_rows, xp
+from jaxscout._map.density import mapped
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._mixture.distribution import log_mixture
+from jaxscout._moves.chains import Chains, Parameters
+from jaxscout._moves.jump import JUMP
+from jaxscout._moves.step import make_move
+from jaxscout._numerics.arrays import select
+from jaxscout._numerics.backend import Steps, cond, fori_loop, put_rows, xp
 from jaxscout._numerics.bridge import overlaps
 from jaxscout._numerics.metropolis import MetropolisInfo, decide
 from jaxscout._numerics.noise import fold, uniforms
-from jaxscout._numerics.steps import Steps
 from jaxscout._plan.charting import BLOCK
 from jaxscout._tempering.moves import difference_move, hamiltonian_move
 from jaxscout._tempering.path import Logistic, Particles, particles_at
@@ -68,7 +70,7 @@ class LadderSums(NamedTuple):
 
 
 class Row(NamedTuple):
-    """The cold rung after a ladder_step."""
+    """The cold rung after a step."""
 
     points: Numeric
     logdensity: Numeric
@@ -104,13 +106,19 @@ def merged(first: Any, second: Any) -> Any:
 
 
 def _jump(
-    rng_key: Any, density: Density, reference: Logistic, charts: Charts, particles: Particles
+    rng_key: Any, density: Density, reference: Logistic, jumps: Parameters, particles: Particles
 ) -> tuple[Particles, MetropolisInfo, Array, Array]:
     """On the cold rung. Also returns ``log p - log q`` before it, and at the proposal or NaN."""
-    points, logdensity = particles.points[0], particles.logdensity[0]
-    chains = Chains(points, logdensity, mixture.log_mixture(charts, points))
-    moved, info, log_weight = jump(rng_key, density, charts, chains)
-    cold = Particles(moved.points, moved.logdensity, reference.logdensity(moved.points))
+    cold = jax.tree.map(lambda leaf: leaf[0], particles)
+    points, logdensity, frames = jumps.coordinates.enter(cold.points, cold.logdensity, density.periods)
+    chains = Chains(points, logdensity, None, frames, log_mixture(jumps.charts, points))
+    moved, _, info, log_weight = make_move(rng_key, (JUMP,), 0, density, jumps, None, chains)
+    points, log_jacobian = jumps.coordinates.leave(moved.points, moved.frames)
+    cold = select(
+        info.is_accepted,
+        Particles(points, moved.logdensity - log_jacobian, reference.logdensity(points)),
+        cold,
+    )
     particles = jax.tree.map(lambda new, old: xp.concatenate([new[None], old[1:]]), cold, particles)
     return particles, info, logdensity - chains.log_atlas, log_weight
 
@@ -120,7 +128,7 @@ def ladder_step(
     density: Density,
     ladder: Ladder,
     num_leapfrog_steps: Numeric,
-    charts: Charts | None,
+    jumps: Parameters | None,
     log_ratio_guesses: Numeric,
     rungs: Rungs,
     is_odd: bool,
@@ -147,8 +155,8 @@ def ladder_step(
         sums = sums._replace(hmc_rates=infos.acceptance_rate)
     info = jax.tree.map(lambda leaf: leaf[0], infos)
     at_cold, at_atlas = xp.full((2, count), xp.nan, dtype)
-    if is_odd and charts is not None:
-        particles, jumped, at_cold, at_atlas = _jump(fold(rng_key, 1), density, reference, charts, particles)
+    if is_odd and jumps is not None:
+        particles, jumped, at_cold, at_atlas = _jump(fold(rng_key, 1), density, reference, jumps, particles)
         info = merged(info, jumped)
         sums = sums._replace(jump_rate=jumped.acceptance_rate)
 
@@ -190,16 +198,17 @@ def ladder_step(
 
 
 def evaluations_per_pair(num_rungs: int, num_leapfrog_steps: Numeric, has_jumps: bool) -> Numeric:
-    """For one ladder, in an even and an odd ladder_step."""
+    """For one ladder, in an even and an odd step."""
     return num_rungs * (num_leapfrog_steps + 3) + 2 + has_jumps
 
 
 class LadderKernel(NamedTuple):
-    """What a sweep holds fixed. Without `charts`, the cold rung does not jump."""
+    """What a sweep holds fixed. The cold rung `jumps` by an atlas, if there is one."""
 
     ladder: Ladder
-    charts: Charts | None
+    jumps: Parameters | None
     log_ratio_guesses: Numeric
+    reparameterisation: Reparameterisation = Reparameterisation()
 
 
 def sweep_ladder(
@@ -211,7 +220,8 @@ def sweep_ladder(
     steps: Steps,
 ) -> tuple[Rungs, Row, LadderSums]:
     """A kept row's flags tell of any of its steps."""
-    (ladder, charts, log_ratio_guesses), (first_step, num_draws, thin, _) = kernel, steps
+    (ladder, jumps, log_ratio_guesses, reparameterisation), (first_step, num_draws, thin, _) = kernel, steps
+    density = mapped(density, reparameterisation)
     rungs = density.placement.spread(rungs)
     num_rungs, _, count = rungs.particles.points.shape
     zeros, no = xp.zeros_like(rungs.particles.logdensity[0]), xp.zeros(count, bool)
@@ -224,7 +234,7 @@ def sweep_ladder(
             density,
             ladder,
             num_leapfrog_steps,
-            charts,
+            jumps,
             log_ratio_guesses,
             rungs,
         )

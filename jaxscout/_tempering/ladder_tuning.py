@@ -9,19 +9,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.mixture import log_mixture
 from jaxscout._density.host import Density
-from jaxscout._numerics.backend import cond, put, xp
-from jaxscout._numerics.steps import Steps
+from jaxscout._mixture.distribution import log_mixture
+from jaxscout._moves.chains import Parameters
+from jaxscout._numerics.backend import Steps, cond, put, xp
 from jaxscout._plan.sizes import LadderPlan
 from jaxscout._plan.tempering import RUNG_TRAJECTORY
-from jaxscout._tempering.gradient_move import anneal, evaluations_of
+from jaxscout._tempering.gradient_move import anneal, annealing_evaluations
 from jaxscout._tempering.ladder import Ladder, LadderKernel, Rungs, evaluations_per_pair, gaps, sweep_ladder
-from jaxscout._tempering.metric import fisher_factors, retuned_step_size
-from jaxscout._tempering.moves import differences
+from jaxscout._tempering.moves import differences, fisher_factors, retuned_step_size
 from jaxscout._tempering.path import Logistic, Particles, tempered_scores
-from jaxscout._tempering.schedule import equally_spaced
+from jaxscout._tempering.smc import equally_spaced
 from jaxscout.base import Numeric
 
 
@@ -95,7 +93,7 @@ def open_ladder(
         jump_rate=zero,
         round_trips=zero,
         num_rounds=xp.zeros((), int),
-        num_evaluations=evaluations_of(plan.smc, population),
+        num_evaluations=annealing_evaluations(plan.smc, population),
     )
     return _refitted(plan, density, warm)
 
@@ -107,10 +105,10 @@ def needs_ladder_round(plan: LadderPlan, warm: LadderWarmup) -> Numeric:
 
 
 def ladder_round(
-    rng_key: Any, plan: LadderPlan, density: Density, charts: Charts | None, warm: LadderWarmup
+    rng_key: Any, plan: LadderPlan, density: Density, jumps: Parameters | None, warm: LadderWarmup
 ) -> LadderWarmup:
     ladder, num_steps, num_warm = warm.ladder, plan.steps_per_round, plan.num_warm
-    kernel = LadderKernel(ladder, charts, warm.log_ratio_guesses)
+    kernel = LadderKernel(ladder, jumps, warm.log_ratio_guesses)
     rungs, _, sums = sweep_ladder(
         rng_key, density, kernel, warm.num_leapfrog_steps, warm.rungs, Steps(0, 1, num_steps)
     )
@@ -125,7 +123,7 @@ def ladder_round(
     log_ratio_guesses = warm.log_ratio_guesses + xp.clip(
         xp.nan_to_num(xp.log(hotter_overlaps / colder_overlaps)), -5, 5
     )
-    cost = evaluations_per_pair(len(swap_rates), warm.num_leapfrog_steps, charts is not None)
+    cost = evaluations_per_pair(len(swap_rates), warm.num_leapfrog_steps, jumps is not None)
     warm = warm._replace(
         log_ratio_guesses=log_ratio_guesses,
         rungs=rungs,
@@ -144,11 +142,12 @@ def ladder_round(
             inverse_temperatures=equally_spaced(ladder.inverse_temperatures, barrier, len(swap_rates))
         )
         particles = rungs.particles
-        on_atlas = (
-            0
-            if charts is None
-            else xp.median(particles.logdensity[0] - log_mixture(charts, particles.points[0]))
-        )
+        on_atlas = 0
+        if jumps is not None:
+            points, heights, _ = jumps.coordinates.enter(
+                particles.points[0], particles.logdensity[0], density.periods
+            )
+            on_atlas = xp.median(heights - log_mixture(jumps.charts, points))
         return _refitted(
             plan,
             density,

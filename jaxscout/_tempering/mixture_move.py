@@ -10,39 +10,39 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._atlas import mixture
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import (
+from jaxscout._density.host import HostDensity
+from jaxscout._mixture.charts import (
     Charts,
     blank_charts,
     joined,
-    log_t_constant,
+    log_constant,
     set_chart,
     take,
     used,
     with_room,
 )
-from jaxscout._atlas.fitting.round import in_one_frame
-from jaxscout._atlas.fitting.splitting import cluster
-from jaxscout._atlas.fitting.tuning import correlation_time, retune
-from jaxscout._atlas.jumps import move_noise, propose_jump
-from jaxscout._atlas.sweep import sweep
-from jaxscout._atlas.symmetry.group import Symmetry, log_order
-from jaxscout._density.host import HostDensity
-from jaxscout._numerics.arrays import logsumexp
-from jaxscout._numerics.backend import xp
-from jaxscout._numerics.steps import Steps
+from jaxscout._mixture.distribution import CHOICE_ROW, NUM_EXTRA_UNIFORMS, draw, log_mixture, log_terms
+from jaxscout._mixture.splitting import cluster
+from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.step import Ruler, moves_of
+from jaxscout._moves.sweep import sweep
+from jaxscout._moves.tuning import correlation_time, measure_mixing, retune
+from jaxscout._numerics.arrays import logsumexp, wrap
+from jaxscout._numerics.backend import Steps, put, xp
+from jaxscout._numerics.noise import noise
 from jaxscout._plan.budget import USUAL_CORRELATION_TIME
-from jaxscout._plan.charting import BLOCK, SKIPPED_STEPS
+from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.sizes import AtlasPlan, ChartingPlan
 from jaxscout._plan.tempering import DEFENSIVE_SHARE, MAX_FITTED, POOR_GAIN, WALK_YIELD
+from jaxscout._symmetry.group import Pivots, Symmetry, log_order
 from jaxscout._tempering.path import Logistic, TemperedDensity
-from jaxscout._tempering.smc import Move, Population, resampled
+from jaxscout._tempering.smc import Population, Renewal, resampled
 from jaxscout.base import Numeric
 
 # Of the mean weight: a lighter particle is dropped.
 _NEGLIGIBLE_WEIGHT = 1e-3
-_NUM_CLOSE_UPS = 16
+_NUM_CLOSE_UPS, _STEPS_AT_ONCE = 16, 4
 # Importance draws find mass and measure it, which walks do not, so they may gain this many times less.
 _DRAWS_OVER_WALKS = 3
 
@@ -59,9 +59,30 @@ class MixtureTuning(NamedTuple):
     gain: Numeric
     walk_gain: Numeric
     num_unmixed: Numeric = 0
+    symmetry: Symmetry | None = None
+
+    def folded(self, population: Population) -> Population:
+        """With each particle at the copy that the charts are fitted to."""
+        points, logdensity, _ = particles = population.particles
+        points = Coordinates(symmetry=self.symmetry).folded(points, logdensity, self.charts.periods)[0]
+        return population._replace(particles=particles._replace(points=points))
+
+    def refitted(self, population: Population) -> "MixtureTuning":
+        """Any pivot moves to the mean of the folded particles, as in Stephens's relabelling (2000)."""
+        some, now = _thinned(population), self
+        if self.symmetry and self.symmetry.pivots:
+            points, shares = self.folded(some).particles.points, some.weights / some.weights.sum()
+            pivot, periods = self.symmetry.pivots.centres, self.charts.periods
+            offsets = wrap((points - pivot).T, periods).T
+            shift = offsets @ shares[:, None]
+            pivots = Pivots(pivot + shift, np.fmax((offsets - shift) ** 2 @ shares[:, None], 1e-30))
+            now = self._replace(symmetry=self.symmetry._replace(pivots=pivots))
+        return now._replace(
+            charts=cluster(now.folded(some).particles.points, some.weights, float(some.worth), now.charts)
+        )
 
 
-def first_tuning(plan: AtlasPlan, reference: Logistic, symmetry: Symmetry | None) -> MixtureTuning:
+def first_mixture(plan: AtlasPlan, reference: Logistic) -> MixtureTuning:
     dim, one = len(reference.centre), np.int32(1)
     # Heavier than a fit would choose, since it is the tails of the charts that find what a fit has missed.
     tails = min(plan.charting.tail_choices, key=lambda nu: abs(nu - dim - 4))
@@ -70,11 +91,10 @@ def first_tuning(plan: AtlasPlan, reference: Logistic, symmetry: Symmetry | None
         weights=np.eye(1, len(charts.weights))[0],
         degrees_of_freedom=np.asarray(tails),
         num_used=one,
-        symmetry=symmetry,
     )
     return MixtureTuning(
         charts,
-        Tuning(np.asarray(2.5 / dim**0.5), 0 * one, one, one, one),
+        Tuning(np.asarray(2.5 / dim**0.5), one, one, one, one),
         np.ones(()),
         np.asarray(WALK_YIELD / dim),
     )
@@ -90,11 +110,6 @@ def _thinned(population: Population) -> Population:
     is_kept = np.diff(np.floor(np.minimum(weights / least, 1).cumsum()), prepend=0) > 0
     kept = population.chosen(is_kept)._replace(weights=np.maximum(weights[is_kept], least))
     return kept._replace(worth=np.minimum(population.size / kept.size * kept.worth, 1))
-
-
-def fit_charts(population: Population, fallback: Charts) -> Charts:
-    some = _thinned(population)
-    return cluster(some.particles.points, some.weights, float(some.worth), fallback)
 
 
 def defended(charts: Charts, earlier: Charts, levelling: float) -> Charts:
@@ -115,7 +130,7 @@ def _with_close_ups(rng: Any, charts: Charts, population: Population) -> Charts:
     if not len(heaviest := heaviest[shares[heaviest] * population.size > 2]):
         return charts
     points = population.particles.points[:, heaviest]
-    parents = take(charts, mixture.log_terms(charts, points).argmax(axis=0))
+    parents = take(charts, log_terms(charts, points).argmax(axis=0))
     scales = 0.1 ** rng.uniform(0.1, 1, (len(heaviest), 1, 1))
     added = set_chart(parents, slice(None), points.T, parents.choleskys * scales)
     both = joined(
@@ -126,25 +141,37 @@ def _with_close_ups(rng: Any, charts: Charts, population: Population) -> Charts:
 
 
 def _with_importance_draws(
-    rng: Any, target: Any, charts: Charts, population: Population, count: int
+    rng: Any, target: Any, parameters: Parameters, population: Population, count: int
 ) -> tuple[Population, float]:
     """Old particles and new each estimate the tempered mass, and the two are averaged by effective size.
 
     So what an earlier stage missed is made good, in the evidence too, once draws find it. Also returns the
     new particles' effective size.
     """
-    dim = charts.means.shape[1]
-    fresh = propose_jump(target, charts, *move_noise(rng, charts, np.zeros((dim, count))))
-    if not (is_inside := fresh.is_sane & np.isfinite(fresh.logdensity)).any():
+    charts, coordinates, _ = parameters
+    symmetry, frames = coordinates.symmetry, None
+    if symmetry is not None:
+        frames = symmetry.random(rng.random((len(symmetry.levels), count)))
+    normals, rows = noise(rng, charts.means.shape[1], NUM_EXTRA_UNIFORMS, (count,), float)
+    drawn, is_drawn, is_cut = draw(
+        charts, normals, put(rows, CHOICE_ROW, (np.arange(count) + rows[CHOICE_ROW]) / count)
+    )
+    is_allowed = is_drawn & ~is_cut & coordinates.allows(drawn, charts.periods)
+    points = coordinates.leave(drawn, frames)[0][:, is_allowed]
+    if not is_allowed.any() or not (is_inside := np.isfinite(logdensity := target.values(points))).any():
         return population, 0.0
-    points, logdensity = fresh.points[:, is_inside], fresh.logdensity[is_inside]
-    excess = logdensity - mixture.log_mixture(charts, points)
-    excess += log_order(charts.symmetry) - log_t_constant(np.asarray(charts.degrees_of_freedom), dim)
+    points, logdensity = points[:, is_inside], logdensity[is_inside]
+    excess = (
+        logdensity
+        - log_mixture(charts, drawn[:, is_allowed][:, is_inside])
+        + log_order(symmetry)
+        - log_constant(charts)
+    )
     weights = np.exp(excess - excess.max())
     # Truncated, so that one draw in a thin tail guides the next fit without ruling it.
     weights, whole = np.minimum(weights, weights.sum() / count**0.5), weights.sum()
     estimate: dict[str, Any] = {
-        "log_evidences": np.array([excess.max() + np.log(weights.sum() / fresh.is_sane.sum())]),
+        "log_evidences": np.array([excess.max() + np.log(weights.sum() / is_drawn.sum())]),
         "variance": weights @ weights / weights.sum() ** 2,
     }
     new = population._replace(
@@ -180,24 +207,38 @@ def _walked(
     Where importance draws gain more, a short walk serves only to show the shape around each particle.
     """
     seeds = resampled(rng, population, max(int(wanted / USUAL_CORRELATION_TIME), 4)).particles
-    charts, tuning, spent = last.charts, last.tuning, target.meter.num_evaluations
-    chains = Chains(seeds.points, target.at(seeds), mixture.log_mixture(charts, seeds.points))
-    rows, single = [], dataclasses.replace(plan, max_jumps=1)
-    for step in range(0, 2 * BLOCK, SKIPPED_STEPS):
-        swept = sweep(rng, target, charts, tuning, chains, Steps(step, SKIPPED_STEPS, 1, True))
-        rows.append(jax.tree.map(lambda leaf: leaf[:SKIPPED_STEPS], swept.trace))
+    parameters, tuning = (
+        Parameters(last.charts, coordinates := Coordinates(symmetry=last.symmetry)),
+        last.tuning,
+    )
+    points, logdensity, frames = coordinates.enter(seeds.points, target.at(seeds), target.periods)
+    chains, moves, spent = (
+        Chains(points, logdensity, None, frames),
+        moves_of(parameters, False),
+        target.meter.num_evaluations,
+    )
+    rows, ruler, plan = [], Ruler.of(last.charts), dataclasses.replace(plan, step_overhead=0)
+    for step in range(0, 2 * BLOCK, _STEPS_AT_ONCE):
+        tuning = tuning._replace(
+            num_jumps=np.int32(1), local_every=np.minimum(tuning.local_every, _STEPS_AT_ONCE)
+        )
+        swept = sweep(rng, target, parameters, tuning, chains, Steps(0, _STEPS_AT_ONCE, 1, True))
+        rows.append(jax.tree.map(lambda leaf: leaf[:_STEPS_AT_ONCE], swept.trace.chains))
         trace: Any = jax.tree.map(lambda *parts: np.concatenate(parts), *rows)
-        time: Any = correlation_time(in_one_frame(charts, trace.points))
-        chains, tuning = swept.chains, retune(single, swept, False, xp.ones(()))
+        features: Any = ruler.features(trace.points)
+        time: Any = correlation_time(features)
+        mixing = measure_mixing(moves, swept, features[-_STEPS_AT_ONCE:], xp.ones(()))
+        chains, tuning = swept.chains, retune(plan, moves, swept.tuning, mixing)
         gain = trace.logdensity.size / time / max(target.meter.num_evaluations - spent, 1)
         last = last._replace(tuning=tuning, walk_gain=np.asarray(gain))
         if trace.logdensity.size > wanted * time or target.meter.is_exhausted:
             break
         if step >= BLOCK // 2 and gain < last.gain:
             break
-    points = trace.points.transpose(1, 2, 0).reshape(len(seeds.points), -1)
+    kept = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1).reshape(*leaf.shape[1:-1], -1), trace)
+    points = coordinates.leave(kept.points, kept.frames)[0]
     walked = population._replace(
-        particles=target.particles(points, trace.logdensity.T.ravel()),
+        particles=target.particles(points, kept.logdensity),
         weights=np.ones(points.shape[1]),
         worth=np.asarray(1 / min(time, len(trace.points))),
     )
@@ -215,13 +256,26 @@ def _wanted_size(plan: AtlasPlan, tuning: MixtureTuning) -> float:
     )
 
 
-def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> Move:
+class Annealing(NamedTuple):
+    """The search with no gradient, while it is under way. `num_cold` stages were at the target itself.
+
+    It `has_struggled` once a stage's importance draws have gained little.
+    """
+
+    reference: Logistic
+    population: Population
+    tuning: MixtureTuning
+    num_cold: Numeric = 0
+    has_struggled: Numeric = False
+
+
+def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> Renewal:
     """A stage ends only once it has renewed the population, or has cost as much as the longest walk."""
 
     def move(rng: Any, population: Population, last: MixtureTuning) -> tuple[Population, MixtureTuning]:
         target, meter = TemperedDensity(density, reference, population.beta), density.meter
         population = population.chosen(population.weights > _NEGLIGIBLE_WEIGHT * population.weights.mean())
-        now = last._replace(charts=fit_charts(population, last.charts))
+        now = last.refitted(population)
         wanted, dim, spent = _wanted_size(plan, now), len(reference.centre), meter.num_evaluations
         wanted = max(wanted, population.size + wanted / 2)
         most = spent + wanted / USUAL_CORRELATION_TIME * 2 * BLOCK * (dim + 1)
@@ -232,17 +286,16 @@ def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> 
         while goes_on():
             count = 1.5 * (wanted - population.size) / max(now.gain, 1e-9)
             count = int(np.clip(count, wanted / 2, wanted * (2 if now.gain > POOR_GAIN else 6)))
-            proposal = _with_close_ups(rng, defended(now.charts, last.charts, 0.5), population)
-            population, size = _with_importance_draws(rng, target, proposal, population, count)
+            proposal = _with_close_ups(rng, defended(now.charts, last.charts, 0.5), now.folded(population))
+            parameters = Parameters(proposal, Coordinates(symmetry=now.symmetry))
+            population, size = _with_importance_draws(rng, target, parameters, population, count)
             # Truncation alone leaves a few effective draws.
             now, optimism = now._replace(gain=np.asarray(size / count * (size > dim))), 1
             if goes_on() and _DRAWS_OVER_WALKS * now.gain < now.walk_gain:
                 population, now = _walked(rng, plan.charting, target, now, population, wanted)
                 optimism = USUAL_CORRELATION_TIME
             if goes_on():
-                now = now._replace(
-                    charts=fit_charts(population._replace(worth=population.worth * optimism), now.charts)
-                )
+                now = now.refitted(population._replace(worth=population.worth * optimism))
         return population, now._replace(num_unmixed=now.num_unmixed + (population.size < wanted / 2))
 
     return move

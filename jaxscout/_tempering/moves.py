@@ -1,19 +1,28 @@
 """Metropolis-Hastings moves on the tempered path, for several rungs at once.
 
 Each accepts with probability ``min(1, p_b(y) / p_b(x))``, times the ratio of the momenta's densities if it
-has any.
+has any. The mass matrix is the scores' covariance, which is the Fisher information of a shift,
+``E[-Hessian]``.
 """
 
-import functools
 from typing import Any
 
+import numpy as np
+
 from jaxscout._density.host import Density
-from jaxscout._numerics.arrays import matmul
+from jaxscout._numerics import linalg
+from jaxscout._numerics.arrays import finite_or_zero, matmul
 from jaxscout._numerics.backend import xp
-from jaxscout._numerics.leapfrog import leapfrog
 from jaxscout._numerics.metropolis import MetropolisInfo, decide
 from jaxscout._numerics.noise import noise, uniforms
-from jaxscout._plan.tempering import ALL_COORDINATES_SHARE, ONE_COORDINATE_SHARE, SHORTEST_DIFFERENCE
+from jaxscout._numerics.trajectory import Phase, integrate
+from jaxscout._plan.charting import LONGEST_SCORE, STEP_SIZE_RANGE
+from jaxscout._plan.tempering import (
+    ALL_COORDINATES_SHARE,
+    ONE_COORDINATE_SHARE,
+    SHORTEST_DIFFERENCE,
+    TEMPERED_TARGET_RATE,
+)
 from jaxscout._tempering.path import Logistic, Particles, particles_at, tempered_scores
 from jaxscout.base import Array, Numeric
 
@@ -47,14 +56,16 @@ def hamiltonian_move(
     # Modes differ in width, so each particle takes its own share of the rung's step.
     momentum, share = momentum.swapaxes(0, 1), share[:, None]
 
-    def evaluate(points: Numeric) -> tuple[Array, Array]:
-        scores, logdensity = tempered_scores(density, reference, betas, points)
+    def evaluate(offsets: Numeric) -> tuple[Array, Array]:
+        scores, logdensity = tempered_scores(
+            density, reference, betas, particles.points + matmul(factors, offsets)
+        )
         return logdensity, matmul(factors.mT, scores)
 
-    first = None if scores is None else (particles.logdensity, matmul(factors.mT, scores))
-    points, final, logdensity = leapfrog(
-        evaluate, functools.partial(matmul, factors), particles.points, momentum, share, num_steps, first
-    )
+    force: Any = None if scores is None else matmul(factors.mT, scores)
+    start = Phase(xp.zeros_like(momentum), momentum, particles.logdensity, force)
+    offsets, final, logdensity, _ = integrate(evaluate, start, share, num_steps).end
+    points = particles.points + matmul(factors, offsets)
     proposed = Particles(reference.wrap_columns(points), logdensity, reference.logdensity(points))
     return _accept(uniform, betas, particles, proposed, xp.sum(momentum**2 - final**2, axis=1) / 2)
 
@@ -93,3 +104,32 @@ def difference_move(
 def differences(reference: Logistic, points: Numeric) -> Array:
     """Strides between points (rung, d, n) that lie far apart in their order, and so are unrelated."""
     return reference.wrap_columns(points - xp.roll(points, points.shape[2] // 2 - 1, axis=2))
+
+
+def fisher_factors(scores: Numeric, reference: Logistic) -> Array:
+    """Square roots of the inverse of the scores' covariance, for scores (rung, d, n).
+
+    The points' own covariance spans the gaps between modes. The scores' is the mean curvature within them.
+    """
+    _, dim, count = scores.shape
+    widest = (
+        reference.scale
+        if reference.periods is None
+        else xp.where(reference.periods > 0, reference.periods / 8, reference.scale)
+    )
+    sizes = xp.abs(scores)
+    units = xp.maximum(xp.sort(sizes, axis=2)[..., 3 * count // 4, None], 0.1 / widest[:, None])
+    scaled = xp.clip(scores / units, -1e6, 1e6)
+    lengths = xp.sqrt(xp.mean(scaled**2, axis=1, keepdims=True))
+    scaled /= xp.maximum(lengths / LONGEST_SCORE, 1)
+    covariance, eye = matmul(scaled, scaled.mT) / count, np.eye(dim, dtype=scores.dtype)
+    # Few particles leave false flat directions, in proportion to the dimension.
+    ridge = (dim / count) ** 2 + 1e-5
+    roots = linalg.cholesky(
+        covariance + eye * (ridge * covariance + xp.minimum((0.1 / widest[:, None] / units) ** 2, 1) + 1e-5)
+    )
+    return finite_or_zero(linalg.invert_lower(roots).mT / units)
+
+
+def retuned_step_size(step_size: Numeric, acceptance_rate: Numeric) -> Array:
+    return xp.clip(step_size * xp.exp(2 * (acceptance_rate - TEMPERED_TARGET_RATE)), *STEP_SIZE_RANGE)

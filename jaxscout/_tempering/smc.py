@@ -3,6 +3,9 @@
 A stage raises the inverse temperature by ``a``, multiplies each weight by ``(p / r)^a``, adds the log of the
 mean factor to the log evidence, and then lets the move renew the particles. The evidence is unbiased for a
 fixed schedule, so its log errs low; and it knows nothing of mass that the particles never met.
+
+SMC takes the step that leaves a fixed share of the effective sample ``(sum w)^2 / sum w^2`` (adaptive
+tempering). A ladder's rungs divide the cumulative rejection rate evenly (Syed and others, 2022).
 """
 
 from collections.abc import Callable
@@ -17,8 +20,45 @@ from jaxscout._numerics.backend import put, while_loop, xp
 from jaxscout._numerics.noise import fold, uniforms
 from jaxscout._plan.sizes import SMCPlan
 from jaxscout._tempering.path import Logistic, Particles, particles_at
-from jaxscout._tempering.schedule import next_increment
-from jaxscout.base import Numeric
+from jaxscout.base import Array, Numeric
+
+# An increment is sought over this many halvings, which span float32, in two searches of this many points.
+_HALVINGS, _GRID = 120, 20
+
+
+def next_increment(log_ratios: Numeric, room: Numeric, kept_share: float, shares: Numeric = 1) -> Array:
+    """The largest increment in inverse temperature, within `room`, that leaves `kept_share` of the effective
+    sample.
+    """
+    centred = log_ratios - log_ratios.max()
+
+    def effective(halvings: Numeric) -> Array:
+        weights = shares * xp.exp((room * xp.exp2(-halvings))[:, None] * centred)
+        return weights.sum(axis=1) ** 2 / xp.sum(weights**2, axis=1)
+
+    # Particles that no increment can spare, being outside the support, do not count.
+    coarse = xp.linspace(0, _HALVINGS, _GRID + 1, dtype=centred.dtype)
+    sizes = effective(coarse)
+    needed = kept_share * sizes[-1]
+    fine = xp.maximum(coarse[xp.argmax(sizes >= needed)] - coarse[::-1] / _GRID, 0)
+    return room * xp.exp2(-fine[xp.argmax(effective(fine) >= needed * 0.999)])
+
+
+def equally_spaced(betas: Numeric, barrier: Numeric, num_rungs: int) -> Array:
+    """Inverse temperatures at equal steps of the `barrier`, which is 0 at 1, and has a last entry for 0."""
+    marks = barrier[-1] * np.arange(num_rungs, dtype=betas.dtype) / num_rungs
+    between = xp.exp(xp.interp(marks, barrier[:-1], xp.log(betas)))
+    beyond = betas[-1] * (barrier[-1] - marks) / (barrier[-1] - barrier[-2])
+    return xp.where(marks <= barrier[-2], between, beyond).astype(betas.dtype)
+
+
+def first_rungs(history: Numeric, num_stages: Numeric, num_rungs: int) -> Array:
+    """From the inverse temperatures of an SMC run, each of whose stages crosses about the same barrier."""
+    count, stages = xp.maximum(num_stages, 1), np.arange(len(history))
+    betas = put(history[xp.maximum(count - 1 - stages, 0)], 0, 1)
+    return equally_spaced(
+        betas, xp.append(xp.minimum(stages, count - 1), count).astype(betas.dtype), num_rungs
+    )
 
 
 class Population(NamedTuple):
@@ -49,7 +89,7 @@ class Population(NamedTuple):
 
 # From a population that has just been reweighted, and whatever the move keeps from stage to stage, to both
 # anew.
-Move = Callable[[Any, Population, Any], tuple[Population, Any]]
+Renewal = Callable[[Any, Population, Any], tuple[Population, Any]]
 
 
 def resampled(rng_key: Any, population: Population, count: int) -> Population:
@@ -110,7 +150,7 @@ def reweighted(population: Population, kept_share: float, stop: Numeric = 1.0) -
 
 
 def run(
-    rng_key: Any, plan: SMCPlan, move: Move, population: Population, tuning: Any, stop: Numeric = 1.0
+    rng_key: Any, plan: SMCPlan, move: Renewal, population: Population, tuning: Any, stop: Numeric = 1.0
 ) -> tuple[Population, Any]:
     """Stages up to the inverse temperature `stop`, or until they run out."""
 

@@ -1,167 +1,92 @@
-"""Block jumps are tried before any ladder, where modes are many or their tails defeat the charts."""
-
-from typing import Any
+"""Fitting block jumps to a round's draws. The next round shows whether they earn a share of the work."""
 
 import numpy as np
+from scipy import sparse, special
 
-from jaxscout._atlas.factored import FactoredAtlas, propose_blocks, standing
-from jaxscout._atlas.fitting.block_mixtures import Gaussians
-from jaxscout._atlas.fitting.factoring import fit_factored
-from jaxscout._atlas.fitting.regions import chart_regions
-from jaxscout._atlas.mixture import log_terms
-from jaxscout._numerics.arrays import wrap
-from jaxscout._numerics.backend import like
-from jaxscout._numerics.bridge import solve_bridge
-from jaxscout._numerics.keys import Stream
-from jaxscout._numerics.metropolis import decide
-from jaxscout._plan.charting import CONFIRMING_ROUNDS, FACTORING_COST, FEW_JUMPS, MOST_REGIONS
-from jaxscout._plan.sizes import DENSE_DIM
-from jaxscout._warmup.state import Context, Warmup, has_too_many_peaks
-from jaxscout.base import Numeric
+from jaxscout._mixture.block_mixtures import Gaussians
+from jaxscout._mixture.charts import with_room
+from jaxscout._mixture.distribution import log_terms
+from jaxscout._mixture.factored import FactoredAtlas, evaluations_of
+from jaxscout._mixture.factoring import fit_factored
+from jaxscout._plan.charting import MOST_REGIONS
+from jaxscout._plan.checks import LEAST_OVERLAP
+from jaxscout._plan.sizes import LEAST_SCOUTS
+from jaxscout._search.collecting import collect_peaks
+from jaxscout._search.peaks import scouts_at
+from jaxscout._warmup.rounds import Charting, Pool
+from jaxscout._warmup.state import Context, Warmup
 
-_NUM_TRIED, _MOST_FITTED = 512, 4096
-# Under a symmetry, so many copies stand for all.
-_NUM_COPIES = 256
-# The most block jumps in a step, for each block.
-_MOST_PASSES = 2
-# In evaluations for an effective draw, for each block. Dearer block jumps are hardly ever accepted.
-_MOST_COST = 200
-# In all. Block jumps are so cheap only where the target is nearly a product.
-_PRODUCT_COST = 20
+_MOST_FITTED = 4096
 
 
-def tried_jumps(
-    rng: Any, density: Any, factored: FactoredAtlas, points: Numeric, logdensity: Numeric, share: float
-) -> tuple[Numeric, Numeric, Numeric]:
-    """``log p - log q`` at draws (d, n), and at a proposal from each; and the proposals."""
-    now = standing(density, factored, points)
-    moved, heights, _ = propose_blocks(rng, density, factored._replace(share=share), now, share == 1)
-    after = np.where(np.isfinite(heights), heights - moved.log_proposal, -np.inf)
-    return logdensity - now.log_proposal, after, moved.points
+def _by_region(context: Context, warmup: Warmup, points: np.ndarray) -> tuple[list[Gaussians], np.ndarray]:
+    """Each region's peaks, and each draw's region, or -1. Very many are one: the blocks' combinations.
 
-
-def wants_factoring(context: Context, warmup: Warmup) -> bool:
-    charting = warmup.atlas
-    if (factored := charting.charts.factored) is not None:
-        return factored.latents is None
-    is_poor = (
-        charting.num_rounds >= CONFIRMING_ROUNDS
-        and charting.jump_rate < 4 * FEW_JUMPS
-        and charting.cost > FACTORING_COST
-    )
-    lacks_mass = (
-        has_too_many_peaks(context.plan, warmup.peaks, warmup.survey) or warmup.cross_check.is_doubtful
-    )
-    is_possible = 1 < len(context.starts) <= DENSE_DIM and warmup.num_sweeps >= warmup.next_factoring
-    return bool(is_possible and (lacks_mass or (is_poor and warmup.peaks.is_notable.sum() > 1)))
-
-
-def _by_region(
-    context: Context, warmup: Warmup, rng: np.random.Generator, points: np.ndarray
-) -> tuple[list[Gaussians], np.ndarray]:
-    """Each region's peaks, and each draw's region, or -1. Very many are one: the blocks' combinations."""
-    charts, slots = warmup.atlas.charts, np.flatnonzero(warmup.peaks.is_kept)
-    if charts.symmetry is not None:
-        slots = np.resize(slots, _NUM_COPIES)
-    means, factors = warmup.peaks.charts.means[slots], warmup.peaks.charts.choleskys[slots].astype(float)
-    if (symmetry := charts.symmetry) is not None:
-        frames = symmetry.random(rng.random((len(symmetry.levels), len(slots))))
-        means = symmetry.apply(frames, means.T).T
-        factors = symmetry.apply(frames[..., None], factors.swapaxes(0, 1)).swapaxes(0, 1)
-    peaks = Gaussians(np.exp(warmup.peaks.relative_masses[slots]), means, factors @ factors.mT)
-    labels = chart_regions(charts, points)
-    own, drawn = (labels[log_terms(charts, columns).argmax(axis=0)] for columns in (means.T, points))
-    names = np.unique(own)
-    if (
-        symmetry is not None
-        or has_too_many_peaks(context.plan, warmup.peaks, warmup.survey)
-        or len(names) > MOST_REGIONS
-    ):
+    Two charts are in one region if they share many of the draws.
+    """
+    charts, kept = warmup.atlas.charts, warmup.survey.peaks.kept()
+    factors = kept.charts.choleskys.astype(float)
+    peaks = Gaussians(np.exp(kept.relative_masses), kept.charts.means, factors @ factors.mT)
+    terms = log_terms(charts, points)
+    # Responsibilities sharpen with dimension, even between two charts of one mode.
+    shares = special.softmax(min(1, 3 / len(points) ** 0.5) * terms, axis=0)
+    overlaps = shares @ shares.T
+    masses = np.maximum(overlaps.sum(axis=1), 1)
+    labels = sparse.csgraph.connected_components(overlaps > LEAST_OVERLAP * np.minimum.outer(masses, masses))[
+        1
+    ]
+    own, drawn = labels[log_terms(charts, peaks.means.T).argmax(axis=0)], labels[terms.argmax(axis=0)]
+    if warmup.survey.is_full(context.plan.survey) or len(names := np.unique(own)) > MOST_REGIONS:
         return [peaks], np.zeros_like(drawn)
     return [peaks.take(own == name) for name in names], np.where(
         np.isin(drawn, names), np.searchsorted(names, drawn), -1
     )
 
 
-def _cost(points: np.ndarray, trial: tuple, periods: Numeric | None) -> float:
-    """The evaluations for an effective draw of the slowest coordinate, from its mean squared jump."""
-    before, after, moved = trial
-    offsets = [wrap((columns - points[:, :1]).T, periods).T for columns in (points, moved)]
-    # Like ranks, a bounded function gives heavy tails no special say.
-    low, middle, high = np.quantile(offsets[0], [0.1, 0.5, 0.9], axis=1, keepdims=True)
-    old, new = np.nan_to_num(np.tanh((np.stack(offsets) - middle) / (high - low)))
-    squares = np.mean(decide(0, after - before, after).acceptance_rate * (new - old) ** 2, axis=1)
-    return float(np.nan_to_num(np.max(4 * old.var(axis=1) / squares), nan=np.inf, posinf=np.inf))
-
-
-def _cost_to_beat(context: Context, warmup: Warmup) -> float:
-    """Where modes go uncharted, it matters little how well the chains mix among the others."""
-    charting, least = warmup.atlas, 0.0
-    if has_too_many_peaks(context.plan, warmup.peaks, warmup.survey):
-        least = np.inf if warmup.peaks.fill(context.plan.survey) else _PRODUCT_COST
-    if charting.charts.factored is not None:
-        # The round's cost is partly that of its block jumps.
-        return float(max(2 * charting.cost, least))
-    # Accepted jumps would each give a fresh draw, unless they stay in one mode. A slow round hints that they
-    # do.
-    by_jumps = min(charting.cost, 2 / (charting.jump_rate + 1e-9))
-    return float(max(np.sqrt(by_jumps * np.nan_to_num(charting.cost, posinf=by_jumps)), least))
-
-
-def _without_block_jumps(warmup: Warmup) -> Warmup:
-    charting = warmup.atlas
-    charts, tuning = charting.charts._replace(factored=None), charting.tuning._replace(block_evaluations=None)
-    return warmup._replace(
-        charting=charting._replace(charts=charts, tuning=tuning), next_factoring=2 * (warmup.num_sweeps + 1)
+def with_blocks(charting: Charting, factored: FactoredAtlas | None, num_jumps: int = 0) -> Charting:
+    """With so many block jumps in a step, or with none."""
+    evaluations = factored and np.int32(evaluations_of(factored, num_jumps) + 1)
+    return charting._replace(
+        parameters=charting.parameters._replace(factored=factored),
+        tuning=charting.tuning._replace(block_evaluations=evaluations),
     )
 
 
-def factor(context: Context, warmup: Warmup, points: Numeric, logdensity: Numeric) -> Warmup:
-    """Fit to a round's draws, and keep the result if its jumps mix faster than the round did."""
-    charting, density = warmup.atlas, context.density
-    rng, is_new = context.generator(Stream.FACTORING, warmup.num_sweeps), charting.charts.factored is None
-    peaks, regions = _by_region(context, warmup, rng, points)
-    # A fit flatters its own draws, so the last chains are held out.
-    split = 3 * len(regions) // 4
-    fitted = np.flatnonzero(regions[:split] >= 0)[:: -(-split // (_MOST_FITTED * len(peaks)))]
-    if len(fitted) < len(points):
-        return _without_block_jumps(warmup)
+def _with_highest_charted(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
+    """Where modes are too many to chart, the atlas is the heaviest peaks, with those of the highest draws.
+
+    Fitted to the draws of other modes, a chart would be no metric for any.
+    """
+    highest, charts = np.argsort(-pool.logdensity)[:LEAST_SCOUTS], warmup.atlas.charts
+    scouts = scouts_at(pool.points[:, highest], pool.logdensity[highest])
+    peaks = collect_peaks(context.plan.survey, context.landscape, warmup.survey.peaks, scouts, 0).peaks
+    charts = with_room(peaks.as_charts(), len(charts.weights))._replace(
+        degrees_of_freedom=charts.degrees_of_freedom
+    )
+    return warmup._replace(
+        survey=warmup.survey._replace(peaks=peaks), charting=warmup.atlas.with_charts(charts)
+    )
+
+
+def factor(context: Context, warmup: Warmup, pool: Pool) -> Warmup | None:
+    """Fit the proposal of the block jumps, for the first time or again."""
+    peaks, regions = _by_region(context, warmup, pool.points)
+    fitted = np.flatnonzero(regions >= 0)[:: -(-len(regions) // (_MOST_FITTED * len(peaks)))]
+    if len(fitted) < len(pool.points):
+        return None
     try:
-        factored = fit_factored(peaks, points[:, fitted], regions[fitted], density.periods)
+        factored = fit_factored(peaks, pool.points[:, fitted], regions[fitted], context.host.periods)
     except np.linalg.LinAlgError:
         # Along an endless ridge, the draws lose a dimension to rounding.
-        return _without_block_jumps(warmup)
+        return None
     if (num_blocks := len(factored.indices)) == 1:
-        return _without_block_jumps(warmup)
-    some = split + np.arange(_NUM_TRIED) * (len(regions) - split) // _NUM_TRIED
-    shares = np.geomspace(1 / num_blocks, 1, 2 + int(np.log2(num_blocks)) // 2)
-    trials = [
-        tried_jumps(rng, density, factored, points[:, some], logdensity[some], share) for share in shares
-    ]
-    costs = np.array([_cost(points[:, some], trial, density.periods) for trial in trials])
-    if not costs.min() < min(_cost_to_beat(context, warmup), _MOST_COST * num_blocks):
-        return _without_block_jumps(warmup)
-
-    log_evidence, overlap = solve_bridge(*trials[-1][:2])
-    error = np.sqrt(max(1 / overlap - 2, 0.1) / len(charting.chains.logdensity) * 4)
-    coverage = charting.coverage
-    if error < coverage.log_evidence_se:
-        coverage = like(coverage, coverage._replace(log_evidence=log_evidence, log_evidence_se=error))
-    # So many that a step moves each coordinate about once.
-    count = np.int32(np.clip(costs.min(), 4, _MOST_PASSES * num_blocks))
-    # Whole jumps may go further, but partial ones free the chains that those leave stuck.
-    factored = factored._replace(share=np.asarray(shares[costs[:-1].argmin()], points.dtype))
-    charting = charting._replace(
-        charts=charting.charts._replace(factored=factored),
-        tuning=charting.tuning._replace(block_evaluations=count),
-        coverage=coverage,
-    )
-    if not is_new:
-        return warmup._replace(charting=charting)
-    # They may reach what a second opinion found to be missing, and so spare a ladder.
-    check = warmup.cross_check
-    is_due = check.is_due or (check.is_doubtful and check.num_runs <= context.plan.max_cross_checks)
+        return None
+    if warmup.survey.is_full(context.plan.survey):
+        warmup = _with_highest_charted(context, warmup, pool)
+    charting = warmup.atlas
+    if charting.parameters.factored is None:
+        # So many that a step redraws each block a few times.
+        return warmup._replace(charting=with_blocks(charting, factored, max(num_blocks // 2, 4)).unsettled())
     return warmup._replace(
-        charting=like(charting, charting._replace(num_calm=0, cost=np.inf)),
-        cross_check=check._replace(is_due=is_due),
+        charting=with_blocks(charting, factored, max(int(charting.tuning.block_evaluations or 0) - 1, 2))
     )

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas import mixture
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.fitting.state import Charting
 from jaxscout._density.host import HostDensity
 from jaxscout._density.meter import Sightings, Stall, describe
 from jaxscout._density.prior import Prior
-from jaxscout._numerics.keys import Stream
+from jaxscout._mixture.charts import Charts
+from jaxscout._mixture.distribution import NUM_EXTRA_UNIFORMS, draw, log_terms, whiten_in_chosen
+from jaxscout._numerics.arrays import finite_or_zero
 from jaxscout._numerics.noise import noise
 from jaxscout._plan.checks import STALL_FACTOR
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._tempering.path import Logistic
+from jaxscout._warmup.rounds import Charting
 from jaxscout._warmup.state import Context, Warmup, first_warmup
 from jaxscout.base import Numeric
 
@@ -33,15 +33,19 @@ def _fails(density: HostDensity, points: Numeric) -> tuple[bool, np.ndarray]:
 
 
 def probe_reach(density: HostDensity, homes: np.ndarray) -> np.ndarray:
-    """A box (2, d): how far each axis leads from the start, in doubling steps, before the density fails."""
+    """A box (2, d): how far each axis leads from the start before the density fails for good.
+
+    A mode may lie behind a place that fails, so an axis is still tried at every other step beyond one.
+    """
     meter, home = density.meter, homes[:, 0]
     rays = np.concatenate([-np.eye(len(home)), np.eye(len(home))], axis=1).astype(home.dtype)
     reach, most = np.full(rays.shape[1], np.inf), meter.max_iterations
     meter.update(max_iterations=int(most * _SEARCH_SHARE))
-    for distance in _DISTANCES.astype(home.dtype):
-        if len(open_rays := np.flatnonzero(reach == np.inf)):
-            is_out = _failing(density, home[:, None] + distance * rays[:, open_rays])[0]
-            reach[open_rays[is_out]] = distance / 2
+    for number, distance in enumerate(_DISTANCES.astype(home.dtype)):
+        if len(tried := np.flatnonzero((reach == np.inf) | (number % 2 == 0))):
+            is_out, values = _failing(density, home[:, None] + distance * rays[:, tried])
+            is_shut = is_out | ((reach[tried] < np.inf) & np.isnan(values))
+            reach[tried] = np.where(is_shut, np.minimum(reach[tried], distance / 2), np.inf)
     meter.update(max_iterations=most)
     below, above = reach.reshape(2, -1)
     return np.stack([homes.min(axis=1) - below, homes.max(axis=1) + above])
@@ -55,7 +59,7 @@ class Edges(NamedTuple):
 
     outside: np.ndarray
     heights: np.ndarray
-    rises: np.ndarray
+    rises: Numeric
     centre_heights: np.ndarray
 
 
@@ -70,10 +74,10 @@ def trace_edges(density: HostDensity, charts: Charts, points: Numeric) -> Edges:
     points = points[:, _failing(density, points)[0]]
     if not points.size:
         return Edges(points, *np.zeros((3, 0)))
-    nearest = mixture.log_terms(charts, points).argmax(axis=0)
+    nearest = log_terms(charts, points).argmax(axis=0)
     centres = charts.means[nearest].T
     # A point may be millions of widths away, so it is the log of the distance that is halved.
-    first = 0.1 / np.maximum(np.linalg.norm(mixture.whiten_in_chosen(charts, nearest, points), axis=0), 1)
+    first = 0.1 / np.maximum(np.linalg.norm(whiten_in_chosen(charts, nearest, points), axis=0), 1)
     lines = charts.wrap_columns(points - centres)
     heights = centre_heights = _failing(density, centres)[1]
     near, far, slopes = np.zeros_like(heights), np.ones_like(heights), np.zeros_like(heights)
@@ -83,7 +87,7 @@ def trace_edges(density: HostDensity, charts: Charts, points: Numeric) -> Edges:
         slopes = np.where(is_out, slopes, (values - heights) / (middle - near))
         near, far = np.where(is_out, near, middle), np.where(is_out, middle, far)
         heights = np.where(is_out, heights, values)
-    return Edges(centres + far * lines, heights, slopes * near, centre_heights)
+    return Edges(centres + far * lines, heights, finite_or_zero(slopes * near), centre_heights)
 
 
 def failing_share(density: HostDensity, prior: Prior | None) -> float:
@@ -101,28 +105,33 @@ def failing_share(density: HostDensity, prior: Prior | None) -> float:
 def failure_near_mass(rng: Any, density: HostDensity, charting: Charting) -> Numeric | None:
     """A point that fails, beside one where the density is high enough to matter. The meter has its error."""
     charts, chains = charting.charts, charting.chains
-    tried = mixture.draw(
+    tried = draw(
         charts,
-        *noise(rng, len(chains.points), mixture.NUM_EXTRA_UNIFORMS, (_NUM_TRIED,), chains.points.dtype),
+        *noise(rng, len(chains.points), NUM_EXTRA_UNIFORMS, (_NUM_TRIED,), chains.points.dtype),
     )[0]
     tried = tried[:, _failing(density, tried)[0]]
     if not tried.size:
         return None
-    likeliest = mixture.log_terms(charts, tried).max(axis=0)
+    likeliest = log_terms(charts, tried).max(axis=0)
     edges = trace_edges(density, charts, tried[:, likeliest >= np.quantile(likeliest, 0.75)])
     # An edge this far below the lowest chain cuts off too little mass for a run to show.
     is_near = edges.heights > np.quantile(chains.logdensity, 0.01) - CLEAR_DIFFERENCE / 2
     return next((point for point in edges.outside.T[is_near] if _fails(density, point[:, None])[0]), None)
 
 
-def has_new_failures(context: Context, warmup: Warmup) -> bool:
-    return warmup.charting is not None and context.density.meter.num_failures > warmup.num_audited
+def begin(context: Context) -> Warmup:
+    """A black box fails point by point, at no cost to the others, so only traced code is fenced in."""
+    evaluator, meter = context.host.evaluator, context.meter
+    if evaluator.cost.is_fragile and evaluator.traced is not None:
+        with meter.within(context.budget.cap / 10):
+            meter.update(reach=probe_reach(context.host, context.problem.starts.T))
+    return first_warmup(context)
 
 
 def audit_failures(context: Context, warmup: Warmup) -> Warmup:
     """Points that failed were rejected, which is right only if they hold no mass."""
-    meter = context.density.meter
-    point = failure_near_mass(context.generator(Stream.FAILURES), context.density, warmup.atlas)
+    meter = context.meter
+    point = failure_near_mass(context.rng, context.density, warmup.atlas)
     if point is None or (error := meter.error) is None:
         return warmup._replace(num_audited=meter.num_failures)
     if isinstance(error, Stall) and meter.max_iterations * STALL_FACTOR**2 < 2**31:
@@ -131,7 +140,7 @@ def audit_failures(context: Context, warmup: Warmup) -> Warmup:
             max_iterations=meter.max_iterations * STALL_FACTOR, reach=None, seen=Sightings(*meter.seen[:2])
         )
         return first_warmup(context)
-    point = context.reparameterisation.forward(point[:, None])[0][:, 0]
+    point = context.coordinates.leave(point[:, None])[0][:, 0]
     raise RuntimeError(
         f"The log density fails at {context.problem.describe(point)}, with {describe(error)}. The posterior"
         " has mass there, so the draws would be wrong without it. Mend the density or give its solver"

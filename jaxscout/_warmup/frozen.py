@@ -5,22 +5,19 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.fitting.state import Charting
-from jaxscout._atlas.mixture import log_mixture
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.staging.devices import to_host
+from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.step import evaluations, moves_of
 from jaxscout._plan.budget import is_worth_compiling
 from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.sizes import LadderPlan
 from jaxscout._plan.tempering import LEAST_LADDERS, MAX_MISSING, MAX_STEPS_PER_DRAW
-from jaxscout._search.peaks import Peaks
-from jaxscout._search.stopping import Survey
+from jaxscout._search.annealing import CrossCheck
+from jaxscout._search.survey import Survey
 from jaxscout._tempering.ladder import Ladder, LadderSums, Rungs, evaluations_per_pair
 from jaxscout._tempering.ladder_tuning import LadderWarmup
 from jaxscout._warmup.policy import is_search_cut
-from jaxscout._warmup.state import Context, CrossCheck, Warmup
+from jaxscout._warmup.state import Context, Warmup
 from jaxscout.base import Numeric
 
 
@@ -44,25 +41,27 @@ class FrozenLadder(NamedTuple):
 
 
 class Frozen(NamedTuple):
-    """The fields of `Warmup` that the report needs, and the kernel.
+    """The kernel, and what the report and a second warm-up need of the first.
 
     Warm-up `is_cut_short` if it had not settled. It foretold a `correlation_time`, in steps.
     """
 
-    peaks: Peaks
+    parameters: Parameters
+    tuning: Tuning
     survey: Survey
     cross_check: CrossCheck
-    charts: Charts
-    tuning: Tuning
-    is_cut_short: Numeric
-    is_search_cut: Numeric
-    is_long: Numeric
-    examined: Numeric
     correlation_time: Numeric
-    num_sweeps: Numeric
-    num_thaws: Numeric
+    is_cut_short: Numeric = False
+    is_long: Numeric = False
+    num_stages: Numeric = 0
+    num_thaws: Numeric = 0
     tempering: FrozenLadder | None = None
-    reparameterisation: Reparameterisation = Reparameterisation()
+
+    def evaluations(self, has_scores: bool, first_step: int, num_steps: int) -> int:
+        """For each chain, with no ladder."""
+        return evaluations(
+            moves_of(self.parameters, has_scores), jax.tree.map(int, self.tuning), first_step, num_steps
+        )
 
 
 class States(NamedTuple):
@@ -100,34 +99,20 @@ def freeze(context: Context, warmup: Warmup, is_limited: bool) -> Frozen:
     is_limited &= bool(charting.num_rounds >= context.plan.charting.max_rounds)
     is_capped = context.budget.max_evaluations is not None and charting.cost == np.inf
     to_come = context.budget.expected_ess * np.nan_to_num(charting.cost, posinf=0)
-    to_come = min(to_come, context.budget.cap - context.density.meter.num_evaluations)
+    to_come = min(to_come, context.budget.cap - context.meter.num_evaluations)
     frozen = Frozen(
-        peaks=warmup.peaks,
-        survey=warmup.survey,
-        cross_check=warmup.cross_check,
-        charts=charting.charts,
+        parameters=charting.parameters,
         tuning=charting.tuning,
+        survey=warmup.survey._replace(is_cut=is_search_cut(context, warmup)),
+        cross_check=warmup.cross_check,
+        correlation_time=charting.cost * BLOCK / charting.evaluations(charting.tuning, BLOCK),
         is_cut_short=(is_limited or is_capped) and not charting.is_settled,
-        is_search_cut=is_search_cut(context, warmup),
-        is_long=warmup.is_long or is_worth_compiling(to_come, context.plan.num_sampling),
-        examined=warmup.examined,
-        correlation_time=charting.cost * BLOCK / jax.tree.map(int, charting.tuning).evaluations(0, BLOCK),
-        num_sweeps=warmup.num_sweeps,
+        is_long=context.is_long or is_worth_compiling(to_come, context.plan.num_sampling),
+        num_stages=warmup.num_stages,
         num_thaws=warmup.num_thaws,
-        reparameterisation=warmup.reparameterisation,
         tempering=None if warm is None else freeze_ladder(context.plan.ladder, warm, warmup.cross_check),
     )
     return to_host(frozen)
-
-
-def first_chains(context: Context, charting: Charting, num_chains: int) -> Chains:
-    """Warm-up's, repeated if they are too few."""
-    chains = charting.chains
-    if charting.num_rounds == 0:
-        # The cap left room for no round, and the chains still stand on the heaviest peak.
-        heights = context.density.values(chains.points[:, :1]).repeat(len(chains.logdensity))
-        chains = Chains(chains.points, heights, log_mixture(charting.charts, chains.points))
-    return jax.tree.map(lambda leaf: leaf[..., np.arange(num_chains) % leaf.shape[-1]], chains)
 
 
 def first_rungs_of(warm: LadderWarmup, num_chains: int) -> Rungs:

@@ -5,35 +5,17 @@ import math
 import numpy as np
 
 from jaxscout._density.host import HostDensity
+from jaxscout._moves.chains import Parameters
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.arrays import wrap
 from jaxscout._numerics.backend import like
-from jaxscout._numerics.keys import Stream
 from jaxscout._plan.tempering import RUNGS_PER_STAGE
 from jaxscout._search.peaks import Peaks
+from jaxscout._search.survey import Survey
 from jaxscout._tempering.gradient_move import anneal
-from jaxscout._tempering.ladder_tuning import LadderWarmup, ladder_round, needs_ladder_round, open_ladder
-from jaxscout._tempering.schedule import first_rungs
-from jaxscout._warmup.charting import run_round
+from jaxscout._tempering.ladder_tuning import LadderWarmup, ladder_round, open_ladder
+from jaxscout._tempering.smc import first_rungs
 from jaxscout._warmup.state import Context, Warmup
-
-_NEVER = 2**30
-
-
-def needs_ladder(context: Context, warmup: Warmup) -> bool:
-    if warmup.ladder is None:
-        return warmup.cross_check.is_doubtful
-    return bool(needs_ladder_round(context.plan.ladder, warmup.ladder))
-
-
-def needs_last_factoring(context: Context, warmup: Warmup) -> bool:
-    """Block jumps that lost to the atlas wait some rounds for another try, but never behind a ladder."""
-    has_lost = 0 < warmup.next_factoring < _NEVER and warmup.atlas.charts.factored is None
-    return bool(has_lost and warmup.ladder is None and needs_ladder(context, warmup))
-
-
-def last_factoring(context: Context, warmup: Warmup) -> Warmup:
-    warmup = run_round(context, warmup._replace(next_factoring=0))
-    return warmup._replace(next_factoring=_NEVER)
 
 
 def _neighbour_strides(peaks: Peaks, count: int) -> np.ndarray | None:
@@ -49,28 +31,34 @@ def _neighbour_strides(peaks: Peaks, count: int) -> np.ndarray | None:
 
 def _built(context: Context, warmup: Warmup, density: HostDensity) -> LadderWarmup:
     """With as many rungs as a trial run of SMC calls for."""
-    plan, check, prior = context.plan.ladder, warmup.cross_check, context.prior
-    wide, is_known = context.reference(warmup.survey.widths), prior is not None and prior.is_known
+    plan, check, prior, peaks = context.plan.ladder, warmup.cross_check, context.prior, warmup.survey.peaks
+    wide, is_known = context.reference(peaks.widths), prior is not None and prior.is_known
     # With no prior, a reference that just spans the annealed particles needs far fewer rungs.
     spanning = wide._replace(
-        centre=np.where(is_known, wide.centre, check.centre),
-        scale=np.where(is_known | ~(check.spread > 0), wide.scale, check.spread / 4),
+        centre=np.where(is_known | ~(check.spread > np.zeros(1)), wide.centre, check.centre),
+        scale=np.where(is_known | ~(check.spread > np.zeros(1)), wide.scale, check.spread / 4),
     )
-    key, reference = context.generator(Stream.LADDER), like(wide, spanning)
+    key, reference = context.rng, like(wide, spanning)
     trial = anneal(key, plan.smc, density, reference)[0]
     num_rungs = int(np.clip(math.ceil(RUNGS_PER_STAGE * trial.num_stages), 2, plan.max_rungs))
     betas = first_rungs(trial.history, trial.num_stages, num_rungs)
     return open_ladder(
-        key, plan, density, reference, betas, _neighbour_strides(warmup.peaks, plan.smc.num_particles)
+        key, plan, density, reference, betas, _neighbour_strides(peaks, plan.smc.num_particles)
     )
 
 
 def tune_ladder(context: Context, warmup: Warmup) -> Warmup:
     """Build the ladder, or else run a round of it."""
-    density, warm = context.density.for_many_values(), warmup.ladder
+    inner, outer = context.coordinates.split()
+    context, warm = context._replace(coordinates=Coordinates(inner)), warmup.ladder
+    density = context.coordinates.density(context.host.for_many_values())
     if warm is None:
+        if outer.reparameterisation.layers:
+            # The particles and the peaks are in other coordinates than the ladder's.
+            peaks = warmup.survey.peaks._replace(is_summit=np.zeros_like(warmup.survey.peaks.is_summit))
+            return warmup._replace(ladder=_built(context, Warmup(Survey(peaks)), density))
         return warmup._replace(ladder=_built(context, warmup, density))
-    key = context.generator(Stream.LADDER, warm.num_rounds + 1)
+    jumps = Parameters(warmup.atlas.charts, outer)
     return warmup._replace(
-        ladder=like(warm, ladder_round(key, context.plan.ladder, density, warmup.atlas.charts, warm))
+        ladder=like(warm, ladder_round(context.rng, context.plan.ladder, density, jumps, warm))
     )

@@ -1,164 +1,305 @@
-"""The order of warm-up's stages, and the share of a cap that each may take.
+"""The whole policy of warm-up: which stage runs when, and what the search may spend.
 
-The first stage in the list that has work to do runs once, and then the list is read again from the top. So a
-later stage can send the work back to an earlier one, and a run can be saved between any two.
+Chains get mixing from the start first. Only then does the search challenge them, and only a mode that chains
+have confirmed buys more search. The first stage in the list that has work to do runs once, and the list is
+then read again from the top. So a later stage can send the work back to an earlier one, and a run can be
+saved between any two.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxscout._atlas.latents import EVALUATIONS_PER_FIT
-from jaxscout._plan.sizes import LEAST_SCOUTS
-from jaxscout._search.stopping import hints_at_modes
-from jaxscout._warmup.charting import expect_rounds, needs_round, needs_trial_round, round_cost, run_round
-from jaxscout._warmup.cross_check import can_do_without_cross_check, cross_check, needs_cross_check
-from jaxscout._warmup.failures import audit_failures, has_new_failures, probe_reach
-from jaxscout._warmup.high_points import chart_high_points, has_high_points
-from jaxscout._warmup.hyperparameters import search_hyperparameters, wants_hyperparameters
-from jaxscout._warmup.ladder import last_factoring, needs_ladder, needs_last_factoring, tune_ladder
+import numpy as np
+
+from jaxscout._mixture.latents import EVALUATIONS_PER_FIT
+from jaxscout._numerics.noise import Stream, derive_generator
+from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
+from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST
+from jaxscout._plan.checks import LARGEST_ROUNDING, ROUNDING_MARGIN
+from jaxscout._plan.reparameterisation import NUM_PROBED, USUAL_COST
+from jaxscout._plan.search import CLEAR_DIFFERENCE, MAX_WAVES
+from jaxscout._plan.sizes import CHARTABLE_DIM, DENSE_DIM, LANES, LEAST_SCOUTS, ROOMY_DIM
+from jaxscout._plan.tempering import SMC_LEAPFROG_STEPS
+from jaxscout._tempering.ladder_tuning import needs_ladder_round
+from jaxscout._warmup.charting import round_cost, run_round
+from jaxscout._warmup.factoring import factor, with_blocks
+from jaxscout._warmup.failures import audit_failures
+from jaxscout._warmup.hyperparameters import search_hyperparameters
+from jaxscout._warmup.ladder import tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
-from jaxscout._warmup.state import Context, Warmup, first_warmup
-from jaxscout._warmup.survey import chart_the_start, needs_wave, send_wave
-from jaxscout._warmup.warm_start import has_earlier, start_warm
+from jaxscout._warmup.reparameterising import reparameterise
+from jaxscout._warmup.rounds import Pool, is_worth_a_round
+from jaxscout._warmup.searching import anneal_beside, climb_high_points, fit_the_start, send_scouts
+from jaxscout._warmup.state import NEVER, Context, Warmup
+from jaxscout._warmup.warm_start import start_warm
+
+# The search waits so many rounds at most for the chains to mix.
+_FIRST_ROUNDS = 4
+# Until it has confirmed a mode, the search may cost this share of the rest of the run, if that is more than
+# its least. Of whatever it may cost, waves leave the second share to annealing.
+_SEARCH_SHARE, _ANNEALING_SHARE = 0.5, 1 / 3
+# One annealing of each size, or a check of what the largest added.
+_MOST_CROSS_CHECKS = 3
+# In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
+_FACTORING_COST = 100
 
 
-class Stage(NamedTuple):
-    """Under a cap, a stage runs only if its `least_cost` fits within its `share` of the evaluations.
+def allowance(context: Context, warmup: Warmup, share: float = 1.0) -> float:
+    """The evaluations that the search may still spend, within a `share` of its whole.
 
-    One that `is_search` keeps to the box where the density works, and is cut short if it runs out.
+    Mass that annealing has shown to be missing is sought at any cost.
     """
-
-    name: str
-    is_due: Callable[[Context, Warmup], bool]
-    run: Callable[[Context, Warmup], Warmup]
-    share: float
-    least_cost: Callable[[Context, Warmup], float] = lambda context, warmup: 0
-    is_search: bool = True
-
-
-def _least_wave(context: Context, warmup: Warmup) -> float:
-    return context.plan.survey.max_climb_iterations / 2 * context.plan.survey.num_scouts
-
-
-def _least_marginal_search(context: Context, warmup: Warmup) -> float:
-    return 2 * EVALUATIONS_PER_FIT * _least_wave(context, warmup)
-
-
-def _least_cross_check(context: Context, warmup: Warmup) -> float:
-    """Twenty stages, once there is an atlas to check."""
-    return (
-        20 * context.plan.cross_checks[0].evaluations_per_stage if warmup.atlas.num_rounds > 0 else math.inf
-    )
-
-
-def _least_round(context: Context, warmup: Warmup) -> float:
-    """A further round must not crowd out a cross-check that matters."""
-    has_atlas = warmup.atlas.num_rounds > 1 or warmup.atlas.cost < math.inf
-    keeps_room = has_atlas and needs_cross_check(context, warmup) and not can_do_without_cross_check(warmup)
-    return round_cost(context, warmup) + (_least_cross_check(context, warmup) if keeps_room else 0)
-
-
-def _least_ladder(context: Context, warmup: Warmup) -> float:
-    """It is begun only if all its rounds can be run."""
-    plan = context.plan.ladder
-    # A step of a dozen rungs takes about 64 evaluations.
-    each = plan.num_warm * plan.steps_per_round * 64
-    return each * (plan.max_rounds if warmup.ladder is None else 1)
+    survey, cost = warmup.survey, np.inf if warmup.charting is None else warmup.atlas.cost
+    # A young atlas, or one in a false mode, overstates what the draws will cost.
+    drawing = context.budget.expected_ess * min(cost, 1 / ESS_PER_EVALUATION)
+    rest = context.meter.num_evaluations - survey.num_evaluations + drawing
+    whole = max(context.plan.least_search, _SEARCH_SHARE * rest) * survey.earnings
+    return np.inf if warmup.cross_check.is_doubtful else float(share * whole - survey.num_evaluations)
 
 
 def _is_unopened(context: Context, warmup: Warmup) -> bool:
     return warmup.charting is None
 
 
-def _is_unchecked(context: Context, warmup: Warmup) -> bool:
-    return bool(warmup.cross_check.is_due)
+def _is_warm(context: Context, warmup: Warmup) -> bool:
+    return warmup.charting is None and context.earlier is not None
 
 
-def _always_affordable(context: Context, warmup: Warmup) -> float:
-    return -math.inf
+def _is_unmixed(context: Context, warmup: Warmup) -> bool:
+    """Chains that drift for long have begun in a false mode, which the search will show more cheaply."""
+    has_room = warmup.num_rounds < min(_FIRST_ROUNDS, context.plan.charting.max_rounds)
+    is_drifting = warmup.num_rounds == 0 or (
+        warmup.atlas.cost == np.inf and 8 * round_cost(context, warmup) < allowance(context, warmup)
+    )
+    # Scouts fall down a funnel's neck, unless it has been mapped away first.
+    is_unmixed = is_drifting or _wants_reparameterisation(context, warmup)
+    return bool(warmup.survey.num_waves == 0 and has_room and is_unmixed)
 
 
-WARM_START = Stage("warm start", has_earlier, start_warm, 0.15, _always_affordable)
-START = Stage("first fit", _is_unopened, chart_the_start, 0.75, _always_affordable)
-TRIAL_ROUND = Stage("charting", needs_trial_round, run_round, 0.3, round_cost)
-SURVEY = Stage("survey", needs_wave, send_wave, 0.45, _least_wave)
-ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, _always_affordable)
-WARM_ANNEALING = Stage("second opinion", _is_unchecked, anneal_without_gradient, 0.75, _always_affordable)
-ROUNDS = Stage("charting", needs_round, run_round, 0.7, _least_round, is_search=False)
-HYPERPARAMETERS = Stage(
-    "hyperparameters", wants_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search
-)
-HIGH_POINTS = Stage("high points", has_high_points, chart_high_points, 0.8)
-CROSS_CHECK = Stage("second opinion", needs_cross_check, cross_check, 0.7, _least_cross_check)
-LAST_FACTORING = Stage("charting", needs_last_factoring, last_factoring, 0.7, round_cost, is_search=False)
-LADDER = Stage("ladder", needs_ladder, tune_ladder, 0.7, _least_ladder)
-AUDIT = Stage("checking failures", has_new_failures, audit_failures, 0.9, _always_affordable, is_search=False)
-
-STAGES = (
-    WARM_START,
-    START,
-    TRIAL_ROUND,
-    HYPERPARAMETERS,
-    SURVEY,
-    ROUNDS,
-    HIGH_POINTS,
-    CROSS_CHECK,
-    LAST_FACTORING,
-    LADDER,
-    AUDIT,
-)
-STAGES_WITHOUT_GRADIENT = WARM_START, ANNEALING, ROUNDS, WARM_ANNEALING, HIGH_POINTS, AUDIT
-
-
-def doubt_of(warmup: Warmup) -> int:
-    """While there are signs of several modes, each wave or cross-check makes the next more thorough.
-
-    A warm start has a level less than a first wave, until it finds something new.
+def _has_high_points(context: Context, warmup: Warmup) -> bool:
+    """The user's starts are climbed once, the first of them by the first wave if there is one. So is any
+    point that the run has evaluated, if it is above the chains and the atlas does not cover it; or if the
+    chains are drifting up from the known peaks, which an optimiser does far faster.
     """
-    if warmup.is_lean:
-        return -1
-    has_signs = hints_at_modes(warmup.survey, warmup.peaks) or warmup.cross_check.is_doubtful
-    return int(warmup.survey.num_waves + warmup.cross_check.num_runs) if has_signs else 0
+    charting, seen, examined = warmup.atlas, context.meter.seen, warmup.survey.examined
+    if warmup.survey.is_cut or examined == -np.inf:
+        return not warmup.survey.is_cut and (len(context.problem.starts) > 1 or not context.host.has_scores)
+    point, height, _ = context.coordinates.enter(
+        seen.highest_point[:, None], seen.highest, context.host.periods
+    )
+    is_new = seen.highest > examined + 1 and charting.num_rounds > 0
+    is_above = height[0] > charting.chains.logdensity.max() + 1 and charting.is_uncharted(point, height)[0]
+    has_left = height[0] > warmup.survey.peaks.heights.max() + CLEAR_DIFFERENCE + len(point)
+    return bool(is_new and (is_above or (has_left and charting.cost == np.inf)))
 
 
-def begin(context: Context) -> Warmup:
-    density = context.problem.host
-    expect_rounds(context)
-    # A black box fails point by point, at no cost to the others, and no scout goes far.
-    if density.evaluator.cost.is_fragile and density.evaluator.traced is not None:
-        with density.meter.within(context.budget.cap / 10):
-            density.meter.update(reach=probe_reach(density, context.problem.starts.T))
-    return first_warmup(context)
+def _needs_wave(context: Context, warmup: Warmup) -> bool:
+    """The first always goes. Another does while it is expected to find a mode, and the allowance buys it."""
+    survey, plan = warmup.survey, context.plan.survey
+    # Block jumps reach the modes that there is no room for, and each annealing earns a wave more.
+    is_full = survey.peaks.fill(plan) or (
+        survey.is_full(plan) and warmup.atlas.parameters.factored is not None
+    )
+    has_room = not is_full and survey.num_waves < MAX_WAVES + warmup.cross_check.num_runs
+    is_allowed = allowance(context, warmup, 1 - _ANNEALING_SHARE) > plan.scout_cost * LEAST_SCOUTS
+    return bool(survey.num_waves == 0 or (has_room and is_allowed and survey.is_promising))
+
+
+def _needs_hyperparameters(context: Context, warmup: Warmup) -> bool:
+    """Once: where there are too many dimensions to anneal, or where jumps fail between known modes."""
+    charting, dim = warmup.atlas, len(context.starts)
+    is_plain = context.coordinates.symmetry is None and charting.parameters.factored is None
+    is_split = warmup.survey.num_modes > 1 and charting.num_rounds > 0 and charting.jump_rate < FEW_JUMPS
+    is_open = warmup.retries.hyperparameters < NEVER and is_plain
+    return bool(is_open and (dim > DENSE_DIM or (dim > 2 * CHARTABLE_DIM and is_split)))
+
+
+def _needs_round(context: Context, warmup: Warmup) -> bool:
+    charting, plan = warmup.atlas, context.plan.charting
+    if warmup.num_thaws and charting.growth.has_grown and charting.num_rounds < plan.max_rounds:
+        # Sampling has shown that these rounds understate the cost, and a growing atlas still misses mass.
+        return True
+    return bool(is_worth_a_round(plan, charting, round_cost(context, warmup)))
+
+
+def _wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
+    """Where the atlas alone does poorly, and the draws would cost more than the attempt."""
+    charting, is_possible = warmup.atlas, context.host.has_scores and len(context.starts) > ROOMY_DIM
+    saving = min(context.budget.expected_ess * (charting.cost - 2 * LEAST_COST), context.meter.room / 2)
+    is_due = warmup.num_rounds >= warmup.retries.reparameterisation and charting.parameters.factored is None
+    return bool(is_possible and is_due and charting.jump_rate < ENOUGH_JUMP_RATE and saving > USUAL_COST)
+
+
+def _wants_blocks(context: Context, warmup: Warmup) -> bool:
+    """Where the atlas hardly joins its modes, has no room for them, or has twice been shown to lack mass."""
+    charting, survey, check = warmup.atlas, warmup.survey, warmup.cross_check
+    is_slow = charting.jump_rate < 4 * FEW_JUMPS and charting.cost > _FACTORING_COST
+    is_poor = is_slow and charting.num_rounds >= CONFIRMING_ROUNDS and survey.peaks.is_notable.sum() > 1
+    is_short = survey.is_full(context.plan.survey) or (check.is_doubtful and check.num_runs > 1)
+    is_due = 1 < len(context.starts) <= DENSE_DIM and warmup.num_rounds >= warmup.retries.blocks
+    return bool(is_due and (is_poor or is_short))
+
+
+def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
+    """Fit the optional parts to some draws. One that loses is tried again after a doubling delay."""
+    retries, charting, before = warmup.retries, warmup.atlas, context.meter.num_evaluations
+    factored, tried = charting.parameters.factored, None
+    if _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
+        tried = reparameterise(context, warmup, pool)
+        # With one level of a hierarchy out of the way, the chains spread, and may show the next.
+        retries = retries._replace(
+            reparameterisation=warmup.num_rounds + 2 if tried else 4 * warmup.num_rounds
+        )
+    elif _wants_blocks(context, warmup) if factored is None else factored.latents is None:
+        has_lost = factored is not None and charting.tuning.block_evaluations == 0
+        if has_lost or not (tried := factor(context, warmup, pool)):
+            retries = retries._replace(blocks=max(2 * warmup.num_rounds, retries.blocks))
+            tried = warmup._replace(charting=with_blocks(charting, None))
+    charting = (warmup := tried or warmup).atlas
+    spent = charting.num_evaluations + (context.meter.num_evaluations - before)
+    return warmup._replace(charting=charting._replace(num_evaluations=spent), retries=retries)
+
+
+def _round(context: Context, warmup: Warmup) -> Warmup:
+    return with_parts(context, *run_round(context, warmup))
+
+
+def _needs_cross_check(context: Context, warmup: Warmup) -> bool:
+    """Where the modes are too many to chart, only block jumps can reach what annealing found missing."""
+    check, has_blocks = warmup.cross_check, warmup.atlas.parameters.factored is not None
+    most = 1 if warmup.survey.peaks.fill(context.plan.survey) and not has_blocks else _MOST_CROSS_CHECKS
+    is_due = check.is_due and check.num_runs < most + has_blocks
+    # The least annealing has a few stages of one batch of particles.
+    is_allowed = allowance(context, warmup) > 4 * LANES * (SMC_LEAPFROG_STEPS + 2)
+    return bool(is_due and is_allowed and context.plan.cross_checks and warmup.atlas.num_rounds > 0)
+
+
+def _needs_ladder(context: Context, warmup: Warmup) -> bool:
+    if warmup.ladder is None:
+        return warmup.cross_check.is_doubtful
+    return bool(needs_ladder_round(context.plan.ladder, warmup.ladder))
+
+
+def _needs_last_blocks(context: Context, warmup: Warmup) -> bool:
+    """Block jumps that lost wait some rounds for another try, but never behind a ladder."""
+    has_lost = 0 < warmup.retries.blocks < NEVER and warmup.atlas.parameters.factored is None
+    return bool(has_lost and warmup.ladder is None and _needs_ladder(context, warmup))
+
+
+def _last_blocks(context: Context, warmup: Warmup) -> Warmup:
+    warmup = _round(
+        context, warmup._replace(retries=warmup.retries._replace(reparameterisation=NEVER, blocks=0))
+    )
+    return warmup._replace(retries=warmup.retries._replace(blocks=NEVER))
+
+
+def _has_new_failures(context: Context, warmup: Warmup) -> bool:
+    return bool(context.meter.num_failures > warmup.num_audited)
+
+
+def _least_wave(context: Context, warmup: Warmup) -> float:
+    plan = context.plan.wave_within(allowance(context, warmup, 1 - _ANNEALING_SHARE), context.budget.cap)
+    return plan.max_climb_iterations / 2 * plan.num_scouts
+
+
+def _least_marginal_search(context: Context, warmup: Warmup) -> float:
+    return EVALUATIONS_PER_FIT * context.plan.survey.max_climb_iterations * LEAST_SCOUTS
+
+
+def _least_ladder(context: Context, warmup: Warmup) -> float:
+    """It is begun only if all its rounds can be run. A step of a dozen rungs takes about 64 evaluations."""
+    plan = context.plan.ladder
+    return plan.num_warm * plan.steps_per_round * 64 * (plan.max_rounds if warmup.ladder is None else 1)
+
+
+class Stage(NamedTuple):
+    """Under a cap, a stage runs only if its `least_cost` fits within its `share` of the evaluations.
+
+    One that `is_search` spends the allowance, up to the share `of_allowance`. It keeps to the box where the
+    density works, and leaves the search cut short if the cap stops it.
+    """
+
+    name: str
+    is_due: Callable[[Context, Warmup], bool]
+    run: Callable[[Context, Warmup], Warmup]
+    share: float
+    least_cost: Callable[[Context, Warmup], float] = lambda context, warmup: -math.inf
+    is_search: bool = False
+    of_allowance: float = 1.0
+
+
+_ROUNDS = Stage("charting", _needs_round, _round, 0.7, round_cost)
+_HIGH_POINTS = Stage("high points", _has_high_points, climb_high_points, 0.8, is_search=True)
+_AUDIT = Stage("checking failures", _has_new_failures, audit_failures, 0.9)
+STAGES = (
+    Stage("warm start", _is_warm, start_warm, 0.75),
+    Stage("first fit", _is_unopened, fit_the_start, 0.75),
+    Stage("charting", _is_unmixed, _round, 0.25, round_cost),
+    _HIGH_POINTS,
+    Stage(
+        "hyperparameters", _needs_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search, True
+    ),
+    Stage("survey", _needs_wave, send_scouts, 0.55, _least_wave, True, 1 - _ANNEALING_SHARE),
+    _ROUNDS,
+    Stage("second opinion", _needs_cross_check, anneal_beside, 0.7, is_search=True),
+    Stage("charting", _needs_last_blocks, _last_blocks, 0.7, round_cost),
+    Stage("ladder", _needs_ladder, tune_ladder, 0.7, _least_ladder),
+    _AUDIT,
+)
+# With no gradient there is no optimiser, so annealing is the search, and its last mixture the first atlas.
+STAGES_WITHOUT_GRADIENT = (
+    Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, is_search=True),
+    _ROUNDS,
+    _HIGH_POINTS,
+    _AUDIT,
+)
+
+
+def in_context(context: Context, warmup: Warmup) -> Context:
+    """What the next stage is given, from what every stage is."""
+    context = context._replace(rng=derive_generator(context.seed, Stream.WARMUP, warmup.num_stages))
+    if (charting := warmup.charting) is None:
+        return context
+    # What is still to come is too uncertain to count.
+    is_long = context.is_long or is_worth_compiling(charting.num_evaluations, len(charting.chains.logdensity))
+    return context._replace(coordinates=charting.parameters.coordinates, is_long=bool(is_long))
 
 
 def due_stage(context: Context, warmup: Warmup) -> Stage | None:
-    """The first with work to do that the cap allows."""
-    spent, cap = context.density.meter.num_evaluations, context.budget.cap
-    for stage in STAGES if context.density.has_scores else STAGES_WITHOUT_GRADIENT:
+    """The first with work to do that the cap allows; or None, once warm-up is over."""
+    spent, cap = context.meter.num_evaluations, context.budget.cap
+    if (
+        warmup.survey.num_waves > 0
+        and context.meter.reading.soundness.baseline > ROUNDING_MARGIN * LARGEST_ROUNDING
+    ):
+        # Even the highest value is all rounding error, as where a density grows without bound.
+        return None
+    for stage in STAGES if context.host.has_scores else STAGES_WITHOUT_GRADIENT:
         if stage.is_due(context, warmup) and spent + stage.least_cost(context, warmup) <= stage.share * cap:
             return stage
     return None
 
 
 def run_stage(stage: Stage, context: Context, warmup: Warmup) -> Warmup:
-    meter = context.density.meter
-    with meter.within(stage.share * context.budget.cap, is_confined=stage.is_search):
-        warmup = stage.run(context, warmup)
-    # These know for themselves whether it mattered.
-    is_cut = meter.is_exhausted and stage.is_search and stage not in (CROSS_CHECK, WARM_START)
-    return warmup._replace(is_search_cut=warmup.is_search_cut or is_cut)
+    meter, before = context.meter, context.meter.num_evaluations
+    context = context._replace(allowance=allowance(context, warmup, stage.of_allowance))
+    with meter.within(
+        stage.share * context.budget.cap, is_confined=stage.is_search or warmup.charting is None
+    ):
+        after = stage.run(context, warmup)._replace(num_stages=warmup.num_stages + 1)
+    if not stage.is_search:
+        return after
+    # An annealing that the cap stops is only a check that was not made, unless there are signs of modes.
+    is_cut = meter.is_exhausted and (stage.run is not anneal_beside or after.survey.num_modes > 1)
+    survey = after.survey
+    spent = survey.num_evaluations + meter.num_evaluations - before
+    return after._replace(survey=survey._replace(num_evaluations=spent, is_cut=survey.is_cut or is_cut))
 
 
 def is_search_cut(context: Context, warmup: Warmup) -> bool:
-    """At the end of warm-up: whether the cap left undone what the search would have done."""
-    if warmup.is_search_cut or not warmup.are_climbed:
-        return True
-    if not context.density.has_scores or context.budget.max_evaluations is None:
-        return False
-    return bool(
-        warmup.survey.num_scouts < LEAST_SCOUTS * 4 ** min(doubt_of(warmup), 0)
-        or needs_wave(context, warmup)
-        or needs_ladder(context, warmup)
-        or (needs_cross_check(context, warmup) and not can_do_without_cross_check(warmup))
-    )
+    """At the end of warm-up: whether a cap left undone what the search would have done."""
+    if warmup.survey.is_cut or not context.host.has_scores or context.budget.max_evaluations is None:
+        return bool(warmup.survey.is_cut)
+    is_small = warmup.survey.num_scouts < LEAST_SCOUTS
+    return bool(is_small or _needs_wave(context, warmup) or _needs_ladder(context, warmup))

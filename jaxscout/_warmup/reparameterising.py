@@ -1,114 +1,71 @@
-"""When warm-up learns a reparameterisation, and how the atlas moves into its coordinates."""
+"""Learning a reparameterisation from a round's draws, and moving warm-up into its coordinates."""
 
 import numpy as np
 
-from jaxscout._atlas.chains import Chains
-from jaxscout._atlas.fitting.fisher import refit_to_scores
-from jaxscout._atlas.fitting.state import first_tuning
-from jaxscout._atlas.mixture import log_mixture
-from jaxscout._atlas.reparameterisation.charts import linearised
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._atlas.reparameterisation.learning import learn_reparameterisation
-from jaxscout._atlas.reparameterisation.probing import Draws, draws_at
-from jaxscout._numerics.backend import like
-from jaxscout._numerics.keys import Stream
-from jaxscout._plan.charting import CONFIRMING_ROUNDS, FIT_ITERATIONS, VISIBLE_SAVING
-from jaxscout._plan.reparameterisation import HOPELESS_JUMP_RATE, NUM_PROBED, USUAL_COST, VISIBLE_GAIN
-from jaxscout._warmup.state import Context, Warmup, first_warmup
-from jaxscout._warmup.survey import chart_the_start
-from jaxscout.base import Numeric
-
-
-def wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
-    """Where the atlas alone does poorly, and a visible saving would repay the attempt."""
-    charting, density = warmup.atlas, context.density
-    is_possible = (
-        context.plan.charting.reparameterises
-        and density.has_scores
-        and warmup.ladder is None
-        and charting.charts.symmetry is charting.charts.factored is None
-    )
-    is_due = warmup.num_sweeps >= warmup.next_reparameterisation and charting.jump_rate < HOPELESS_JUMP_RATE
-    saving = VISIBLE_SAVING * context.budget.expected_ess * charting.cost
-    return bool(is_possible and is_due and min(saving, density.meter.room / 2) > USUAL_COST)
+from jaxscout._map.density import linearised
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._map.learning import learn_reparameterisation
+from jaxscout._map.probing import Draws, draws_at
+from jaxscout._mixture.charts import with_room
+from jaxscout._mixture.distribution import log_mixture
+from jaxscout._mixture.fisher import refit_to_scores
+from jaxscout._moves.chains import Parameters, first_tuning
+from jaxscout._plan.charting import FIT_ITERATIONS
+from jaxscout._plan.reparameterisation import NUM_PROBED, VISIBLE_GAIN
+from jaxscout._search.collecting import refitted
+from jaxscout._warmup.rounds import Pool, charting_at
+from jaxscout._warmup.state import Context, Warmup
 
 
 def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Draws) -> Warmup:
-    """In the new coordinates, with the charts refitted to the density's `draws`."""
-    old, charting, peaks = warmup.reparameterisation.learnt, warmup.atlas, warmup.peaks
-    whole = Reparameterisation(warmup.reparameterisation.base.layers + new.layers)
+    """With one chart for each peak, fitted to the `draws`, which are in the coordinates of the map's base."""
+    old, charting = context.coordinates.reparameterisation, warmup.atlas
+    whole = Reparameterisation(old.base.layers + new.layers)
+    context = context._replace(coordinates=context.coordinates._replace(reparameterisation=whole))
 
     def move(points: np.ndarray) -> np.ndarray:
-        return new.inverse(old.forward(points)[0])
+        return new.inverse(old.learnt.forward(points)[0])
 
-    def carry(points: np.ndarray, logdensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, log_jacobian, _ = old.forward(points)
-        return new.carried(points, logdensity - log_jacobian)
-
-    points, scores = draws.through(new)
-    if warmup.survey.num_waves == 0:
-        # The only peak so far is a funnel's, and a new fit is better than any that could be carried over.
-        fresh = first_warmup(context)._replace(reparameterisation=whole, has_tried_earlier=True)
-        return chart_the_start(context._replace(reparameterisation=whole), fresh, np.median(points, axis=1))
-    charts = linearised(charting.charts, move)
+    peaks, (points, scores) = warmup.survey.peaks.kept(), draws.through(new)
+    charts = linearised(
+        peaks.as_charts()._replace(degrees_of_freedom=charting.charts.degrees_of_freedom), move
+    )
     for _ in range(FIT_ITERATIONS):
         charts = refit_to_scores(charts, points, scores, log_mixture(charts, points))
-    ends, logdensity = carry(charting.chains.points, charting.chains.logdensity)
+    peaks = refitted(context.plan.survey, context.landscape, peaks._replace(charts=charts))
+    parameters = Parameters(with_room(charts, len(charting.charts.weights)), context.coordinates)
+    chains = parameters.chains_at(context.host, move(charting.chains.points), charting.chains.frames)
     # A chain that stood beyond the map's end joins another.
-    kept = np.where(
-        np.isfinite(logdensity), np.arange(len(logdensity)), np.nan_to_num(logdensity, nan=-np.inf).argmax()
+    is_sound = np.isfinite(chains.logdensity)
+    chains = chains.take(np.where(is_sound, np.arange(len(is_sound)), is_sound.argmax()))
+    moved = charting_at(parameters, first_tuning(points.dtype), chains)._replace(
+        num_evaluations=charting.num_evaluations
     )
-    ends, logdensity = ends[:, kept], logdensity[kept]
-    moved = charting._replace(
-        charts=charts,
-        tuning=first_tuning(ends.dtype)._replace(num_local_moves=charting.tuning.num_local_moves),
-        chains=Chains(ends, logdensity, log_mixture(charts, ends)),
-        num_calm=0,
-        num_futile=0,
-        cost=np.inf,
-    )
-    locations, heights = carry(peaks.locations.T, peaks.heights)
-    peaks = peaks._replace(charts=linearised(peaks.charts, move), locations=locations.T, heights=heights)
-    is_child = np.isin(np.arange(len(ends)), new.children)
-    return warmup._replace(
-        peaks=peaks,
-        survey=warmup.survey._replace(widths=np.where(is_child, 1, warmup.survey.widths)),
-        charting=like(charting, moved),
-        reparameterisation=whole,
-    )
+    return warmup._replace(survey=warmup.survey._replace(peaks=peaks), charting=moved)
 
 
-def reparameterise(context: Context, warmup: Warmup, points: Numeric) -> Warmup:
-    """Learn afresh from draws (d, n), and keep the result if the chains that were held out prefer it."""
-    old, density, num_rounds = (
-        warmup.reparameterisation.learnt,
-        context.unlearnt.density,
-        warmup.num_sweeps + 1,
-    )
-    some = slice(None, None, max(points.shape[1] // (2 * NUM_PROBED), 1))
-    draws = draws_at(density, old.forward(points[:, some])[0])
-    draws = draws.take(np.isfinite(draws.scores).all(axis=0))
-    # If nothing is found, only many more rounds could show anything new.
-    unchanged = warmup._replace(next_reparameterisation=4 * num_rounds)
+def reparameterise(context: Context, warmup: Warmup, pool: Pool) -> Warmup | None:
+    """Learn afresh, and keep the result if the chains that were held out prefer it."""
+    old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
+    some = slice(None, None, max(len(pool.logdensity) // (2 * NUM_PROBED), 1))
+    if old.layers or pool.scores is None:
+        draws = draws_at(density, old.forward(pool.points[:, some])[0])
+        draws = draws.take(np.isfinite(draws.scores).all(axis=0))
+    else:
+        draws = Draws(pool.points, pool.scores).take(some)
     if (count := draws.points.shape[1]) < NUM_PROBED / 4:
-        return unchanged
-    split = 3 * count // 4
-    rng, held_out = (
-        context.generator(Stream.REPARAMETERISATION, warmup.num_sweeps),
-        draws.take(slice(split, None)),
-    )
+        return None
+    shown, held_out = draws.take(slice(3 * count // 4)), draws.take(slice(3 * count // 4, None))
     try:
-        new = learn_reparameterisation(rng, density, draws.take(slice(split)), held_out)
+        new = learn_reparameterisation(context.rng, density, shown, held_out)
     except np.linalg.LinAlgError:
         # Draws that have yet to find the target can make a regression overflow.
-        return unchanged
-    scales = np.union1d(old.scales, new.scales)
+        return None
     # A map that floating point cannot resolve at the draws would cut them off.
-    if not len(scales) or not np.isfinite(new.carried(draws.points, 0)[1]).all():
-        return unchanged
+    if (
+        not len(scales := np.union1d(old.scales, new.scales))
+        or not np.isfinite(new.carried(draws.points, 0)[1]).all()
+    ):
+        return None
     before, after = (held_out.through(each).joint_stiffness(scales) for each in (old, new))
-    if not before - after > VISIBLE_GAIN:
-        return unchanged
-    return _moved(context, warmup, new, draws)._replace(
-        next_reparameterisation=num_rounds + CONFIRMING_ROUNDS
-    )
+    return _moved(context, warmup, new, draws) if before - after > VISIBLE_GAIN else None

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._density.batching import batch_density, periods_of
-from jaxscout._density.prior import check_prior, traced_draws
-from jaxscout._lockstep.rounds import Rounds, after_round, next_sweep, open_rounds
-from jaxscout._lockstep.survey import SearchArea, traced_survey
+from jaxscout._density.prior import check_prior, prior_of_draws, traced_draws
 from jaxscout._numerics import validate
 from jaxscout._numerics.backend import lane_by_lane, while_loop
-from jaxscout._numerics.noise import Counter
 from jaxscout._plan.budget import Budget
+from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.lockstep import plan_pure
 from jaxscout._plan.search import SEARCH_RADIUS
+from jaxscout._search.waves import SearchArea
+from jaxscout._warmup import lockstep
+from jaxscout._warmup.rounds import learn
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._atlas import AtlasState
 
@@ -74,26 +75,21 @@ def atlas_adaptation(
         density, flat, unflatten = batch_density(logdensity_fn, position)
         if (periods := periods_of(logdensity_fn, position)) is not None:
             density = density._replace(periods=jnp.asarray(periods, flat.dtype))
-        plan, key = (
-            plan_pure(flat.size, effort, Budget(target_ess and float(target_ess))),
-            Counter.of(rng_key),
+        plan = plan_pure(flat.size, effort, Budget(target_ess and float(target_ess)))
+        key, rounds = jax.random.fold_in(rng_key, 0), plan.charting
+        known = (
+            None
+            if prior is None
+            else prior_of_draws(traced_draws(jax.random.fold_in(rng_key, 1), prior, flat))
         )
-        draws = None if prior is None else traced_draws(jax.random.fold_in(rng_key, 2**31), prior, flat)
-        survey = traced_survey(
-            key, plan.survey, density, SearchArea(flat, jnp.asarray(search_radius, flat.dtype), draws)
+        survey = lockstep.traced_survey(
+            key, plan, density, SearchArea(flat[:, None], jnp.asarray(search_radius, flat.dtype), known)
         )
-
-        def one_round(now: Rounds) -> Rounds:
-            return after_round(
-                plan.charting, density, now, next_sweep(key, plan.charting, density, now.charting)
-            )
-
-        rounds = while_loop(
-            lambda now: ~now.is_done(target_ess) & (now.charting.num_rounds < plan.charting.max_rounds),
-            one_round,
-            open_rounds(plan.charting, survey.peaks),
+        charting = while_loop(
+            lambda now: lockstep.needs_round(rounds, now),
+            lambda now: learn(rounds, now, lockstep.next_sweep(key, rounds, density, now), BLOCK)[0],
+            lockstep.open_rounds(key, rounds, density, survey.peaks),
         )
-        charting = rounds.charting
         chosen = np.arange(num_chains or plan.num_sampling) % plan.charting.num_chains
         positions = jax.vmap(unflatten, in_axes=1)(charting.chains.points[:, chosen])
         states = AtlasState(positions, charting.chains.logdensity[chosen], jnp.zeros(len(chosen), jnp.int32))
@@ -102,9 +98,9 @@ def atlas_adaptation(
             num_charts=charting.charts.num_used,
             num_rounds=charting.num_rounds,
             jump_acceptance_rate=charting.jump_rate,
-            is_survey_finished=survey.is_finished(plan.survey),
-            is_settled=rounds.is_done(target_ess),
-            num_evaluations=survey.num_evaluations + rounds.num_evaluations,
+            is_survey_finished=lockstep.is_finished(plan.survey, survey),
+            is_settled=charting.is_settled | (charting.num_rounds < rounds.max_rounds),
+            num_evaluations=survey.num_evaluations + charting.num_evaluations,
             log_evidence=charting.coverage.log_evidence,
             log_evidence_se=charting.coverage.log_evidence_se,
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import flatten
-from jaxscout._plan.kernels import default_num_anchors
+from jaxscout._plan.budget import default_num_anchors
 from jaxscout.base import (
     AdaptationAlgorithm,
     Array,

@@ -13,10 +13,10 @@ from jaxscout._numerics.backend import while_loop
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import plan_atlas
 from jaxscout._search.widths import probe_widths
-from jaxscout._tempering.gradient_move import anneal, evaluations_of
+from jaxscout._tempering.gradient_move import anneal, annealing_evaluations
 from jaxscout._tempering.ladder_tuning import ladder_round, needs_ladder_round, open_ladder
 from jaxscout._tempering.path import open_reference
-from jaxscout._tempering.schedule import first_rungs
+from jaxscout._tempering.smc import first_rungs
 from jaxscout.base import AdaptationAlgorithm, Array, LogDensityFn, Numeric, PyTree, standard_rules
 from jaxscout.kernels._ladder import LadderState
 
@@ -94,7 +94,7 @@ def ladder_adaptation(
             round_trips=warm.round_trips,
             log_evidence=warm.log_ratio_guesses[:-1].sum(),
             is_settled=warm.is_flushed,
-            num_evaluations=spent + warm.num_evaluations + evaluations_of(plan.smc, trial),
+            num_evaluations=spent + warm.num_evaluations + annealing_evaluations(plan.smc, trial),
         )
         return (
             states,

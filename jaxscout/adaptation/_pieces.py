@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
-from jaxscout._atlas.charts import Atlas, prepare
-from jaxscout._atlas.fitting.em import refit
-from jaxscout._atlas.mixture import log_mixture
 from jaxscout._density.batching import batch_density
-from jaxscout._lockstep.survey import SearchArea, traced_survey
+from jaxscout._mixture.charts import Atlas, prepare
+from jaxscout._mixture.distribution import log_mixture
+from jaxscout._mixture.em import refit
 from jaxscout._numerics import validate
-from jaxscout._numerics.noise import Counter
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import plan_atlas
+from jaxscout._search.waves import SearchArea
+from jaxscout._warmup.lockstep import traced_survey
 from jaxscout.base import Array, LogDensityFn, Numeric, PyTree, standard_rules
 
 
@@ -31,7 +31,7 @@ def survey_atlas(
     density, flat, _ = batch_density(logdensity_fn, position)
     plan = plan_atlas(flat.size, effort)
     survey = traced_survey(
-        Counter.of(rng_key), plan.survey, density, SearchArea(flat, jnp.asarray(search_radius, flat.dtype))
+        rng_key, plan, density, SearchArea(flat[:, None], jnp.asarray(search_radius, flat.dtype))
     )
     tails = jnp.asarray(plan.charting.tail_choices[-1], flat.dtype)
     return survey.peaks.as_charts()._replace(degrees_of_freedom=tails).atlas

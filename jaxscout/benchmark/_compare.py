@@ -16,10 +16,9 @@ from jaxscout.benchmark._comparison import Comparison
 from jaxscout.benchmark._ensemble import emcee
 from jaxscout.benchmark._kernel import is_algorithm, kernel
 from jaxscout.benchmark._measuring import Entrant
-from jaxscout.benchmark._method import method
 from jaxscout.benchmark._nuts import nutpie, nuts
 from jaxscout.benchmark._particles import nested_sampling, tempered_smc
-from jaxscout.benchmark._sampler import Sampler
+from jaxscout.benchmark._sampler import Sampler, method
 from jaxscout.benchmark._task import Task, density_task, numpyro_task, stan_task
 from jaxscout.benchmark._truth import truth_of
 from jaxscout.interop._model import call_of

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout.benchmark._sampler import Deadline, Output, Prepared, Sampler, chain_sizes, checked_sizes
 from jaxscout.benchmark._task import Task
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.meter import describe
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout.benchmark._sampler import Output, Prepared, Sampler
 from jaxscout.benchmark._task import Task
 from jaxscout.benchmark._truth import Truth

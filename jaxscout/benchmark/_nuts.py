@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxscout._density.staging.precision import is_x64
 from jaxscout._numerics import validate
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout.base import Array
 from jaxscout.benchmark._sampler import Output, Prepared, Sampler, chain_sizes, checked_sizes
 from jaxscout.benchmark._task import Task

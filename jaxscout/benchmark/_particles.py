@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxscout._numerics import validate
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout.base import Array
 from jaxscout.benchmark._sampler import Deadline, Output, Prepared, Sampler
 from jaxscout.benchmark._task import Task

@@ -1,13 +1,23 @@
 """What a comparison needs of a sampler, and what one run gives back."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxscout._numerics import validate
+from jaxscout._report.checks.verdict import was_interrupted
+from jaxscout._report.result import Result
+from jaxscout.base import SamplingWarning
 from jaxscout.benchmark._task import Task
+from jaxscout.sampling._arguments import METHODS
+
+# About what the peers' default sizes give on an easy target.
+_TARGET_ESS = 2000
+_SIZES = ("target_ess", "max_evaluations", "num_draws")
+_OF_THE_PROBLEM = ("args", "bounds", "periodic", "prior", "var_names", "warm_start", "mesh", "dtype")
 
 
 class Output(NamedTuple):
@@ -68,3 +78,44 @@ class Deadline:
         self._end = self._end or time.perf_counter() + self._seconds
         if time.perf_counter() > self._end:
             raise TimeoutError(f"after {self._seconds:g} s it had reached {progress}. Raise `max_seconds`.")
+
+
+def method(name: str = "atlas", **keywords: Any) -> Sampler:
+    """A method of `sample`, with keywords that go before those given to `compare`.
+
+    If neither sets `target_ess`, `max_evaluations` or `num_draws`, it gets ``target_ess=2000``. For the
+    fuller search of a call with no keywords, give ``target_ess=None``. Its checks and its report are inside
+    its time.
+    """
+    validate.one_of("name", name, METHODS)
+
+    def prepare(task: Task) -> Prepared:
+        chosen = {**task.keywords, **keywords}
+        if not any(size in chosen for size in _SIZES):
+            chosen["target_ess"] = _TARGET_ESS
+
+        def run(seed: int) -> Result:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SamplingWarning)
+                result = task.sample(seed, method=name, progress=False, **chosen)
+            if was_interrupted(result.warnings):
+                raise KeyboardInterrupt
+            return result
+
+        def finish(result: Result) -> Output:
+            return Output(
+                task.rows_of(result.draws, 2),
+                result.num_evaluations,
+                log_evidence=np.nan if result.log_evidence is None else result.log_evidence,
+                warnings=tuple(result.warnings),
+                logdensity=result.stats["logdensity"],
+            )
+
+        shown = [
+            f"{key}={value}"
+            for key, value in chosen.items()
+            if key not in _OF_THE_PROBLEM and value is not None
+        ]
+        return Prepared(run, f"jaxscout.sample({', '.join([f'method={name!r}', *shown])})", finish)
+
+    return Sampler(name, prepare)

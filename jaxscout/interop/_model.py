@@ -16,9 +16,9 @@ from jaxscout._density.prior import Prior, prior_within, tame_box
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.rows import RowMap
 from jaxscout._density.starts import StartError
-from jaxscout._numerics.keys import Stream, derive_generator, seed_words
+from jaxscout._numerics.noise import Stream, derive_generator, seed_words
 from jaxscout._report.arviz import Annotations
-from jaxscout._report.checks.texts import Doubt, warn
+from jaxscout._report.checks.verdict import Doubt, warn
 from jaxscout._report.result import Mode, Result
 from jaxscout._storage.older_runs import predates_angles
 from jaxscout.base import Array

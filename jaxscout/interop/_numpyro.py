@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxscout._numerics import validate
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout._report.result import Result
 from jaxscout.base import Array
 from jaxscout.interop._model import Model, call_of, sample_model

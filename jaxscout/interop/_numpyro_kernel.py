@@ -13,10 +13,12 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from jaxscout._atlas.chains import Tuning
 from jaxscout._density.layout import Layout
 from jaxscout._density.staging.programs import fingerprint
 from jaxscout._density.staging.tracing import trace
+from jaxscout._moves.chains import Tuning
+from jaxscout._moves.step import evaluations, moves_of
+from jaxscout._report.checks.verdict import was_interrupted
 from jaxscout._report.learnt import frozen_kernel
 from jaxscout._report.result import Result
 from jaxscout._tempering.ladder import evaluations_per_pair
@@ -51,9 +53,8 @@ class _Frozen:
         parameters = self.parameters
         # The factors are inverted now, and not at every step.
         with jax.core.eval_context():
-            charts = _atlas.prepared(
-                parameters["atlas"], *map(parameters.get, ("periods", "symmetry", "factored"))
-            )
+            optional = map(parameters.get, ("periods", "symmetry", "reparameterisation", "factored"))
+            ready = _atlas.prepared(parameters["atlas"], *optional)
             algorithm = frozen_kernel("atlas", parameters, self.tempering, None, logdensity_fn)
         if (tempering := self.tempering) is not None:
             inner, info = algorithm.step(rng_key, inner)
@@ -66,16 +67,18 @@ class _Frozen:
             )
         # A saved state may be continued on other data, where its log density would be stale.
         fresh = _atlas.init(inner.position, logdensity_fn)._replace(num_steps=inner.num_steps)
-        options = parameters.get("uses_gradient", True), parameters.get("reparameterisation")
+        uses_gradient, tuning = parameters.get("uses_gradient", True), self.tuning
         with standard_rules():
-            moved, info, sums = _atlas.step_with_sums(
-                rng_key, fresh, logdensity_fn, charts, self.tuning, *options
+            moved, info, has_diverged = _atlas.step_with_divergence(
+                rng_key, fresh, logdensity_fn, ready, tuning, uses_gradient
             )
+        # A state keeps no score, so each trajectory evaluates its start too.
+        counted = tuning._replace(num_leapfrog_steps=tuning.num_leapfrog_steps + 1)
         return (
             moved,
             info.acceptance_rate,
-            sums.num_divergent > 0,
-            1 + self.tuning.evaluations(inner.num_steps, 1),
+            has_diverged,
+            1 + evaluations(moves_of(ready, uses_gradient), counted, inner.num_steps, 1),
         )
 
 
@@ -158,6 +161,8 @@ class NumPyroKernel(MCMCKernel):
                 model = bridge.as_model(None)._replace(summed_out=None)
                 keywords = self._keywords | {"dtype": jax.dtypes.canonicalize_dtype(float)}
                 self.warmup_result = result = sample_model(self._seed, lambda _: model, keywords)
+                if was_interrupted(result.warnings):
+                    raise KeyboardInterrupt
                 assert result._learnt is not None
                 self._identity = identity
                 self._latest.frozen = _Frozen(

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._atlas.reparameterisation.simplexes import StickBreaking
 from jaxscout._density.staging.rows import RowMap
-from jaxscout._numerics.extras import import_extra
+from jaxscout._map.simplexes import StickBreaking
+from jaxscout._numerics.validate import import_extra
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
 from jaxscout.base import Array
 from jaxscout.interop._model import Model, Sites, SummedOut, checked_start, kept_names

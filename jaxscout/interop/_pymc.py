@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.reparameterisation.simplexes import CentredLogs
-from jaxscout._numerics.extras import import_extra
+from jaxscout._map.simplexes import CentredLogs
+from jaxscout._numerics.validate import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
 from jaxscout.base import Array

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._density.staging.precision import restorer
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 
 
 def _backend() -> Any:

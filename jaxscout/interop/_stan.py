@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.black_box import black_box
-from jaxscout._numerics.extras import import_extra
+from jaxscout._numerics.validate import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
 from jaxscout.base import Array

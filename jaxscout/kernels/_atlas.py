@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import Atlas, Charts, LowRankAtlas, padded, prepare
-from jaxscout._atlas.factored import FactoredAtlas
-from jaxscout._atlas.mixture import log_mixture
-from jaxscout._atlas.reparameterisation.density import mapped
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._atlas.step import MoveSums, StepStats, advance
-from jaxscout._atlas.symmetry.group import Symmetry
-from jaxscout._density.batching import ValueDensity, batch_density
+from jaxscout._density.batching import BatchDensity, ValueDensity, batch_density
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._mixture.charts import Atlas, LowRankAtlas, padded, prepare
+from jaxscout._mixture.distribution import log_mixture
+from jaxscout._mixture.factored import FactoredAtlas
+from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.step import Tally, advance, moves_of, num_made
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import as_position, evaluate, select
 from jaxscout._numerics.backend import by_platform, static
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._numerics.metropolis import MetropolisInfo
+from jaxscout._symmetry.group import Symmetry
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
 
 
@@ -44,7 +44,7 @@ def _require_learnt(**parts: tuple[Any, type]) -> None:
             )
 
 
-def _like_floats(tree: PyTree, example: Array) -> PyTree:
+def like_floats(tree: PyTree, example: Array) -> PyTree:
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, example.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None),
         tree,
@@ -55,8 +55,9 @@ def prepared(
     atlas: Atlas,
     periods: Numeric | None,
     symmetry: Symmetry | None = None,
+    reparameterisation: Reparameterisation | None = None,
     factored: FactoredAtlas | None = None,
-) -> Charts:
+) -> Parameters:
     if not isinstance(atlas, Atlas | LowRankAtlas):
         raise TypeError(
             f"`atlas` must be a jaxscout.Atlas, as `atlas_adaptation` returns; got {type(atlas)}."
@@ -71,66 +72,67 @@ def prepared(
         validate.require("periods", periods, lambda p: (p >= 0) & np.isfinite(p), "finite, and at least 0")
         if (periods := jnp.asarray(periods)).shape != (dim,):
             raise ValueError(f"`periods` must have shape ({dim},), like a mean; got {periods.shape}.")
-    _require_learnt(symmetry=(symmetry, Symmetry), factored=(factored, FactoredAtlas))
-    charts = prepare(
-        atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods, jax.tree.map(jnp.asarray, symmetry)
+    _require_learnt(
+        symmetry=(symmetry, Symmetry),
+        reparameterisation=(reparameterisation, Reparameterisation),
+        factored=(factored, FactoredAtlas),
     )
-    charts = charts._replace(factored=_like_floats(factored, charts.means))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(atlas.weights)):
-        return charts
-    return padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
+    charts = prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(atlas.weights)):
+        charts = padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
+    return Parameters(charts, Coordinates(reparameterisation or Reparameterisation(), symmetry), factored)
 
 
-def in_precision(reparameterisation: Reparameterisation | None, flat: Array) -> Reparameterisation:
-    _require_learnt(reparameterisation=(reparameterisation, Reparameterisation))
-    return _like_floats(reparameterisation or Reparameterisation(), flat)
-
-
-def step_with_sums(
-    rng_key: Array,
-    state: AtlasState,
-    logdensity_fn: LogDensityFn,
-    charts: Charts,
-    tuning: Tuning,
-    uses_gradient: bool,
-    reparameterisation: Reparameterisation | None,
-) -> tuple[AtlasState, MetropolisInfo, MoveSums]:
-    density, flat, unflatten = batch_density(logdensity_fn, state.position)
-    if isinstance(uses_gradient, jax.core.Tracer):
-        raise TypeError("`uses_gradient` cannot be traced: bind it to the kernel with `functools.partial`.")
-    density = density if uses_gradient else ValueDensity(*density)
+def in_precision(parameters: Parameters, flat: Array) -> Parameters:
+    """In that of a flat position, which they must suit."""
+    charts = parameters.charts
     if charts.means.shape[1] != flat.size:
         raise ValueError(
             f"For this position, the fields of `atlas` must have shapes (k,), (k, {flat.size}),"
             f" (k, {flat.size}, {flat.size}) and (); its means have shape {charts.means.shape}."
         )
     if charts.means.dtype != flat.dtype:
-        charts = prepare(charts.atlas, flat.dtype, charts.periods, charts.symmetry)._replace(
-            factored=_like_floats(charts.factored, flat)
+        charts = prepare(charts.atlas, flat.dtype, charts.periods)
+    return Parameters(charts, *like_floats(parameters[1:], flat))
+
+
+def step_with_divergence(
+    rng_key: Array,
+    state: AtlasState,
+    logdensity_fn: LogDensityFn,
+    parameters: Parameters,
+    tuning: Tuning,
+    uses_gradient: bool,
+) -> tuple[AtlasState, MetropolisInfo, Array]:
+    density, flat, unflatten = batch_density(logdensity_fn, state.position)
+    if isinstance(uses_gradient, jax.core.Tracer):
+        raise TypeError("`uses_gradient` cannot be traced: bind it to the kernel with `functools.partial`.")
+    charts, coordinates, _ = parameters = in_precision(parameters, flat)
+    density = (BatchDensity if uses_gradient else ValueDensity)(density.fn, periods=charts.periods)
+
+    def advanced() -> tuple[Chains, Tally]:
+        fixed = Tuning(jnp.asarray(tuning.step_size, flat.dtype), *jax.tree.map(static, tuning[1:]))
+        point, height, frames = coordinates.enter(
+            flat[:, None], state.logdensity[None].astype(flat.dtype), charts.periods
         )
+        chain = Chains(point, height, None, frames, log_mixture(charts, point))
+        return advance(rng_key, density, parameters, fixed, chain, state.num_steps)[:2]
 
-    coordinates = in_precision(reparameterisation, flat)
-
-    def advanced() -> tuple[Chains, StepStats]:
-        step_size, *counts = tuning
-        fixed = Tuning(jnp.asarray(step_size, flat.dtype), *jax.tree.map(static, counts))
-        point, height = coordinates.carried(flat[:, None], state.logdensity[None].astype(flat.dtype))
-        chain, target = Chains(point, height, log_mixture(charts, point)), mapped(density, coordinates)
-        return advance(rng_key, target, charts, fixed, chain, state.num_steps, jnp.zeros((), jnp.int32))
-
-    chain, stats = by_platform(advanced)
-    num_moves = jnp.maximum(tuning.num_moves(state.num_steps), 1).astype(flat.dtype)
-    sums = MoveSums(*stats.sums[:, 0])
-    rate = (sums.jump_rate + sums.local_rate) / num_moves
-    info = MetropolisInfo(rate, sums.num_accepted > 0, sums.num_nan > 0, sums.num_infinite > 0)
-    point, log_jacobian, _ = coordinates.forward(chain.points)
+    chain, tally = by_platform(advanced)
+    num_moves = sum(
+        num_made(move, tuning, state.num_steps, 1) for move in moves_of(parameters, uses_gradient)[:2]
+    )
+    is_accepted, is_nan, is_infinite, has_diverged = tally.flags[:, 0] > 0
+    rate = tally.rates[:2, 0].sum() / jnp.maximum(num_moves, 1).astype(flat.dtype)
+    point, log_jacobian = coordinates.leave(chain.points, chain.frames)
     moved = unflatten(point[:, 0]), (chain.logdensity - log_jacobian)[0].astype(state.logdensity.dtype)
-    position, logdensity = select(info.is_accepted, moved, state[:2])
-    return AtlasState(position, logdensity, state.num_steps + 1), info, sums
+    position, logdensity = select(is_accepted, moved, state[:2])
+    info = MetropolisInfo(rate, is_accepted, is_nan, is_infinite)
+    return AtlasState(position, logdensity, state.num_steps + 1), info, has_diverged
 
 
 def _step(*arguments: Any) -> tuple[AtlasState, MetropolisInfo]:
-    return step_with_sums(*arguments)[:2]
+    return step_with_divergence(*arguments)[:2]
 
 
 def build_kernel() -> Kernel:
@@ -165,10 +167,9 @@ def build_kernel() -> Kernel:
             rng_key,
             state,
             logdensity_fn,
-            prepared(atlas, periods, symmetry, factored),
+            prepared(atlas, periods, symmetry, reparameterisation, factored),
             tuning,
             uses_gradient,
-            reparameterisation,
         )
 
     return kernel
@@ -200,9 +201,9 @@ def atlas(
     `periods` has one for each flattened coordinate along which the density repeats, and 0 for the others;
     such a coordinate is kept within half a period of 0. Unless it `uses_gradient`, a local move is one
     step of a random walk. With a `reparameterisation`, as `sample` may learn one, the atlas and the moves are
-    in its coordinates; positions stay in the density's own. With a `symmetry`, as `sample` may find one, each
-    chart stands for all of its copies, and a move may end in any of them. With a `factored` proposal, a step
-    begins with as many of its jumps as `block_evaluations` buy, which the `acceptance_rate` leaves out.
+    in its coordinates; positions stay in the density's own. With a `symmetry`, as `sample` may find one,
+    each chart stands for all of its copies, and a move may end in any of them. With a `factored` proposal, a
+    step goes on to as many of its jumps as `block_evaluations` buy, which the `acceptance_rate` leaves out.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -211,7 +212,7 @@ def atlas(
     1
     """
     # Inverting the factors here keeps that work out of the caller's loop.
-    charts = prepared(atlas, periods, symmetry, factored)
+    parameters = prepared(atlas, periods, symmetry, reparameterisation, factored)
     validate.require(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )
@@ -227,8 +228,7 @@ def atlas(
         lambda position: init(position, logdensity_fn),
         _step,
         logdensity_fn,
-        charts,
+        parameters,
         tuning,
         uses_gradient,
-        reparameterisation,
     )

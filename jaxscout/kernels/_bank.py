@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscout._numerics.arrays import add_up
-from jaxscout._numerics.stacked import stackable
+from jaxscout._numerics.arrays import add_up, stackable
 from jaxscout.base import Array
 
 _BLOCK = 64

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscout._atlas.charts import Atlas, Charts, prepare
-from jaxscout._atlas.symmetry.group import Symmetry
 from jaxscout._density.batching import batch_density
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._mixture.charts import Atlas
+from jaxscout._moves.chains import Parameters
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import as_position, evaluate, flatten
 from jaxscout._numerics.backend import by_platform, static
+from jaxscout._symmetry.group import Symmetry
 from jaxscout._tempering.ladder import Ladder, Rungs, ladder_step, merged
 from jaxscout._tempering.path import Logistic, Particles
 from jaxscout.base import Array, Kernel, LogDensityFn, Numeric, PyTree, SamplingAlgorithm, _bind, _sampler
-from jaxscout.kernels._atlas import prepared
+from jaxscout.kernels._atlas import in_precision, prepared
 
 
 class LadderState(NamedTuple):
@@ -68,15 +70,14 @@ def _step(
     logdensity_fn: LogDensityFn,
     ladder: Ladder,
     num_leapfrog_steps: Numeric,
-    charts: Charts | None,
+    jumps: Parameters | None,
     periods: Numeric | None,
 ) -> tuple[LadderState, LadderInfo]:
     density, flat, unflatten = batch_density(logdensity_fn, state.position)
     _check_shapes(ladder, flat.size)
     ladder = Ladder._make(jnp.asarray(field, flat.dtype) for field in ladder)
     density = density._replace(periods=None if periods is None else jnp.asarray(periods, flat.dtype))
-    if charts is not None and charts.means.dtype != flat.dtype:
-        charts = prepare(charts.atlas, flat.dtype, periods, charts.symmetry)
+    jumps = jumps and in_precision(jumps, flat)
     points = jnp.concatenate([flat[None], state.replicas])[..., None]
     particles = Particles(
         points,
@@ -86,7 +87,7 @@ def _step(
 
     def both_steps() -> tuple[Rungs, LadderInfo]:
         rungs, steps = Rungs(particles, jnp.append(False, state.is_fresh)[:, None]), []
-        fixed = density, ladder, static(num_leapfrog_steps), charts, jnp.zeros(len(points) + 1, flat.dtype)
+        fixed = density, ladder, static(num_leapfrog_steps), jumps, jnp.zeros(len(points) + 1, flat.dtype)
         for is_odd, key in enumerate(jax.random.split(rng_key)):
             rungs, row, sums = ladder_step(key, *fixed, rungs, bool(is_odd))
             steps.append(LadderInfo(*row.info, row.is_swapped, sums.round_trips > 0))
@@ -111,8 +112,8 @@ def build_kernel() -> Kernel:
         atlas: Atlas | None = None,
         periods: Numeric | None = None,
     ) -> tuple[LadderState, LadderInfo]:
-        charts = None if atlas is None else prepared(atlas, periods)
-        return _step(rng_key, state, logdensity_fn, ladder, num_leapfrog_steps, charts, periods)
+        jumps = None if atlas is None else prepared(atlas, periods)
+        return _step(rng_key, state, logdensity_fn, ladder, num_leapfrog_steps, jumps, periods)
 
     return kernel
 
@@ -126,12 +127,14 @@ def ladder(
     atlas: Atlas | None = None,
     periods: Numeric | None = None,
     symmetry: Symmetry | None = None,
+    reparameterisation: Reparameterisation | None = None,
 ) -> SamplingAlgorithm:
     """Exact non-reversible parallel tempering on a frozen `Ladder`. `ladder_adaptation` supplies one.
 
     Rung ``b`` samples ``p ** b * reference ** (1 - b)``. A step gives every rung a Hamiltonian move and
     even neighbours a swap, then every rung two differential-evolution moves and odd neighbours a swap. With
-    an `atlas` the cold rung also jumps. `periods` and `symmetry` are as for `jaxscout.atlas`.
+    an `atlas` the cold rung also jumps. `periods` are as for `jaxscout.atlas`, and so are that atlas's
+    `symmetry` and `reparameterisation`.
 
     >>> rungs = jaxscout.Ladder(
     ...     jnp.array([1, 0.3]), jnp.zeros(1), jnp.ones(1), jnp.ones((2, 1, 1)), jnp.ones((2, 1, 4))
@@ -153,13 +156,13 @@ def ladder(
     )
     validate.positive(**{"ladder.scale": ladder.scale})
     validate.whole(1, num_leapfrog_steps=num_leapfrog_steps)
-    charts = None if atlas is None else prepared(atlas, periods, symmetry)
+    jumps = None if atlas is None else prepared(atlas, periods, symmetry, reparameterisation)
     return _bind(
         lambda position: init(position, logdensity_fn, ladder),
         _step,
         logdensity_fn,
         ladder,
         num_leapfrog_steps,
-        charts,
+        jumps,
         periods,
     )

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import Atlas, LowRankAtlas
 from jaxscout._density.layout import element_names
+from jaxscout._mixture.charts import Atlas, LowRankAtlas
 from jaxscout._report.result import Result
 from jaxscout.kernels._bank import Bank
 from jaxscout.kernels._dm import DMState

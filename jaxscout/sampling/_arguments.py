@@ -13,7 +13,7 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.setup import make_problem
 from jaxscout._density.staging import devices
 from jaxscout._numerics import validate
-from jaxscout._numerics.keys import seed_words
+from jaxscout._numerics.noise import seed_words
 from jaxscout._plan.budget import DEFAULT_BUDGET, Budget
 from jaxscout._storage.older_runs import predates_dtype
 from jaxscout.base import PyTree

@@ -7,20 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.fitting.round import in_one_frame
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._atlas.sweep import Sweep, draws_per_block
 from jaxscout._density.problem import Problem
-from jaxscout._density.staging.devices import resident, to_host
-from jaxscout._density.staging.memory import device_bytes, host_bytes
+from jaxscout._density.staging.devices import device_bytes, host_bytes, resident, to_host
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._moves.chains import Chains, Parameters
+from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.sweep import Sweep, draws_per_block
 from jaxscout._numerics import validate
-from jaxscout._numerics.backend import is_accelerated, on_host
-from jaxscout._numerics.keys import Stream
-from jaxscout._numerics.steps import Steps
+from jaxscout._numerics.backend import Steps, is_accelerated, on_host
+from jaxscout._numerics.noise import Stream
 from jaxscout._plan.budget import (
     DEVICE_WIDTH,
-    ESS_PER_EVALUATION,
     NO_BUDGET,
     REVIEWS,
     is_worth_compiling,
@@ -34,10 +31,12 @@ from jaxscout._plan.sizes import AtlasPlan, at_width, plan_atlas
 from jaxscout._report.atlas import report_atlas
 from jaxscout._report.checks.divergences import diverges_often
 from jaxscout._report.findings import ALIGNED, Block, Counts, Findings
+from jaxscout._storage.older_runs import completed
 from jaxscout._tempering.ladder import LadderKernel, LadderSums, Row, Rungs, blank_sums, sweep_ladder
-from jaxscout._warmup.charting import for_device, launch_sweep, round_cost
-from jaxscout._warmup.frozen import Frozen, States, first_chains, first_rungs_of, freeze, reliance_on_ladder
-from jaxscout._warmup.policy import ROUNDS, begin, doubt_of, due_stage, run_stage
+from jaxscout._warmup.charting import for_device, launch_sweep
+from jaxscout._warmup.failures import begin
+from jaxscout._warmup.frozen import Frozen, States, first_rungs_of, freeze, reliance_on_ladder
+from jaxscout._warmup.policy import due_stage, in_context, run_stage
 from jaxscout._warmup.state import Context, Warmup
 from jaxscout._warmup.thawing import may_thaw, thaw
 from jaxscout.sampling._method import Drawing, Outlook, Settings
@@ -64,17 +63,14 @@ class AtlasMethod:
         radius, self._effort = read_options(options)
         self._problem, self._settings, self._meter = problem, settings, problem.host.meter
         self._resident: Frozen | None = None
-        plan, budget = self._plan(doubt=0), settings.budget
+        plan, budget = self._plan(), settings.budget
         is_long = is_worth_compiling(LEAST_COST * budget.expected_ess, plan.num_sampling)
-        self._first = Context(
-            problem,
-            settings.seed,
-            budget,
-            plan,
+        radius, coordinates = (
             np.asarray(radius, problem.starts.dtype),
-            is_long,
-            Reparameterisation(problem.simplexes),
-            settings.earlier,
+            Coordinates(Reparameterisation(problem.simplexes)),
+        )
+        self._first = Context(
+            problem, settings.seed, budget, plan, radius, settings.earlier, coordinates, is_long
         )
         given = settings.given_chains, settings.num_draws
         self.num_chains, self.num_draws = run_shape(
@@ -92,7 +88,7 @@ class AtlasMethod:
         room = min(device_bytes(problem.mesh) / (16 * BLOCK), host_bytes() / REVIEWS[-1])
         return min(evaluator.width, power_of_two(room / problem.starts[0].nbytes, 1, DEVICE_WIDTH))
 
-    def _plan(self, doubt: int) -> AtlasPlan:
+    def _plan(self) -> AtlasPlan:
         host, settings = self._problem.host, self._settings
         plan = plan_atlas(
             self._problem.layout.dim,
@@ -101,8 +97,6 @@ class AtlasMethod:
             operations=host.evaluator.cost.operations,
             num_chains=settings.num_chains,
             has_scores=host.has_scores,
-            doubt=doubt,
-            is_opaque=host.evaluator.cost.has_callbacks,
         )
         if (width := self._device_width()) > 1:
             plan = at_width(plan, width)
@@ -111,13 +105,6 @@ class AtlasMethod:
         # One round always runs: it is what places the chains.
         max_rounds = max(-(-settings.num_warmup // BLOCK), 1)
         return dataclasses.replace(plan, charting=dataclasses.replace(plan.charting, max_rounds=max_rounds))
-
-    def _context(self, warmup: Warmup) -> Context:
-        return self._first._replace(
-            plan=self._plan(doubt_of(warmup)),
-            is_long=bool(warmup.is_long),
-            reparameterisation=warmup.reparameterisation,
-        )
 
     def working_bytes(self) -> tuple[int, int]:
         dim, plan, itemsize = self._problem.layout.dim, self._first.plan, self._problem.starts.itemsize
@@ -131,43 +118,30 @@ class AtlasMethod:
 
     @on_host()
     def outlook(self, warmup: Warmup) -> Outlook | None:
-        context, budget, done = self._context(warmup), self._settings.budget, self._meter.num_evaluations
-        if (stage := due_stage(context, warmup)) is None:
-            return None
-        to_come = self.num_chains * self.num_draws * self._settings.thin * LEAST_COST
-        if warmup.charting is not None:
-            to_come = self.num_chains * warmup.atlas.tuning.evaluations(
-                0, np.int64(self.num_draws) * self._settings.thin
-            )
-        if budget.target_ess is not None:
-            cost = np.inf if warmup.charting is None else warmup.atlas.cost
-            to_come = min(to_come, budget.target_ess * np.nan_to_num(cost, posinf=1 / ESS_PER_EVALUATION))
-        warming = 0 if warmup.charting is None else 3 * round_cost(context, warmup)
-        return Outlook(stage.name, done, min(done + warming + float(to_come), budget.cap))
+        """How long warm-up will take cannot be known."""
+        stage = due_stage(in_context(self._first, warmup), warmup)
+        return stage and Outlook(stage.name, self._meter.num_evaluations, None)
 
     @on_host()
     def warm_up(self, warmup: Warmup) -> Warmup:
-        context = self._context(warmup)
-        stage = due_stage(context, warmup)
+        stage = due_stage(context := in_context(self._first, warmup), warmup)
         return warmup if stage is None else run_stage(stage, context, warmup)
 
     @on_host()
     def freeze(self, warmup: Warmup) -> tuple[Frozen, States, Counts]:
-        context, count = self._context(warmup), self.num_chains
+        context, count, charting = in_context(self._first, warmup), self.num_chains, warmup.atlas
         frozen = freeze(context, warmup, is_limited=self._settings.num_warmup is not None)
         # The device may still hold the kernel that a review discarded.
         self._resident = None
+        if warmup.ladder is None:
+            num_distinct = len(charting.chains.logdensity)
+            states = States(charting.chains.take(np.arange(count) % num_distinct))
+        else:
+            states, num_distinct = (
+                States(rungs=first_rungs_of(warmup.ladder, count)),
+                warmup.ladder.seeds.points.shape[2],
+            )
         with self._meter.within(0.9 * context.budget.cap):
-            if warmup.ladder is None:
-                states, num_distinct = (
-                    States(first_chains(context, warmup.atlas, count)),
-                    len(warmup.atlas.chains.logdensity),
-                )
-            else:
-                states, num_distinct = (
-                    States(rungs=first_rungs_of(warmup.ladder, count)),
-                    warmup.ladder.seeds.points.shape[2],
-                )
             if count > num_distinct and self.evaluations(frozen, 0, BLOCK) < self._meter.room / 2:
                 # Copies of one chain must part before their draws count.
                 states = to_host(self._launch(Stream.SPREAD, frozen, states, 0, BLOCK, 1)[0])
@@ -177,24 +151,24 @@ class AtlasMethod:
         return (
             frozen,
             states,
-            Counts(infinite_proposals=int(warmup.atlas.is_infinite or warmup.survey.is_infinite)),
+            Counts(infinite_proposals=int(charting.is_infinite or warmup.survey.is_infinite)),
         )
 
     def _drawing_context(self, frozen: Frozen, num_steps: int) -> Context:
         """After so many steps, a run may have proved longer than its warm-up foretold."""
-        spent = self.num_chains * jax.tree.map(int, frozen.tuning).evaluations(0, num_steps)
+        spent = self.num_chains * frozen.evaluations(self._problem.host.has_scores, 0, num_steps)
         # A ladder's batches are so wide that the host costs it little.
         is_long = frozen.tempering is None and (frozen.is_long or is_worth_compiling(spent, self.num_chains))
-        return self._first._replace(is_long=bool(is_long), reparameterisation=frozen.reparameterisation)
+        return self._first._replace(is_long=bool(is_long), coordinates=frozen.parameters.coordinates)
 
     def _on_devices(self, context: Context, frozen: Frozen) -> Frozen:
-        """On an accelerator, the charts and any ladder are copied once."""
+        """On an accelerator, the parameters and any ladder are copied once."""
         if not (context.compiles and is_accelerated()):
             return frozen
         if self._resident is None:
             tempering, mesh = frozen.tempering, self._problem.mesh
             self._resident = frozen._replace(
-                charts=resident(for_device(context, frozen.charts), mesh),
+                parameters=resident(for_device(context, frozen.parameters), mesh),
                 tempering=tempering and tempering._replace(ladder=resident(tempering.ladder, mesh)),
             )
         return self._resident
@@ -207,16 +181,17 @@ class AtlasMethod:
         if (tempering := frozen.tempering) is None:
             assert states.chains is not None
             steps = Steps(first * thin % int(frozen.tuning.local_every), count, thin)
-            swept = launch_sweep(context, path, frozen.charts, frozen.tuning, states.chains, steps)
+            chains = completed(states.chains, frozen.parameters, self._problem.host)
+            swept = launch_sweep(context, path, frozen.parameters, frozen.tuning, chains, steps)
             return States(swept.chains), swept
-        kernel = LadderKernel(
-            tempering.ladder, frozen.charts if tempering.has_jumps else None, tempering.log_ratio_guesses
-        )
+        inner, outer = frozen.parameters.coordinates.split()
+        jumps = Parameters(frozen.parameters.charts, outer) if tempering.has_jumps else None
+        kernel = LadderKernel(tempering.ladder, jumps, tempering.log_ratio_guesses, inner)
         cost, each = (
             tempering.evaluations(self.num_chains, count * thin),
             thin * int(tempering.steps_per_draw),
         )
-        runner = context.runner(cost)._replace(density=context.density.for_many_values())
+        runner = context.runner(cost)._replace(density=context.host.for_many_values())
         arguments = kernel, tempering.num_leapfrog_steps, states.rungs, Steps(first * each % 2, count, each)
         swept = runner.launch(sweep_ladder, path, *arguments, cost, draws_per_block(thin))
         return States(rungs=swept[0]), swept
@@ -228,18 +203,18 @@ class AtlasMethod:
         width = (
             1 if self._drawing_context(frozen, first * thin).compiles else self._problem.host.evaluator.width
         )
-        tuning = jax.tree.map(int, frozen.tuning)
-        return -(-self.num_chains // width) * width * tuning.evaluations(first * thin, count * thin)
+        each = frozen.evaluations(self._problem.host.has_scores, first * thin, count * thin)
+        return -(-self.num_chains // width) * width * each
 
     @on_host()
     def review(self, frozen: Frozen, points: np.ndarray, stats: dict[str, np.ndarray]) -> Warmup | None:
-        context = self._first._replace(reparameterisation=frozen.reparameterisation)
+        context = self._first._replace(coordinates=frozen.parameters.coordinates)
         if self._settings.num_warmup is not None or not may_thaw(context, frozen, points.shape[1]):
             return None
         stride = max(stats["logdensity"][:_REVIEWED_CHAINS].size // _REVIEWED_DRAWS, 1)
         some, steps = (slice(_REVIEWED_CHAINS), slice(stride - 1, None, stride)), stride * self._settings.thin
         diverges = diverges_often(stats["diverging"], int(frozen.tuning.num_local_moves))
-        with self._meter.within(ROUNDS.share * context.budget.cap):
+        with self._meter.within(0.7 * context.budget.cap):
             return thaw(context, frozen, points[some], stats["logdensity"][some], steps, diverges)
 
     def may_stop(self, frozen: Frozen, states: States) -> bool:
@@ -257,11 +232,10 @@ class AtlasMethod:
         skipped = max(self.num_draws - max(_EVIDENCE_DRAWS // self.num_chains, 1) - first, 0) * is_fixed
 
         def finish(before: States) -> tuple[States, Block]:
+            ended, coordinates = to_host(swept), frozen.parameters.coordinates
             if frozen.tempering is None:
-                after, block = atlas_block(to_host(swept), count, slice(skipped, None))
-            else:
-                after, block = _ladder_block(to_host(swept), before, count, self.num_chains)
-            return after, _unmapped(_with_aligned(block, frozen.charts), frozen.reparameterisation)
+                return States(ended.chains), atlas_block(ended, coordinates, count, slice(skipped, None))
+            return _ladder_block(ended, before, coordinates.split()[0], count, self.num_chains)
 
         return Drawing(states, finish)
 
@@ -274,58 +248,52 @@ class AtlasMethod:
 
 
 @on_host()
-def _with_aligned(block: Block, charts: Charts) -> Block:
-    if charts.symmetry is None:
-        return block
-    aligned: Any = in_one_frame(charts, block.points.transpose(1, 2, 0)).transpose(2, 0, 1)
-    return block._replace(stats=block.stats | {ALIGNED: aligned})
+def _as_draws(coordinates: Coordinates, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
+    """The density's own points (chain, draw, d) and log densities, from chains along a leading axis."""
+    if not coordinates.reparameterisation.layers and chains.frames is None:
+        return chains.points.transpose(2, 0, 1), chains.logdensity.T
+    points, frames = (None if rows is None else np.hstack(rows) for rows in (chains.points, chains.frames))
+    points, log_jacobian = coordinates.leave(points, frames)
+    shape = chains.logdensity.shape
+    return points.reshape(-1, *shape).T, (chains.logdensity - log_jacobian.reshape(shape)).T
 
 
-@on_host()
-def _unmapped(block: Block, reparameterisation: Reparameterisation) -> Block:
-    """In the density's own coordinates."""
-    if not reparameterisation.layers:
-        return block
-
-    def forward(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, log_jacobian, _ = reparameterisation.forward(
-            np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
-        )
-        return points.T.reshape(draws.shape), log_jacobian.reshape(draws.shape[:2])
-
-    (points, log_jacobian), stats = forward(block.points), block.stats
-    if ALIGNED in stats:
-        stats = stats | {ALIGNED: forward(stats[ALIGNED])[0]}
-    return block._replace(points=points, stats=stats | {"logdensity": stats["logdensity"] - log_jacobian})
-
-
-def atlas_block(swept: Sweep, count: int, weighed: slice) -> tuple[States, Block]:
-    """The evidence will rest on the draws that are `weighed`."""
-    trace, totals = jax.tree.map(lambda rows: rows[:count], swept.trace), swept.totals
+def atlas_block(swept: Sweep, coordinates: Coordinates, count: int, weighed: slice) -> Block:
+    """Of a sweep's first `count` draws. The evidence will rest on those that are `weighed`."""
+    trace = jax.tree.map(lambda rows: rows[:count], swept.trace)
+    points, logdensity = _as_draws(coordinates, chains := trace.chains)
     stats = {
-        "logdensity": trace.logdensity.T,
+        "logdensity": logdensity,
         "is_accepted": trace.is_accepted.T,
         "is_nan": trace.is_nan.T,
         "diverging": trace.is_divergent.T,
     }
+    if chains.frames is not None:
+        stats[ALIGNED] = _as_draws(coordinates, chains._replace(frames=None))[0]
     log_weights = np.stack(
-        [(trace.logdensity[weighed] - trace.log_atlas[weighed]).T, trace.jump_log_weight[weighed].T]
+        [(chains.logdensity[weighed] - chains.log_atlas[weighed]).T, trace.jump_log_weight[weighed].T]
     )
-    counts = Counts(int(totals.num_nan_steps.sum()), int(totals.sums.num_infinite.sum(dtype=int)))
-    return States(swept.chains), Block(trace.points.transpose(2, 0, 1), stats, log_weights, counts)
+    return Block(
+        points, stats, log_weights, Counts(int(swept.num_nan_steps.sum()), int(swept.tally.flags[2].sum()))
+    )
 
 
 def _ladder_block(
-    swept: tuple[Rungs, Row, LadderSums], before: States, count: int, num_chains: int
+    swept: tuple[Rungs, Row, LadderSums],
+    before: States,
+    mapping: Reparameterisation,
+    count: int,
+    num_chains: int,
 ) -> tuple[States, Block]:
     rungs, rows, sums = swept
     rows = jax.tree.map(lambda leaf: leaf[:count, ..., :num_chains], rows)
+    points, logdensity = _as_draws(Coordinates(mapping), Chains(rows.points, rows.logdensity))
     stats = {
-        "logdensity": rows.logdensity.T,
+        "logdensity": logdensity,
         "is_accepted": rows.info.is_accepted.T,
         "is_nan": rows.info.is_nan.T,
         "is_swapped": rows.is_swapped.T,
     }
     counts = Counts(int(rows.info.is_nan.sum()), int(rows.info.is_infinite.sum()))
-    block = Block(rows.points.transpose(2, 0, 1), stats, np.empty((2, num_chains, 0)), counts)
+    block = Block(points, stats, np.empty((2, num_chains, 0)), counts)
     return States(rungs=rungs, sums=jax.tree.map(np.add, before.sums, sums)), block

@@ -9,8 +9,7 @@ from jaxscout._density.staging.rows import RowMap
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
 from jaxscout._report.checks.draws import check_health, tail_evaluations
 from jaxscout._report.checks.precision import MOST_MEASURED
-from jaxscout._report.checks.texts import Doubt, mixing_remedy, warn
-from jaxscout._report.checks.verdict import inconclusive
+from jaxscout._report.checks.verdict import Doubt, inconclusive, mixing_remedy, warn
 from jaxscout._report.findings import Block, Findings
 from jaxscout._report.result import Result
 from jaxscout._warmup.failures import AUDIT_EVALUATIONS
@@ -93,25 +92,26 @@ def _run(call: Call, problem: Problem, progress: Progress, reported: RowMap | No
         store = Checkpoint(call.checkpoint, problem, description, num_probes(problem, budget))
     goal = None if budget.target_ess is None else Goal(budget.target_ess, problem, reported)
     progress.follow(meter)
-    frozen, states, draws = Run(
-        sampler, problem, store, goal if settings.is_open_ended else None, limits
-    ).complete(progress)
-
-    progress.close()
+    run = Run(sampler, problem, store, goal if settings.is_open_ended else None, limits)
+    frozen, states, draws = run.complete(progress)
     doubts, verdicts, findings, has_mixed = [], {}, Findings([], {}, {}), goal is not None and goal.was_met
     try:
         # A hopeless density overflows these sums; the checks then say so in words.
         # Nothing can stop a black box that is slow far out, so its checks keep to where its search did.
         is_direct = problem.host.evaluator.traced is None
         with np.errstate(all="ignore"), meter.within(budget.cap - num_probes(problem, budget), is_direct):
-            doubts += _shortfalls(settings, method, goal, limits, draws)
+            doubts += [] if run.is_interrupted else _shortfalls(settings, method, goal, limits, draws)
             verdicts = check_health(problem, draws, method, sampler.hottest, budget.target_ess, has_mixed)
             findings = sampler.report(frozen, states, draws)
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
+        run.is_interrupted |= isinstance(error, KeyboardInterrupt)
         consequence = "Check their `summary()` before you trust them."
         doubt = Doubt.UNCHECKED(step="checking them", error=describe(error), consequence=consequence)
         verdicts["the rest" if verdicts else "all"] = inconclusive("they raised an error", doubt)
+    progress.show("done", meter.num_evaluations, meter.num_evaluations)
+    progress.close()
     verdicts |= findings.verdicts
+    doubts += [Doubt.INTERRUPTED(count=draws.points.shape[1])] * run.is_interrupted
     doubts += [sentence for verdict in verdicts.values() for sentence in verdict.warnings] + findings.warnings
     if settings.opening_cap < budget.cap and any(
         "`max_evaluations`" in sentence for sentence in findings.warnings

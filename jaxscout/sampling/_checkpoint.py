@@ -21,8 +21,9 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.staging.programs import digest, is_key
 from jaxscout._plan.budget import NO_BUDGET, Budget, is_cheap
 from jaxscout._storage import records
-from jaxscout._storage.migrations import Record, as_json, from_json
+from jaxscout._storage.migrations import as_json, from_json
 from jaxscout._storage.older_runs import comparable_probes
+from jaxscout._storage.schema import Record
 from jaxscout.sampling._method import Method, Settings
 
 _SHAPE, _BUDGET = "shape of run (num_chains, num_draws, thin)", "budget (target_ess, max_evaluations)"
@@ -64,7 +65,8 @@ def describe_run(
         "num_warmup": settings.num_warmup,
         _BUDGET: [settings.budget.target_ess, settings.budget.max_evaluations],
         "seed": settings.seed,
-        "start (its `warm_start` differs)": settings.earlier and digest(settings.earlier.charts.means),
+        "start (its `warm_start` differs)": settings.earlier
+        and digest(settings.earlier.parameters.charts.means),
         "set of options": {key: _describe_option(options[key]) for key in sorted(options)},
         "set of periodic parameters": []
         if problem.periods is None

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscout._atlas.chains import Tuning
-from jaxscout._atlas.charts import blank_charts, set_chart
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.problem import Problem
+from jaxscout._mixture.charts import Charts, blank_charts, set_chart
+from jaxscout._moves.chains import Parameters, Tuning, first_tuning
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.arrays import wrap
 from jaxscout._numerics.backend import on_host
 from jaxscout._numerics.factors import rank_of
@@ -38,38 +38,34 @@ def earlier_of(result: Result, problem: Problem) -> Earlier:
         return np.asarray(leaf, dtype if np.result_type(leaf).kind == "f" else None)
 
     parameters = jax.tree.map(cast, result.parameters)
-    weights, means, factors, degrees_of_freedom = parameters["atlas"]
+    means = parameters["atlas"].means
     if means.shape[1] != problem.layout.dim:
         raise ValueError(
             f"`warm_start` has {means.shape[1]} parameters, and this model has {problem.layout.dim}. Give a"
             " result with the same parameters, or leave it unset."
         )
-    periods, mapping = problem.host.periods, parameters.get("reparameterisation", Reparameterisation())
-    blank = blank_charts(len(means), problem.layout.dim, dtype, periods, rank_of(factors))
-    charts = set_chart(blank, slice(None), wrap(means, periods), factors)
-    tuning = Tuning.of(parameters)
-    if not parameters.get("uses_gradient", True):
-        tuning = tuning._replace(num_leapfrog_steps=0 * tuning.num_leapfrog_steps)
-    points, normalised, peaks, cost = means.T, np.full(len(means), np.nan), parameters["atlas"], np.inf
+    periods, coordinates = problem.host.periods, Coordinates.of(parameters)
+
+    def as_charts(weights: np.ndarray, means: np.ndarray, factors: Any, tails: np.ndarray) -> Charts:
+        blank = blank_charts(len(means), problem.layout.dim, dtype, periods, rank_of(factors))
+        charts = set_chart(blank, slice(None), wrap(means, periods), factors)
+        return charts._replace(
+            weights=weights / weights.sum(), degrees_of_freedom=tails, num_used=np.int32(len(means))
+        )
+
+    charts = peaks = as_charts(*parameters["atlas"])
+    points = charts.means.T
     if learnt is not None and learnt.peaks is not None:
-        # The evidence is only a constant here, and a result may have none.
-        logdensity = learnt.logdensity - np.nan_to_num(result.log_evidence or 0)
-        points, normalised = mapping.carried(cast(learnt.points.T), logdensity)
-        peaks, cost = jax.tree.map(cast, learnt.peaks), learnt.cost
-    return Earlier(
-        charts=charts._replace(
-            factored=parameters.get("factored"),
-            symmetry=parameters.get("symmetry"),
-            weights=weights / weights.sum(),
-            degrees_of_freedom=degrees_of_freedom,
-            num_used=np.int32(len(weights)),
-        ),
-        tuning=tuning,
-        reparameterisation=mapping,
-        points=charts.wrap_columns(points),
-        normalised=normalised,
-        peaks=peaks,
-        is_trusted=not result.warnings and not (result.search and result.search.num_rungs),
-        cost=cost,
-        num_evaluations=result.num_evaluations,
-    )
+        peaks = as_charts(*jax.tree.map(cast, learnt.peaks))
+        points = charts.wrap_columns(coordinates.enter(cast(learnt.points.T), learnt.logdensity, periods)[0])
+    if not problem.host.has_scores:
+        # Such a run only climbs from the peaks, in its own coordinates.
+        return Earlier(
+            Parameters(charts),
+            first_tuning(dtype),
+            peaks._replace(means=coordinates.leave(peaks.means.T)[0].T),
+            points,
+        )
+    tuning = Tuning.of(parameters) if parameters.get("uses_gradient", True) else first_tuning(dtype)
+    tuning = tuning._replace(block_evaluations=tuning.block_evaluations if "factored" in parameters else None)
+    return Earlier(Parameters(charts, coordinates, parameters.get("factored")), tuning, peaks, points)

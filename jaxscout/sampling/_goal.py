@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from jaxscout._density.layout import list_variables
 from jaxscout._density.problem import Problem
 from jaxscout._plan.budget import GROWTH_BETWEEN_LOOKS, LONGEST_CORRELATION_TIME, REVIEWS
 from jaxscout._plan.checks import GOOD_RHAT, LEAST_ESS_PER_CHAIN, MAX_RHAT, MIN_DRAWS
 from jaxscout._report.checks.draws import off_the_seams
-from jaxscout._report.names import list_variables
 from jaxscout.base import PyTree
 from jaxscout.diagnostics import rhat
 from jaxscout.diagnostics._convergence import effective_sizes

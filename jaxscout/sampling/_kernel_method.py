@@ -10,12 +10,11 @@ from jaxscout._density.problem import Problem, require_gradient
 from jaxscout._density.staging.blocks import Runner
 from jaxscout._density.staging.compilation import Heat, compiled
 from jaxscout._density.staging.devices import resident, to_host
-from jaxscout._numerics.keys import Stream
-from jaxscout._numerics.steps import Steps
-from jaxscout._plan.budget import KERNEL_WARMUP_SHARE, run_shape
-from jaxscout._plan.kernels import plan_kernel
-from jaxscout._report.checks.high_point import check_high_point
-from jaxscout._report.checks.texts import Doubt
+from jaxscout._numerics.backend import Steps
+from jaxscout._numerics.noise import Stream
+from jaxscout._plan.budget import KERNEL_WARMUP_SHARE, plan_kernel, run_shape
+from jaxscout._report.checks.search import check_high_point
+from jaxscout._report.checks.verdict import Doubt
 from jaxscout._report.findings import Block, Counts, Findings
 from jaxscout.adaptation import _bank
 from jaxscout.kernels._bank import Bank
@@ -149,7 +148,7 @@ class KernelMethod:
             Steps(first, count, 1),
             self._evaluations(first, count, is_frozen=False),
         )
-        return self._finished(self._runner.launch(warm_up_sweep, (Stream.ROUNDS, first), *block, self._size))
+        return self._finished(self._runner.launch(warm_up_sweep, (Stream.WARMUP, first), *block, self._size))
 
     def freeze(self, warmup: KernelWarmup) -> tuple[Bank | None, Any, Counts]:
         counts = Counts(infinite_proposals=int(warmup.num_infinite))

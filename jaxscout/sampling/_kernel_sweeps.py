@@ -1,4 +1,7 @@
-"""The paper's samplers and its baselines as sweeps: one kernel, vmapped over chains."""
+"""The paper's samplers and its baselines as sweeps: one kernel, vmapped over chains.
+
+Each treats all turns of a circle alike, so taking its state back to the first turn keeps it exact.
+"""
 
 import dataclasses
 import inspect
@@ -8,13 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxscout._density.batching import BatchDensity, in_batches
-from jaxscout._numerics.backend import put_rows
-from jaxscout._numerics.steps import Steps
+from jaxscout._numerics.arrays import wrap
+from jaxscout._numerics.backend import Steps, put_rows
 from jaxscout.adaptation import _bank
 from jaxscout.base import Array, Numeric, Sampler, SamplingAlgorithm
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._bank import Bank
-from jaxscout.kernels._circles import bank_on_circles, on_circles
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
 from jaxscout.kernels._mala import mala
@@ -23,6 +25,25 @@ from jaxscout.kernels._run_chains import step_all
 from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import ScoutState
+
+
+def bank_on_circles(bank: Bank, periods: Numeric) -> Bank:
+    class WrappedBank(Bank):
+        def nearest(self, point: Array) -> Array:
+            return bank.nearest(wrap(point, periods))
+
+    return WrappedBank(*bank)
+
+
+def on_circles(algorithm: SamplingAlgorithm, periods: Numeric) -> SamplingAlgorithm:
+    def turn_back(path: Any, leaf: Array) -> Array:
+        return wrap(leaf, periods) if getattr(path[-1], "name", None) == "position" else leaf
+
+    def step(rng_key: Array, state: Any) -> tuple[Any, Any]:
+        state, info = algorithm.step(rng_key, state)
+        return jax.tree.map_with_path(turn_back, state), info
+
+    return algorithm._replace(step=step)
 
 
 class _Spec(NamedTuple):

@@ -3,7 +3,7 @@
 import jax
 
 from jaxscout._density.problem import Problem
-from jaxscout._density.staging.memory import device_bytes, host_bytes, num_memories
+from jaxscout._density.staging.devices import device_bytes, host_bytes, num_memories
 from jaxscout.sampling._method import Method
 
 _STATS_BYTES = 3

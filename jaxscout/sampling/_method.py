@@ -38,11 +38,11 @@ class Settings(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """For the progress bar: the next stage, the evaluations so far, and a guess at those of the whole run."""
+    """For the progress bar: the next stage, the evaluations so far, and those of the whole run if known."""
 
     phase: str
     done: float
-    total: float
+    total: float | None
 
 
 class Drawing(NamedTuple):

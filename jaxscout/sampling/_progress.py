@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+import time
 from typing import Any
 
 from tqdm import tqdm
@@ -11,7 +12,8 @@ from jaxscout._density.meter import Meter
 
 # In seconds: before a bar that nobody asked for appears, between redraws, and between lines in a pipe.
 _QUIET, _TICK, _LINE = 3.0, 0.25, 5.0
-_FORMAT = "{desc:<18}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}, {remaining} left]"
+_OPEN_ENDED = "{desc:<18}{n_fmt} {unit} [{elapsed}]"
+_MEASURED = "{desc:<18}{percentage:3.0f}%|{bar:20}| {n_fmt}/{total_fmt} {unit} [{elapsed}{postfix}]"
 
 
 class _Bar(tqdm):
@@ -57,7 +59,10 @@ class Progress:
             bar_format="{desc:<18}[{elapsed}]",
             position=0,
         )
-        self._meter, self._offset, self._total = Meter(), 0, 0.0
+        self._meter, self._offset = Meter(), 0
+        self._total: float | None = None
+        # When the present phase began, and the evaluations by then.
+        self._origin = time.monotonic(), 0.0
         self._lock, self._is_over = threading.Lock(), threading.Event()
         self._ticker = threading.Thread(target=self._tick, daemon=True)
         if not self._bar.disable:
@@ -66,20 +71,29 @@ class Progress:
     def follow(self, meter: Meter) -> None:
         self._meter = meter
 
-    def show(self, phase: str, done: float, total: float) -> None:
-        """Evaluations that the meter counts from now on are added to `done`. The logger also hears of it."""
+    def show(self, phase: str, done: float, total: float | None) -> None:
+        """Evaluations that the meter counts from now on are added to `done`. The logger also hears of it.
+
+        The time left is shown only with a `total`, and at the pace of this phase alone.
+        """
         logging.getLogger("jaxscout").debug("%s, after %d evaluations", phase, done)
         with self._lock:
             self._offset, self._total = int(done) - self._meter.num_evaluations, total
-            self._bar.desc, self._bar.bar_format = phase, _FORMAT
+            if phase != getattr(self._bar, "desc", phase):
+                self._origin = time.monotonic(), done
+            self._bar.desc, self._bar.bar_format = phase, _OPEN_ENDED if total is None else _MEASURED
         self._draw()
 
     def _draw(self) -> None:
         with self._lock:
-            done = self._offset + self._meter.num_evaluations
-            if not self._bar.disable:
-                self._bar.total = max(self._total, done, 1)
-                self._bar.update(max(done - self._bar.n, 0))
+            if self._bar.disable:
+                return
+            done, (began, first) = self._offset + self._meter.num_evaluations, self._origin
+            self._bar.total, self._bar.postfix = max(self._total or 0, done, 1), None
+            if self._total is not None and first < done < self._total:
+                seconds = (time.monotonic() - began) * (self._bar.total - done) / (done - first)
+                self._bar.postfix = f"{tqdm.format_interval(seconds)} left"
+            self._bar.update(max(done - self._bar.n, 0))
 
     def _tick(self) -> None:
         while not self._is_over.wait(_TICK):

@@ -13,8 +13,7 @@ from jaxscout._density.meter import Reading
 from jaxscout._density.problem import Problem
 from jaxscout._plan.charting import SURPRISE
 from jaxscout._report.findings import ALIGNED, Block, Counts
-from jaxscout._storage.migrations import Record
-from jaxscout._storage.schema import pack, unpack
+from jaxscout._storage.schema import Record, pack, unpack
 from jaxscout.base import PyTree
 from jaxscout.sampling._checkpoint import Checkpoint
 from jaxscout.sampling._goal import Goal, looks
@@ -53,8 +52,11 @@ class Run:
         self._log_weights: list[np.ndarray] = []
         # The meter as it stood after the last block stored. It may itself be a block ahead.
         self._counts, self._reading = Counts(), self._meter.reading
-        self._num_drawn = self._num_saved = self._num_weights_saved = 0
+        self._num_drawn = self._num_finished = self._num_saved = self._num_weights_saved = 0
         self._save_at = 0.0
+        # What a review took back. It is the answer if the user interrupts before there are new draws.
+        self._discarded: tuple[PyTree, PyTree, Block] | None = None
+        self.is_interrupted = False
 
     def _make_room(self, name: str, block: np.ndarray) -> None:
         old, needed = self._columns.get(name, block[:, :0]), self._num_drawn + block.shape[1]
@@ -160,10 +162,12 @@ class Run:
     def _finish(self, drawing: Drawing, reading: Reading) -> None:
         states, block = drawing.finish(self._states)
         self._store({"points": block.points, **block.stats}, block.log_weights)
+        self._discarded = None
         self._states, self._counts, self._reading = states, self._counts.plus(block.counts), reading
+        self._num_finished = self._num_drawn
         self._save()
 
-    def _draw_until(self, stop: int, expected: int, progress: Progress) -> None:
+    def _draw_until(self, stop: int, expected: int | None, progress: Progress) -> None:
         """Or as far as the evaluations go. Each block is copied and saved while the next one runs."""
         method, states, first = self._method, self._states, self._num_drawn
         under_way: list[tuple[Drawing, Reading]] = []
@@ -176,8 +180,8 @@ class Run:
             )
             if not (count := self._affordable(first, min(method.block_size, stop - first), room)):
                 break
-            left = min(method.evaluations(self._frozen, first, expected - first), room)
-            progress.show("sampling", spent, spent + left)
+            total = expected and spent + min(method.evaluations(self._frozen, first, expected - first), room)
+            progress.show("sampling", spent, total)
             try:
                 with self._meter.within(spent + room):
                     drawing = method.draw(self._frozen, states, first, count)
@@ -198,8 +202,9 @@ class Run:
         self._warmup = self._method.review(self._frozen, self._views()[-1], stats)
         if self._warmup is None:
             return False
+        self._discarded = self._outcome()
         self._frozen = self._states = None
-        self._columns, self._log_weights = {}, []
+        self._log_weights = []
         self._num_drawn = self._num_saved = self._num_weights_saved = 0
         return True
 
@@ -207,11 +212,14 @@ class Run:
         method, goal, most = self._method, self._goal, self._limits.num_draws
         # Late in a run, warming up again would discard more than it could save.
         reviews = [count for count in method.reviews if SURPRISE * count <= most]
-        expected = most if goal is None else 2 * goal.target_ess / method.num_chains
-        for stop in sorted({*reviews, *looks(expected / 2, most)} if goal else {*reviews, most}):
+        # How many draws a target takes is unknown until the first look.
+        expected = None if goal else float(most)
+        for stop in sorted(
+            {*reviews, *looks(goal.target_ess / method.num_chains, most)} if goal else {*reviews, most}
+        ):
             if stop < self._num_drawn:
                 continue
-            self._draw_until(stop, int(np.clip(expected, stop, most)), progress)
+            self._draw_until(stop, None if expected is None else int(np.clip(expected, stop, most)), progress)
             if self._num_drawn < stop:
                 return
             points = self._drawn("points")
@@ -227,24 +235,33 @@ class Run:
             if goal and is_judged and stop < most and goal.gives_up(points, most):
                 return
             if goal:
-                expected = stop * goal.target_ess / max(goal.least_ess, 1) if is_judged else 2 * stop
+                expected = stop * goal.target_ess / max(goal.least_ess, 1) if is_judged else None
 
-    def complete(self, progress: Progress) -> tuple[PyTree, PyTree, Block]:
-        """What was frozen, the last states, and all the draws."""
-        with contextlib.ExitStack() as stack:
-            if self._checkpoint is not None:
-                stack.enter_context(self._checkpoint.locked())
-                self._resume(self._checkpoint)
-            if self._states is not None:
-                self._draw(progress)
-            while self._states is None:
-                self._warm_up(progress)
-                self._draw(progress)
-            if self._num_saved < self._num_drawn:
-                self._save(is_forced=True)
-        progress.show("checking", self._meter.num_evaluations, self._meter.num_evaluations)
+    def _outcome(self) -> tuple[PyTree, PyTree, Block]:
         stats = {name: np.ascontiguousarray(self._drawn(name)) for name in sorted(self._columns)}
         self._columns.clear()
         # Sums round by memory order, which must not depend on whether the run was resumed.
         log_weights = np.ascontiguousarray(np.concatenate(self._log_weights, axis=2))
         return self._frozen, self._states, Block(stats.pop("points"), stats, log_weights, self._counts)
+
+    def complete(self, progress: Progress) -> tuple[PyTree, PyTree, Block]:
+        """What was frozen, the last states, and all the draws; or those so far, if the user interrupts."""
+        with contextlib.ExitStack() as stack:
+            if self._checkpoint is not None:
+                stack.enter_context(self._checkpoint.locked())
+                self._resume(self._checkpoint)
+            try:
+                if self._states is not None:
+                    self._draw(progress)
+                while self._states is None:
+                    self._warm_up(progress)
+                    self._draw(progress)
+            except KeyboardInterrupt:
+                if not (self._num_drawn or self._discarded):
+                    raise
+                self.is_interrupted = True
+            # An interrupt may have come between a block's draws and its states, so that block is not saved.
+            if self._num_saved < self._num_drawn == self._num_finished:
+                self._save(is_forced=True)
+        progress.show("checking", self._meter.num_evaluations, None)
+        return self._discarded or self._outcome()

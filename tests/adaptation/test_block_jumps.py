@@ -7,12 +7,13 @@ import pytest
 from scipy import special, stats
 
 import jaxscout
-from jaxscout._atlas.factored import _students
-from jaxscout._atlas.latents import Latents
 from jaxscout._density.setup import make_problem
+from jaxscout._mixture.factored import _students
+from jaxscout._mixture.latents import Latents
 from jaxscout._numerics.backend import on_host
+from jaxscout._search import waves
 from jaxscout._search.hyperparameters import Marginal, find_latents
-from jaxscout._warmup import charting, survey
+from jaxscout._warmup import policy
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -49,13 +50,13 @@ def test_modes_that_factor_need_no_ladder(tmp_path):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
 def test_block_jumps_that_lost_once_are_tried_again_before_a_ladder(monkeypatch):
-    factor, tries = charting.factor, []
+    factor, tries = policy.factor, []
 
     def lose_the_first(context, warmup, *draws):
-        tries.append(warmup.num_sweeps)
-        return factor(context, warmup, *draws) if tries[1:] else warmup._replace(next_factoring=1000)
+        tries.append(warmup.num_rounds)
+        return factor(context, warmup, *draws) if tries[1:] else None
 
-    monkeypatch.setattr(charting, "factor", lose_the_first)
+    monkeypatch.setattr(policy, "factor", lose_the_first)
     shares = np.linspace(0.3, 0.7, 10)
     result = jaxscout.sample(
         key(), spikes_and_slabs, np.zeros(10), args=(shares,), target_ess=1500, options={"effort": 0.25}
@@ -136,8 +137,8 @@ def test_a_mode_of_the_hyperparameters_that_the_survey_missed_is_found_and_weigh
     def climb_nowhere(plan, density, peaks, starts):
         return climb_from(plan, density, peaks, starts._replace(points=starts.fallbacks))
 
-    climb_from = survey.climb_from
-    monkeypatch.setattr(survey, "climb_from", climb_nowhere)
+    climb_from = waves.climb_from
+    monkeypatch.setattr(waves, "climb_from", climb_nowhere)
     far, start = np.full(220, np.inf), np.append([0.6, 1.0], np.zeros(220))
     bounds = np.append([0, -1], -far), np.append([3, 3], far)
     result = jaxscout.sample(key(), one_band, start, bounds=bounds, target_ess=1000)
@@ -146,7 +147,7 @@ def test_a_mode_of_the_hyperparameters_that_the_survey_missed_is_found_and_weigh
         -1, 2
     )
     logs = np.asarray(jax.vmap(log_marginal)(grid))
-    assert len(result.modes) == 2 and result.checks["second opinion"] == "passed"
+    assert len(result.modes) == 2 and "factored" in result.parameters
     assert_mean(result.draws[..., 0] > 1.4, special.softmax(logs) @ (grid[:, 0] > 1.4), max_error=0.03)
     assert (
         abs(result.log_evidence - special.logsumexp(logs) - np.log(0.01 * 0.05))

@@ -8,11 +8,11 @@ from scipy import stats
 
 import jaxscout
 from benchmarks import hierarchies
-from jaxscout._atlas.reparameterisation.learning import _gain
-from jaxscout._atlas.reparameterisation.parents import Parents
-from jaxscout._atlas.reparameterisation.probing import Draws, draws_at
-from jaxscout._atlas.reparameterisation.scales import find_scales
 from jaxscout._density.setup import make_problem
+from jaxscout._map.learning import _gain
+from jaxscout._map.parents import Parents
+from jaxscout._map.probing import Draws, draws_at
+from jaxscout._map.scales import find_scales
 from jaxscout._numerics.backend import accelerator_form, on_host
 from jaxscout._plan.reparameterisation import VISIBLE_GAIN
 from tests.helpers import SEED, assert_distribution, assert_evidence, assert_mean, key, slow
@@ -71,7 +71,9 @@ def test_a_centre_is_found_before_the_chains_have_spread(float64):
         return prior - jnp.sum(between + ((effects - schools) / errors) ** 2 / 2)
 
     for index in range(6):
-        result = jaxscout.sample(key(index), logdensity, np.zeros(10), target_ess=1500, progress=False)
+        result = jaxscout.sample(
+            key(index), logdensity, np.zeros(10), target_ess=1500, options={"effort": 0.1}
+        )
         assert result.num_evaluations < 80_000 and not result.warnings
 
 
@@ -99,7 +101,7 @@ def test_a_local_scale_is_found_though_its_childs_data_hide_it():
     points = np.concatenate([common, local, coefficients], dtype=np.float32)
     host = make_problem(logdensity, points[:, 0]).host
     with on_host(), np.errstate(all="ignore"):
-        scales = find_scales(rng, host, draws_at(host, points), np.ones(dim, bool))[0].take(slice(31, None))
+        scales = find_scales(rng, host, draws_at(host, points), np.ones(dim, bool)).take(slice(31, None))
     has_own = np.any((scales.indices == np.arange(1, 31)[:, None]) & (scales.slopes != 0), axis=1)
     assert has_own[:3].sum() >= 2 and has_own.mean() > 0.9
 

@@ -13,11 +13,11 @@ import jaxscout
 from benchmarks import field
 from benchmarks.field import __main__ as field_benchmark
 from jaxscout import SamplingWarning, targets
-from jaxscout._warmup import charting, cross_check, frozen, ladder, policy, survey
+from jaxscout._warmup import frozen, ladder, policy, searching
 from jaxscout.sampling import _atlas_method
 from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
 from tests.kernels.test_transformed import drawn
-from tests.storage.runs import assert_same, interrupt
+from tests.storage.runs import Killed, assert_same, interrupt
 
 SMALL = {
     "eggbox": (field.eggbox, 18),
@@ -70,10 +70,14 @@ def pair(x):
     return jnp.logaddexp(-jnp.sum((x - 12) ** 2) / 2, -x @ x / 2)
 
 
+def without_stages(monkeypatch, *names):
+    monkeypatch.setattr(policy, "STAGES", [stage for stage in policy.STAGES if stage.name not in names])
+
+
 @pytest.fixture
 def blind_survey(monkeypatch):
-    """No scout is sent, so the survey knows only the mode under the start."""
-    monkeypatch.setattr(survey, "is_promising", lambda *_: False)
+    """No scout is sent, so only the mode under the start is known."""
+    without_stages(monkeypatch, "survey")
 
 
 def test_the_second_opinion_finds_what_the_survey_missed(blind_survey):
@@ -84,13 +88,13 @@ def test_the_second_opinion_finds_what_the_survey_missed(blind_survey):
 
 
 def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch):
-    anneal = cross_check.anneal
+    anneal = searching.anneal
 
     def with_more_mass(*arguments):
         population, *rest = anneal(*arguments)
         return population._replace(log_evidences=population.log_evidences + 1), *rest
 
-    monkeypatch.setattr(cross_check, "anneal", with_more_mass)
+    monkeypatch.setattr(searching, "anneal", with_more_mass)
     with pytest.warns(SamplingWarning, match="Annealing found more mass"):
         jaxscout.sample(key(), pair, [0, 0], num_draws=100)
 
@@ -98,9 +102,7 @@ def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch
 def test_an_easy_target_pays_little_for_the_second_opinion(monkeypatch):
     result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert result.search.num_waves == 1 and result.search.num_rungs == 0
-    monkeypatch.setattr(
-        policy, "STAGES", [stage for stage in policy.STAGES if stage is not policy.CROSS_CHECK]
-    )
+    without_stages(monkeypatch, "second opinion")
     without = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert 1 < result.num_evaluations / without.num_evaluations < 1.02
 
@@ -113,7 +115,7 @@ def lattice(x):
 
 def without_block_jumps():
     """They would sample these few dimensions as one block, with no ladder."""
-    return mock.patch.object(charting, "wants_factoring", lambda *_: False)
+    return mock.patch.object(policy, "_wants_blocks", lambda *_: False)
 
 
 @without_block_jumps()
@@ -142,7 +144,7 @@ def test_the_ladder_takes_over_where_modes_are_too_many_and_is_stored_and_resume
 
     for owner, name in ((ladder, "ladder_round"), (_atlas_method.AtlasMethod, "draw")):
         interrupt(monkeypatch, owner, name, after=3)
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(Killed):
             run_lattice(checkpoint=tmp_path / "run")
     assert_same(run_lattice(checkpoint=tmp_path / "run"), result)
 
@@ -216,9 +218,44 @@ def funnel_with_ripples(x, depth):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
 def test_only_true_lone_peaks_promise_more_modes(monkeypatch):
-    monkeypatch.setattr(policy, "STAGES", (policy.START, policy.TRIAL_ROUND, policy.SURVEY))
+    without_stages(monkeypatch, "second opinion", "ladder")
     smooth, rugged = (
         jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search
         for dim, depth in ((10, 0.0), (6, 3.0))
     )
     assert smooth.num_scouts <= 3 * 2048 and smooth.expected_discoveries < 0.1 < rugged.expected_discoveries
+
+
+def wide_and_narrow(x, centre, width, share):
+    narrow = -jnp.sum((x - centre) ** 2) / (2 * width**2) - 2 * jnp.log(width)
+    return jnp.logaddexp(jnp.log1p(-share) - x @ x / 2, jnp.log(share) + narrow)
+
+
+def test_every_way_in_has_the_search_that_finds_a_narrow_mode():
+    centres = np.random.default_rng(SEED).normal(size=(8, 2))
+    centres *= 4 / np.linalg.norm(centres, axis=1, keepdims=True)
+    many = jaxscout.sample_many(SEED, wide_and_narrow, np.zeros(2), (centres,), args=(0.1, 0.5))
+
+    def run(share, **keywords):
+        return jaxscout.sample(SEED, wide_and_narrow, np.zeros(2), args=(centres[0], 0.1, share), **keywords)
+
+    alone = run(0.5), run(0.5, target_ess=400), run(0.5, target_ess=400, warm_start=run(1e-30))
+    assert len({result.search.num_scouts / result.search.num_waves for result in alone}) == 1
+    for result, centre in zip([*many, *alone], [*centres, *centres[[0, 0, 0]]], strict=True):
+        assert_mean(np.linalg.norm(result.draws - centre, axis=-1) < 0.5, 0.5, max_error=0.04)
+
+
+def test_a_solver_that_stalls_in_one_place_hides_no_mode_behind_it():
+    def density(x):
+        rate = jnp.where(jnp.abs(x - 8) < 1, 0.0, 0.5)
+        residual = jax.lax.while_loop(lambda left: left > 1e-6, lambda left: left * (1 - rate), 1.0)
+        return jnp.logaddexp(-(x**2) / 2, np.log(9) - (x - 100) ** 2 / 2) + 0 * residual
+
+    assert_mean(jaxscout.sample(SEED, density, 0.0, target_ess=1000).draws > 50, 0.9, max_error=0.015)
+
+
+def test_peaks_that_chains_leave_at_once_buy_no_search():
+    """Each ripple is a peak of its own, but none holds a chain."""
+    result = jaxscout.sample(SEED, lambda x: 0.1 * jnp.cos(15 * x).sum() - x @ x / 2, np.zeros(3))
+    assert result.search.num_waves <= 2 and len(result.modes) == 1
+    assert_mean(result.draws**2, 1.0, max_error=0.05)

@@ -12,11 +12,11 @@ import pytest
 from scipy import special, stats
 
 import jaxscout
-from jaxscout._atlas.symmetry.generating import all_elements, generated
 from jaxscout._density.setup import make_problem
 from jaxscout._numerics.backend import on_host
-from jaxscout._plan.sizes import plan_marginal
+from jaxscout._plan.sizes import plan_atlas
 from jaxscout._search.symmetries import find_symmetry
+from jaxscout._symmetry.generating import all_elements, generated
 from tests.helpers import SEED, assert_distribution, assert_mean, key, slow
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -58,7 +58,7 @@ def found_at(logdensity_fn, peak, before=None):
     with on_host():
         found = find_symmetry(
             np.random.default_rng(SEED),
-            plan_marginal(len(peak), 32),
+            plan_atlas(len(peak)).survey,
             host,
             (),
             ends,

@@ -11,14 +11,12 @@ import pytest
 import jaxscout
 from benchmarks import wide_models
 from jaxscout import SamplingWarning
-from jaxscout._atlas.fitting import round as fitting_round
-from jaxscout._atlas.fitting.twins import without_twins
 from jaxscout._numerics.backend import on_host
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan import sizes
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import assert_mean, key, slow
-from tests.storage.runs import assert_same, interrupt
+from tests.storage.runs import Killed, assert_same, interrupt
 
 DIM = 300
 SCALES = np.geomspace(1e-3, 1e3, DIM)
@@ -116,7 +114,7 @@ def test_nothing_is_as_large_as_a_dense_matrix():
 @pytest.mark.parametrize(("stage", "after"), [("warm_up", 3), ("draw", 1)])
 def test_a_run_resumes(stage, after, tmp_path, monkeypatch):
     interrupt(monkeypatch, AtlasMethod, stage, after)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         sample_stretched(checkpoint=tmp_path / "run")
     assert_same(sample_stretched(checkpoint=tmp_path / "run"), sample_stretched())
 
@@ -128,7 +126,7 @@ def test_a_checkpoint_with_dense_charts_resumes(tmp_path, monkeypatch):
         return jaxscout.sample(key(), lambda x: -x @ x / 2, np.zeros(201), **keywords)
 
     interrupt(monkeypatch, AtlasMethod, "draw", after=1)
-    with monkeypatch.context() as earlier, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as earlier, pytest.raises(Killed):
         earlier.setattr(sizes, "DENSE_DIM", 1000)
         run()
     result = run()
@@ -175,25 +173,3 @@ def test_an_improper_density_is_a_warning(rest, doubt):
     with pytest.warns(SamplingWarning) as caught:
         jaxscout.sample(key(), logdensity_fn, np.zeros(DIM), target_ess=400, max_evaluations=300_000)
     assert any(re.search(doubt, str(warning.message)) for warning in caught)
-
-
-def test_charts_that_were_wrongly_merged_come_back(monkeypatch):
-    merged = []
-
-    def merge_once(charts, *draws):
-        if charts.num_used == 1 or merged:
-            return without_twins(charts, *draws)
-        merged.append(True)
-        return charts._replace(
-            weights=np.eye(1, len(charts.weights), dtype=np.float32)[0], num_used=np.int32(1)
-        )
-
-    def pair(x):
-        return jnp.logaddexp(
-            np.log(0.3) - jnp.sum((x + 1) ** 2) / 2, np.log(0.7) - jnp.sum((x - 1.1) ** 2) / 2
-        )
-
-    monkeypatch.setattr(fitting_round, "without_twins", merge_once)
-    result = jaxscout.sample(key(), pair, np.zeros(210), target_ess=1000)
-    assert merged and len(result.modes) == 2
-    assert_mean(result.draws.mean(axis=2) > 0, 0.7, max_error=0.03)

@@ -6,8 +6,7 @@ import pytest
 from benchmarks import frontier, posteriordb, records
 from benchmarks.check import problems, runs
 from benchmarks.frontier.problem import error
-from jaxscout._atlas import chains, local
-from jaxscout._numerics.metropolis import decide
+from jaxscout._moves import step
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
 GOOD = {"right": True, "warned": False, "evaluations": 1000, "error": 0.01, "mechanisms": []}
@@ -47,8 +46,14 @@ def test_a_biased_kernel(monkeypatch, float64):
     assert not runs.compare(honest, honest)[1]
     ((run),) = honest.values()
     assert sum(run["spent"].values()) == run["evaluations"] and "reparameterisation" in run["mechanisms"]
-    for module in (chains, local):
-        monkeypatch.setattr(module, "decide", lambda uniform, ratio, value: decide(uniform, ratio + 1, value))
+    offered = step._offered
+
+    def leaning(*arguments):
+        proposal, frames = offered(*arguments)
+        lean = (proposal.points[0] - arguments[-1].points[0]) / 2
+        return proposal._replace(correction=proposal.correction + lean), frames
+
+    monkeypatch.setattr(step, "_offered", leaning)
     assert "right -> wrong" in runs.compare(honest, runs.run_seeds("groups_10", [0]))[1][0]
 
 

@@ -86,16 +86,16 @@ def test_a_mesh_splits_the_density_and_pools_by_collectives():
         "-c",
         """
 import jax, jax.numpy as jnp, numpy as np
-from jaxscout._atlas.charts import blank_charts
-from jaxscout._atlas.fitting.round import round_steps
-from jaxscout._atlas.fitting.state import open_charting
-from jaxscout._atlas.sweep import sweep
+from jaxscout._mixture.charts import blank_charts
+from jaxscout._moves.chains import Chains, Parameters, first_tuning
+from jaxscout._numerics.backend import Steps
+from jaxscout._moves.sweep import sweep
 from jaxscout._density.setup import make_problem
-from jaxscout._plan.sizes import plan_atlas
 mesh = jax.make_mesh((2,), ("x",))
 problem = make_problem(lambda x: jnp.sum(jnp.cos(x * jnp.arange(77))), 0.0, mesh=mesh)
-blank = open_charting(plan_atlas(1).charting, blank_charts(4, 1, np.float32), problem.starts[0])
-arguments = blank.charts, blank.tuning, blank.chains, round_steps()
+points, one = np.zeros((1, 512), np.float32), np.int32(1)
+parameters, chains = Parameters(blank_charts(4, 1, np.float32)), Chains(points, points[0], points)
+arguments = parameters, first_tuning(np.float32), chains, Steps(one, one, one, np.True_)
 lowered = jax.jit(sweep).lower(np.zeros(4, np.uint32), problem.density, *arguments)
 text = lowered.compile().as_text()
 assert "f32[256,77]" in text and "f32[512,77]" not in text and "all-reduce" in text

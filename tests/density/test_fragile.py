@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxscout
 from jaxscout._density import starts
-from jaxscout._density.staging.loop_limit import within_iterations
+from jaxscout._density.staging.interpreter import within_iterations
 from tests.helpers import assert_distribution, assert_mean, key, slow
 
 TIMES = np.linspace(0, 3, 7)

@@ -10,16 +10,15 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxscout
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import blank_charts
-from jaxscout._atlas.sweep import sweep
 from jaxscout._density.batching import batch_density
 from jaxscout._density.setup import make_problem
-from jaxscout._density.staging import compilation, executable, memory
+from jaxscout._density.staging import compilation, devices, executable
 from jaxscout._density.staging.rows import RowMap
-from jaxscout._numerics.backend import accelerator_form
-from jaxscout._numerics.keys import derive_words
-from jaxscout._numerics.steps import Steps
+from jaxscout._mixture.charts import blank_charts
+from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.sweep import sweep
+from jaxscout._numerics.backend import Steps, accelerator_form
+from jaxscout._numerics.noise import derive_words
 from jaxscout.sampling import _memory
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import assert_mean, key
@@ -142,7 +141,7 @@ def test_a_containers_limit_is_respected(files, monkeypatch):
         return f"{files[str(path)]}"
 
     monkeypatch.setattr(Path, "read_text", mocked)
-    assert memory.host_bytes() == GIB
+    assert devices.host_bytes() == GIB
     with pytest.raises(ValueError, match=r"there are 1\.1 GB"):
         jaxscout.sample(key(), normal, 0.0, num_draws=400_000)
 
@@ -189,8 +188,14 @@ def test_a_compiled_sweep_does_not_copy_the_room_for_charts():
     dim = 40
     density, charts = batch_density(normal, np.zeros(dim))[0], blank_charts(256, dim, np.float32)
     zeros, one = np.zeros(4, np.float32), np.int32(1)
-    chains = Chains(np.zeros((dim, 4), np.float32), zeros, zeros)
-    arguments = density, charts, Tuning(zeros[0], one, one, one, one), chains, Steps(one, one, one, np.False_)
+    chains = Chains(np.zeros((dim, 4), np.float32), zeros, np.zeros((dim, 4), np.float32))
+    arguments = (
+        density,
+        Parameters(charts),
+        Tuning(zeros[0], one, one, one, one),
+        chains,
+        Steps(one, one, one, np.False_),
+    )
     needed = jax.jit(sweep).lower(derive_words([]), *arguments).compile().memory_analysis()
     assert needed.temp_size_in_bytes < max(leaf.nbytes for leaf in jax.tree.leaves(charts)) / 4
 

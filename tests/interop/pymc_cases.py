@@ -41,7 +41,8 @@ def test_schools_and_new_data():
     pm.set_data({"seen": EFFECTS[::-1]}, model)
     with compilations() as compiled:
         assert_schools(jaxscout.sample_pymc(SEED, model, num_draws=1000), EFFECTS[::-1])
-    assert not compiled
+    # Other data may call for another map, which is part of the sweep.
+    assert {program["fun_name"] for program in compiled} <= {"jit(sweep)"}
 
 
 def test_both_labellings_of_a_mixture():

@@ -43,7 +43,8 @@ def test_numpyro_schools_and_new_data():
         result = jaxscout.sample_numpyro(
             SEED, schools, (8, ERRORS), {"effects": EFFECTS[::-1].copy()}, num_draws=500
         )
-    assert not compiled
+    # Other data may call for another map, which is part of the sweep.
+    assert {program["fun_name"] for program in compiled} <= {"jit(sweep)"}
     assert_schools(result, EFFECTS[::-1])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 import jaxscout
-from jaxscout._atlas.reparameterisation.layers import (
+from jaxscout._map.layers import (
     Cosines,
     Reparameterisation,
     Rescaling,

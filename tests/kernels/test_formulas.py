@@ -11,18 +11,17 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout._atlas import mixture
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import prepare
-from jaxscout._atlas.step import MoveSums, advance
 from jaxscout._density.staging.devices import Placement
+from jaxscout._mixture.charts import prepare
+from jaxscout._mixture.distribution import draw, log_mixture
+from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.step import advance
 from jaxscout._numerics.backend import on_host
-from jaxscout._numerics.factors import chosen_metric
-from jaxscout._numerics.leapfrog import leapfrog
 from jaxscout._numerics.noise import normals_and_uniform, open_uniform
+from jaxscout._numerics.trajectory import Phase, integrate
 from jaxscout.kernels import cholesky_gradient
 from tests.helpers import FALSE_ALARM, SEED, key
-from tests.kernels.table import poor_low_rank_atlas, uneven_bank
+from tests.kernels.table import uneven_bank
 
 pytestmark = pytest.mark.quick
 
@@ -155,7 +154,7 @@ def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
         jaxscout.Atlas(jnp.ones(1), jnp.ones((1, 1)), 2 * jnp.ones((1, 1, 1)), degrees_of_freedom),
         jnp.float32,
     )
-    points, is_exact, _ = mixture.draw(
+    points, is_exact, _ = draw(
         charts, jax.random.normal(key(), (1, 500_000)), open_uniform(key(1), (4, 500_000), jnp.float32)
     )
     assert is_exact.mean() > 0.95
@@ -165,23 +164,22 @@ def test_atlas_draws_follow_the_student_t(degrees_of_freedom):
     )
 
 
-def test_a_low_rank_trajectory_on_the_host_is_plain_leapfrog(float64):
-    charts = jax.device_get(prepare(poor_low_rank_atlas(6), np.float64))
+def test_the_split_integrator_is_exact_for_a_normal_and_of_second_order_otherwise(float64):
     start, momentum = np.random.default_rng(SEED).normal(0, 0.5, (2, 6, 4))
-    picked, sizes = np.array([0, 2, 2, 3]), np.array([0.02, 0.05, 0.08, 0.1])
-    with on_host():
-        metric = chosen_metric(charts.choleskys, charts.whiteners, picked, charts.num_used)
-        quartic = lambda x: (-np.sum(x**4, axis=0) / 4, metric.force(-(x**3)))  # noqa: E731
-        ends, finals, _ = leapfrog(quartic, metric.velocity, start, metric.from_normal(momentum), sizes, 7)
-        finals = metric.to_normal(finals)
-        factors = charts.choleskys[picked] @ np.eye(6)
-    for lane, (factor, size) in enumerate(zip(factors, sizes, strict=True)):
-        x, p = start[:, lane], momentum[:, lane]
-        for _ in range(7):
-            p = p - size / 2 * factor.T @ x**3
-            x = x + size * factor @ p
-            p = p - size / 2 * factor.T @ x**3
-        np.testing.assert_allclose([ends[:, lane], finals[:, lane]], [x, p], atol=1e-10)
+
+    def end(quartic, num_steps, is_split):
+        def evaluate(x):
+            return -np.sum(x**2 / 2 + quartic * x**4 / 4, axis=0), -x - quartic * x**3
+
+        with on_host():
+            first = Phase(start, momentum, *evaluate(start))
+            return integrate(
+                evaluate, first, np.full(4, np.pi / 2 / num_steps), num_steps, is_split
+            ).end.offsets
+
+    np.testing.assert_allclose(end(0, 1, True), momentum, atol=1e-12)
+    coarse, fine = (np.abs(end(1, count, True) - end(1, 4000, False)).max() for count in (20, 40))
+    assert coarse / fine == pytest.approx(4, rel=0.05) and fine < 1e-3
 
 
 class Bowl:
@@ -197,13 +195,13 @@ class Bowl:
         return values, -self.curvature * points
 
 
-@pytest.mark.parametrize(("curvature", "cliff", "is_blamed"), [(5, 0, True), (1, 50, False), (1, 0, False)])
+@pytest.mark.parametrize(("curvature", "cliff", "is_blamed"), [(9, 0, True), (1, 50, False), (1, 0, False)])
 def test_the_step_is_blamed_for_instability_and_not_for_a_cliff(curvature, cliff, is_blamed, float64):
-    """Two steps of 1 at a curvature of 5 multiply the energy by 44, too little to count as a divergence."""
+    """Two steps of 1 at a curvature of 9 are unstable, but seldom by enough to count as a divergence."""
     atlas = jaxscout.Atlas(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
     charts, points = jax.device_get(prepare(atlas, np.float64)), np.zeros((1, 500))
     with on_host():
-        chains = Chains(points, points[0], mixture.log_mixture(charts, points))
-        arguments = Bowl(curvature, cliff), charts, Tuning(np.float64(1), 2, 0, 1, 1), chains, 0, 0
-        sums = MoveSums(*advance(np.random.default_rng(SEED), *arguments)[1].sums)
-    assert (sums.energy_rate < 0).any() == is_blamed
+        chains = Chains(points, points[0], points, log_atlas=log_mixture(charts, points))
+        arguments = Bowl(curvature, cliff), Parameters(charts), Tuning(np.float64(1), 2, 0, 1, 1), chains, 0
+        rates = advance(np.random.default_rng(SEED), *arguments)[1].rates[1, 1]
+    assert (rates < 0).any() == is_blamed

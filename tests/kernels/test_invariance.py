@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout._atlas import step
+from jaxscout._moves import local, step
 from jaxscout._tempering import ladder as ladder_sweep
 from jaxscout.kernels import LadderState, RWMState, ScoutState, TemperingState, _dm_finite
 from tests.helpers import FALSE_ALARM, key, optimised
@@ -99,13 +99,11 @@ def test_finite_kernel_without_its_hastings_term_fails(monkeypatch):
 
 
 def test_local_move_without_its_responsibility_ratio_fails(monkeypatch):
-    propose = step.propose_local
-
     def uncorrected(*arguments):
-        proposal = propose(*arguments)
-        return proposal._replace(correction=-proposal.kinetic_gain)
+        proposal = local.HAMILTONIAN.propose(*arguments)
+        return proposal._replace(atlas_power=0 * proposal.atlas_power)
 
-    monkeypatch.setattr(step, "propose_local", uncorrected)
+    monkeypatch.setattr(step, "HAMILTONIAN", local.HAMILTONIAN._replace(propose=uncorrected))
     p_value_if_skewed, _ = next(smallest_p_values(MOVES["atlas_local"]))
     assert p_value_if_skewed < FALSE_ALARM
 

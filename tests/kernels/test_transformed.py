@@ -9,7 +9,7 @@ from scipy import special
 import jaxscout
 from benchmarks import hierarchies
 from jaxscout import diagnostics
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation, Straightening
+from jaxscout._map.layers import Reparameterisation, Straightening
 from jaxscout._storage import trees
 from tests.helpers import SEED, assert_mean, key
 

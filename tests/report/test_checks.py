@@ -13,8 +13,9 @@ from jaxscout._numerics.backend import on_host
 from jaxscout._plan.sizes import plan_atlas
 from jaxscout._report.checks.search import check_ladder
 from jaxscout._search.collecting import collect_peaks
+from jaxscout._search.fitting import Landscape
 from jaxscout._search.peaks import Scouts, blank_peaks
-from jaxscout._warmup import cross_check, policy
+from jaxscout._warmup import policy, searching
 from jaxscout.sampling import _atlas_method
 from tests.adaptation.test_search import pair
 from tests.helpers import assert_mean, key
@@ -123,14 +124,14 @@ def test_the_search():
 
 
 def with_evidence_shifted(monkeypatch, shift):
-    anneal, scales = cross_check.anneal, []
+    anneal, scales = searching.anneal, []
 
     def shifted(*arguments):
         scales.append(arguments[3].scale[0])
         population, *rest = anneal(*arguments)
         return population._replace(log_evidences=population.log_evidences + shift), *rest
 
-    monkeypatch.setattr(cross_check, "anneal", shifted)
+    monkeypatch.setattr(searching, "anneal", shifted)
     return scales
 
 
@@ -159,7 +160,7 @@ def test_mode_weights(monkeypatch):
 
     def with_the_chains_in_one_mode(method, warmup):
         frozen, states, counts = freeze(method, warmup)
-        chains = type(states.chains)(*(leaf[..., [0] * leaf.shape[-1]] for leaf in states.chains))
+        chains = states.chains.take(np.zeros(method.num_chains, int))
         return (
             frozen._replace(tuning=frozen.tuning._replace(num_jumps=np.int32(0))),
             type(states)(chains),
@@ -194,7 +195,7 @@ def test_every_start_is_explored(wrap):
 
 
 def test_the_highest_point(monkeypatch):
-    monkeypatch.setattr(policy, "STAGES_WITHOUT_GRADIENT", (policy.ANNEALING, policy.ROUNDS))
+    monkeypatch.setattr(policy, "STAGES_WITHOUT_GRADIENT", policy.STAGES_WITHOUT_GRADIENT[:2])
     density, keywords = black_box(spike_and_bump, vectorized=True), {"bounds": (-10, 10)}
     assert_outcome(run(density, [3.0] * 5, **keywords), "highest point", "failed", "than at any draw")
     assert_outcome(run(density, [3.0] * 5, num_draws=10, **keywords), "highest point", "inconclusive")
@@ -238,5 +239,7 @@ def test_a_high_scout_far_from_every_chart_is_fitted_however_many_fits_fail():
     )
     with on_host():
         scouts = Scouts(points, host.values(points) + 2, np.zeros(16, bool), np.full(16, -1))
-        peaks = collect_peaks(plan, host, blank_peaks(0, dim, np.float32, None, plan.rank), scouts, 1).peaks
+        peaks = collect_peaks(
+            plan, Landscape(host), blank_peaks(0, dim, np.float32, None, plan.rank), scouts, 1
+        ).peaks
     assert sorted(peaks.charts.means[peaks.is_kept].mean(axis=1).round()) == [-3, 3]

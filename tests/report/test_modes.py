@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from jaxscout._atlas.charts import blank_charts, set_chart
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
+from jaxscout._mixture.charts import blank_charts, set_chart
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.backend import on_host
 from jaxscout._report.findings import Block, Counts
 from jaxscout._report.modes.listing import list_modes
@@ -31,9 +31,7 @@ def test_charts_of_unlike_shapes_are_one_mode_unless_the_draws_thin_out(gap, wei
         charts = charts._replace(
             weights=np.full(2, 0.5), degrees_of_freedom=np.array(1e4), num_used=np.array(2)
         )
-        groups = list_modes(
-            evaluate, blank_peaks(0, DIM, float, None, None), charts, Reparameterisation(), draws
-        )
+        groups = list_modes(evaluate, blank_peaks(0, DIM, float, None, None), charts, Coordinates(), draws)
     assert [group.weight for group in groups] == pytest.approx(weights, abs=5 * 0.5 / NUM_DRAWS**0.5)
 
 

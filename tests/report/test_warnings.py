@@ -1,7 +1,7 @@
 import re
 import string
 
-from jaxscout._report.checks.texts import Doubt
+from jaxscout._report.checks.verdict import Doubt
 from tests.helpers import ROOT
 
 

@@ -15,7 +15,7 @@ from jaxscout.diagnostics import ess_bulk
 from jaxscout.sampling import _atlas_method
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import SEED, assert_distribution, assert_mean, key, slow
-from tests.storage.runs import assert_same, interrupt, run
+from tests.storage.runs import Killed, assert_same, interrupt, run
 
 
 def normal(x):
@@ -46,10 +46,10 @@ def test_a_run_scales_to_its_target():
         assert ess <= ess_bulk(result.draws).min() < 3 * ess
         assert_mean(result.draws, 3.0)
     assert len(small.draws) < len(large.draws)
-    assert small.num_evaluations < large.num_evaluations / 4
+    assert 1 < (large.num_evaluations - small.num_evaluations) / 19_500 < 3
 
 
-def test_a_lean_search_still_weighs_the_modes():
+def test_a_short_run_weighs_the_modes():
     target = targets.gaussian_mixture(8, 5, SEED)
     result = jaxscout.sample(key(), target.logdensity_fn, np.zeros(8), target_ess=2000)
     weights = [mode.weight for mode in result.modes]
@@ -126,7 +126,7 @@ def two_tents(position):
 )
 def test_a_budget_resumes_bit_for_bit(keywords, stage, after, tmp_path, monkeypatch):
     interrupt(monkeypatch, AtlasMethod, stage, after)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(tmp_path / "run", num_draws=None, **keywords)
     expected = run(num_draws=None, **keywords)
     for _ in range(2):
@@ -148,6 +148,6 @@ def test_a_run_that_proves_long_compiles_its_sweep_and_still_resumes(tmp_path, m
     expected = run(**keywords)
     assert forms == sorted(forms) and not forms[0] and forms[-1]
     interrupt(monkeypatch, AtlasMethod, "draw", 6)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(tmp_path / "run", **keywords)
     assert_same(run(tmp_path / "run", **keywords), expected)

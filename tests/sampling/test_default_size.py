@@ -31,14 +31,6 @@ def test_a_healthy_result_passes_the_checks_of_arviz(keywords):
     assert not np.any(result.stats.get("diverging"))
 
 
-def test_a_cheap_density_keeps_the_fullest_search():
-    default, long, light = (
-        jaxscout.sample(SEED, logistics, np.zeros(2), **keywords)
-        for keywords in ({}, {"num_draws": 50}, {"target_ess": 2000})
-    )
-    assert default.search.num_scouts == long.search.num_scouts > light.search.num_scouts
-
-
 def test_a_costly_density_costs_about_what_its_target_does():
     rows = np.random.default_rng(0).normal(size=(200_000, 2))
 

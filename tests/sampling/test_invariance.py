@@ -6,25 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxscout._atlas import local
-from jaxscout._atlas.chains import Chains, Tuning
-from jaxscout._atlas.charts import prepare
-from jaxscout._atlas.factored import evaluations_of
-from jaxscout._atlas.fitting.block_mixtures import Gaussians
-from jaxscout._atlas.fitting.factoring import fit_factored
-from jaxscout._atlas.latents import Latents
-from jaxscout._atlas.mixture import log_mixture
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._atlas.symmetry.generating import generated
+from jaxscout import black_box
 from jaxscout._density.batching import batch_density
 from jaxscout._density.setup import make_problem
-from jaxscout._lockstep import moves
-from jaxscout._numerics.backend import accelerator_form, on_host
-from jaxscout._numerics.keys import seed_words
-from jaxscout._numerics.noise import Counter, fold, uniforms
+from jaxscout._mixture.block_mixtures import Gaussians
+from jaxscout._mixture.charts import prepare
+from jaxscout._mixture.factored import evaluations_of
+from jaxscout._mixture.factoring import fit_factored
+from jaxscout._mixture.latents import Latents
+from jaxscout._moves import local, step
+from jaxscout._moves.chains import Parameters, Tuning
+from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.sweep import sweep
+from jaxscout._numerics.backend import Steps, accelerator_form, on_host
+from jaxscout._numerics.noise import fold, seed_words, uniforms
+from jaxscout._plan.charting import BLOCK
+from jaxscout._symmetry.generating import generated
+from jaxscout._symmetry.group import Pivots, Symmetry
 from jaxscout._tempering import ladder as ladder_sweep
 from jaxscout._tempering.ladder import Rungs, blank_sums
 from jaxscout._tempering.path import Logistic, Particles
@@ -35,7 +35,7 @@ from tests.helpers import FALSE_ALARM, key, optimised, slow
 from tests.kernels.table import poor_atlas, poor_ladder, poor_low_rank_atlas, poor_map
 from tests.kernels.test_invariance import exact_draws, shape_of
 
-DIM, NUM_CHAINS, NUM_BLOCKS = 2, 16384, 6
+DIM, NUM_CHAINS, NUM_BLOCKS = 2, 16384, 3
 FORMS = ("host", "cpu", "accelerator")
 
 
@@ -43,66 +43,68 @@ def skewed(x):
     return jnp.sum(shape_of(True, x))
 
 
+def skewed_in_numpy(x):
+    return np.sum(2 * x - np.exp(x), axis=-1)
+
+
 def exact_columns(power, seed, has_reference=False, dim=DIM):
     return np.asarray(exact_draws(True, power, (dim, NUM_CHAINS), seed, has_reference))
 
 
-def with_proposals(sampler, charts):
-    """Under a group that is partly no symmetry at all; or with block jumps, and their evaluations."""
-    if sampler == "symmetric":
-        exchange = generated(None, np.array([2, 1]), ())
-        return charts._replace(symmetry=generated(exchange, np.array([-1, 2]), ())), None
-    if sampler not in ("factored", "latents"):
-        return charts, None
-    dim, rng = DIM - (sampler == "latents"), np.random.default_rng(0)
+def parameters_of(sampler, dim):
+    """Poor ones, with each part that is named. The group is partly no symmetry at all."""
+    atlas = poor_low_rank_atlas(dim) if "low_rank" in sampler else poor_atlas(dim)
+    parameters = Parameters(jax.tree.map(np.asarray, prepare(atlas, np.float32)))
+    coordinates, rest = Coordinates(poor_map()) if "mapped" in sampler else Coordinates(), range(3, dim + 1)
+    if "symmetric" in sampler:
+        group = generated(generated(None, np.array([2, 1, *rest]), ()), np.array([-1, 2, *rest]), ())
+        pivots = Pivots(atlas.means[:2].T, np.linspace(0.5, 2, 2 * dim).reshape(dim, 2))
+        coordinates = coordinates._replace(symmetry=group._replace(pivots=Pivots(*map(np.float32, pivots))))
+    parameters = parameters._replace(coordinates=coordinates)
+    if "factored" not in sampler and "latents" not in sampler:
+        return parameters
+    size, rng = dim - ("latents" in sampler), np.random.default_rng(0)
     regions = [
-        Gaussians(np.ones(2), rng.normal(0.4, 0.6, (2, dim)), np.eye(dim) * [[[0.2]], [[1]]]) for _ in "ab"
+        Gaussians(np.ones(2), rng.normal(0.4, 0.6, (2, size)), np.eye(size) * [[[0.2]], [[1]]]) for _ in "ab"
     ]
     with on_host():
-        points = rng.normal(0.4, 1, (dim, 400)).astype(np.float32)
-        factored = fit_factored(regions, points, 1 * (points[0] > 0), None, is_whole=dim == 1)
-    latents = Latents(np.int32([0]), np.float32([0, 1.5]), np.float32([0, -0.3])) if dim == 1 else None
-    factored = factored._replace(share=np.float32(0.5), latents=latents)
-    return charts._replace(factored=factored), np.int32(evaluations_of(factored, 2))
+        points = rng.normal(0.4, 1, (size, 400)).astype(np.float32)
+        factored = fit_factored(regions, points, 1 * (points[0] > 0), None, is_whole=size == 1)
+    latents = Latents(np.int32([0]), np.float32([0, 1.5]), np.float32([0, -0.3])) if size == 1 else None
+    return parameters._replace(factored=factored._replace(share=np.float32(0.5), latents=latents))
+
+
+def exact_rungs(ladder):
+    points = np.stack(
+        [exact_columns(power, seed, True) for seed, power in enumerate(ladder.inverse_temperatures)]
+    )
+    heights = np.sum(np.asarray(shape_of(True, points)), axis=1)
+    particles = Particles(
+        points, heights, np.asarray(Logistic(ladder.centre, ladder.scale).logdensity(points))
+    )
+    return Rungs(particles, np.zeros(heights.shape, bool))
 
 
 def drawn(sampler, form):
     """Draws (chain, draw, d) from exact starts."""
-    dim, coordinates = (4, poor_map()) if sampler == "mapped" else (DIM, Reparameterisation())
+    dim = 4 if "mapped" in sampler else DIM
+    density = black_box(skewed_in_numpy, vectorized=True) if "walk" in sampler else skewed
     with accelerator_form() if form == "accelerator" else contextlib.nullcontext():
-        problem = make_problem(skewed, np.zeros(dim))
+        problem, parameters = make_problem(density, np.zeros(dim)), parameters_of(sampler, dim)
         method = AtlasMethod(problem, {}, Settings(seed_words(key()), NUM_CHAINS, None, None, 1))
-        atlas = poor_low_rank_atlas(dim) if sampler == "low_rank" else poor_atlas(dim)
-        charts, ladder = jax.tree.map(np.asarray, (prepare(atlas, np.float32), poor_ladder(DIM)))
-        charts, evaluations = with_proposals(sampler, charts)
-        frozen = Frozen(**dict.fromkeys(Frozen._fields))._replace(
-            charts=charts,
-            # Steps so long that many must shrink, some of them twice.
-            tuning=Tuning(np.float32(4), *np.int32([5, 1, 1, 2]), evaluations),
-            reparameterisation=coordinates,
-            num_thaws=0,
-            is_long=np.bool_(form != "host"),
-            tempering=None,
-        )
-        if sampler == "ladder":
-            points = np.stack(
-                [exact_columns(power, seed, True) for seed, power in enumerate(ladder.inverse_temperatures)]
-            )
-            heights = np.sum(np.asarray(shape_of(True, points)), axis=1)
-            particles = Particles(
-                points, heights, np.asarray(Logistic(ladder.centre, ladder.scale).logdensity(points))
-            )
-            states = States(
-                rungs=Rungs(particles, np.zeros(heights.shape, bool)), sums=blank_sums(3, NUM_CHAINS, float)
-            )
+        evaluations = parameters.factored and np.int32(evaluations_of(parameters.factored, 2) + 1)
+        # Steps so long that many must shrink, some of them twice.
+        tuning = Tuning(np.float32(4), *np.int32([5, 1, 1, 2]), evaluations)
+        frozen = Frozen(parameters, tuning, None, None, None, is_long=np.bool_(form != "host"))
+        if "ladder" in sampler:
+            ladder = jax.tree.map(np.asarray, poor_ladder(DIM))
+            states = States(rungs=exact_rungs(ladder), sums=blank_sums(3, NUM_CHAINS, float))
             tempering = FrozenLadder(ladder, np.int32(2), np.int32(1), np.zeros(4, np.float32), np.True_, 64)
             frozen = frozen._replace(tempering=tempering)
         else:
-            points = exact_columns(1, 0, dim=dim)
-            heights = np.sum(np.asarray(shape_of(True, points)), axis=0)
             with on_host():
-                points, heights = coordinates.carried(points, heights)
-                states = States(Chains(points, heights, log_mixture(charts, points)))
+                points, _, frames = parameters.coordinates.enter(exact_columns(1, 0, dim=dim), 0, None)
+                states = States(parameters.chains_at(problem.host, points, frames))
         blocks = []
         for first in range(0, NUM_BLOCKS * method.block_size, method.block_size):
             states, block = method.draw(frozen, states, first, method.block_size).finish(states)
@@ -118,16 +120,16 @@ def smallest_p_value(draws):
     return stats.ttest_1samp(means, levels).pvalue.min() * len(levels)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("sampler", ["ladder", *slow("mapped", "atlas", "low_rank")])
-def test_the_sweeps_that_ship_are_invariant(sampler, form):
+@pytest.mark.parametrize("form", ["host", *slow(*FORMS[1:])])
+@pytest.mark.parametrize(
+    "sampler", ["mapped symmetric", "symmetric factored", "symmetric ladder", "latents", "low_rank"]
+)
+def test_each_move_and_wrapper_is_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
 
 
-@pytest.mark.parametrize("form", ["host", *slow("cpu")])
-@pytest.mark.parametrize("sampler", ["symmetric", "factored", "latents"])
-def test_moves_among_copies_and_block_jumps_are_invariant(sampler, form):
-    assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
+def test_the_random_walk_is_invariant():
+    assert smallest_p_value(drawn("walk", "host")) > FALSE_ALARM
 
 
 @pytest.mark.parametrize("make", [poor_atlas, *slow(poor_low_rank_atlas)])
@@ -137,20 +139,14 @@ def test_the_lockstep_sweep_is_invariant(make):
     points, tuning = exact_columns(1, 0, dim=4), Tuning(np.float32(1.5), *np.int32([3, 1, 1, 1]))
 
     def block(chains, number):
-        swept = moves.sweep(
-            Counter.of(key()).after(number), density, charts, tuning, chains, moves.Moves(False)
+        swept = sweep(
+            jax.random.fold_in(key(), number), density, parameters, tuning, chains, Steps(0, BLOCK, 1)
         )
-        return swept.chains, swept.trace.points
+        return swept.chains, swept.trace.chains.points
 
-    start = Chains(points, *np.zeros((2, NUM_CHAINS), np.float32))
+    start = (parameters := Parameters(charts)).chains_at(density, points)
     draws = optimised(lambda: jax.lax.scan(block, start, np.arange(3))[1])()
     assert smallest_p_value(np.concatenate(np.asarray(draws)).transpose(2, 0, 1)) > FALSE_ALARM
-
-
-def test_the_counter_hashes_as_jax_does():
-    counter, places = Counter.of(key()).after(7), np.arange(5, dtype=np.uint32)
-    expected = threefry_2x32(counter.words, np.append(7 + 0 * places, places))[:5]
-    np.testing.assert_array_equal(counter.bits((5,), 32), expected)
 
 
 @pytest.mark.slow
@@ -160,7 +156,8 @@ def test_keys_that_are_derived_by_adding_fail(monkeypatch):
     def by_adding(rng_key, index):
         return rng_key + jnp.asarray(index, jnp.uint32) * np.array([1, 0, 0, 1], np.uint32)
 
-    monkeypatch.setattr(ladder_sweep, "fold", by_adding)
+    for module in (ladder_sweep, step):
+        monkeypatch.setattr(module, "fold", by_adding)
     # A new model, so that no compiled code serves.
     monkeypatch.setitem(globals(), "skewed", lambda x: jnp.sum(shape_of(True, x)) + 0 * x[0])
     assert smallest_p_value(drawn("ladder", "accelerator")) < FALSE_ALARM
@@ -168,8 +165,7 @@ def test_keys_that_are_derived_by_adding_fail(monkeypatch):
 
 def test_a_shrunken_step_that_is_not_checked_backward_fails(monkeypatch):
     def unchecked(*arguments):
-        trajectory, duration = integrate(*arguments)
-        return trajectory._replace(is_reversible=np.True_), duration
+        return integrate(*arguments)._replace(is_reversible=np.True_)
 
     integrate = local.integrate
     monkeypatch.setattr(local, "integrate", unchecked)
@@ -183,3 +179,9 @@ def test_no_two_paths_share_a_key_or_its_bits():
     keys = np.concatenate([root[None], children, below.reshape(-1, 4)])
     rows = np.asarray(jax.lax.map(lambda one: uniforms(one, (4,), np.float32), keys))
     assert len(np.unique(keys[:, :2], axis=0)) == len(np.unique(rows[:, :2], axis=0)) == len(keys)
+
+
+def test_a_frame_that_is_not_drawn_evenly_fails(monkeypatch):
+    random = Symmetry.random
+    monkeypatch.setattr(Symmetry, "random", lambda self, uniforms: random(self, uniforms**3))
+    assert smallest_p_value(drawn("symmetric", "host")) < FALSE_ALARM

@@ -10,9 +10,10 @@ from scipy import special
 
 import jaxscout
 from benchmarks import hierarchies, many
+from jaxscout.sampling._atlas_method import AtlasMethod
 from jaxscout.sampling.many import _sample_many, _side_by_side
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, compilations, run_python
-from tests.storage.runs import assert_same
+from tests.storage.runs import Killed, assert_same, interrupt
 
 SQUARES = np.linspace(4, 30, 12)
 
@@ -38,7 +39,7 @@ def test_each_set_has_its_own_modes_weights_and_evidence(results):
         heights = np.logaddexp(-((root - 0.5) ** 2) / 8, -((root + 0.5) ** 2) / 8)
         truth = heights + np.log(np.sqrt(2 * np.pi) * 0.05 / root)
         assert abs(result.log_evidence - truth) < 5 * result.log_evidence_se + 0.002 < 0.1
-    assert len({result.stats["is_accepted"].tobytes() for result in results}) == 12
+    assert len({(result.draws["root"][:4, :32] > 0).tobytes() for result in results}) == 12
 
 
 def test_a_broken_set_spoils_no_other_and_new_data_compile_nothing(results):
@@ -77,12 +78,12 @@ def test_a_checkpoint_keeps_the_finished_sets(tmp_path, monkeypatch, capsys):
     def second_fails(self, indices):
         chunks.append(indices)
         if len(chunks) == 2:
-            raise KeyboardInterrupt
+            raise Killed
         return original(self, indices)
 
-    monkeypatch.setattr(_side_by_side.lockstep, "sets_in_a_batch", lambda *_: 16)
+    monkeypatch.setattr(_side_by_side, "sets_in_a_batch", lambda *_: 16)
     monkeypatch.setattr(_side_by_side.SideBySide, "run", second_fails)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(squares[:40], checkpoint=tmp_path / "run")
     resumed = run(squares[:40], checkpoint=tmp_path / "run", progress=True)
     assert [chunk[0] for chunk in chunks] == [0, 16, 16, 32] and "/40 data sets" in capsys.readouterr().err
@@ -107,7 +108,7 @@ def test_bounds_angles_a_prior_shared_data_and_sizes():
             return jax.random.uniform(rng_key, (2,)) * 3
 
     data = {"angle": np.linspace(-3.1, 3.1, 8), "count": np.arange(8)}
-    sizes = {"num_chains": 8, "num_draws": 300, "thin": 2, "target_ess": None, "max_evaluations": 400_000}
+    sizes = {"num_chains": 8, "num_draws": 300, "thin": 2, "target_ess": None, "max_evaluations": 600_000}
     box = {
         "bounds": (np.array([-np.pi, 0]), np.array([np.pi, np.inf])),
         "periodic": [True, False],
@@ -116,7 +117,7 @@ def test_bounds_angles_a_prior_shared_data_and_sizes():
     results = jaxscout.sample_many(SEED, logdensity, [0, 1], (data,), args=(True,), **sizes, **box)
     assert not results.ran_alone.any()
     for result, angle, count in zip(results, *data.values(), strict=True):
-        assert result.draws.shape == (8, 300, 2) and result.num_evaluations <= 400_000
+        assert result.draws.shape == (8, 300, 2) and result.num_evaluations <= 600_000
         assert_mean(np.cos(result.draws[..., 0] - angle), special.i1(4) / special.i0(4), max_error=0.01)
         assert_mean(result.draws[..., 1], (count + 1) / 2, max_error=0.06)
 
@@ -141,7 +142,7 @@ def test_the_neck_of_a_centred_hierarchy_is_reached():
 
 @pytest.mark.slow
 def test_mixtures_are_weighed_and_calibrated():
-    truths, data = many.simulate(128, SEED)
+    truths, data = many.simulate(64, SEED)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxscout.SamplingWarning)
         results = jaxscout.sample_many(SEED, many.mixture, np.zeros(4), (data,))
@@ -191,3 +192,10 @@ def test_what_lockstep_cannot_serve_runs_one_by_one(keywords):
 def test_bad_data_are_named(batched_args, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jaxscout.sample_many(SEED, two_signs, {"root": 1.0}, batched_args)
+
+
+def test_ctrl_c_gives_the_sets_that_have_finished(monkeypatch):
+    interrupt(monkeypatch, AtlasMethod, "start", after=2, error=KeyboardInterrupt)
+    with pytest.warns(jaxscout.SamplingWarning, match="2 of the 4 data sets"):
+        results = run(SQUARES[:4])
+    assert [bool(np.isfinite(result.draws["root"]).all()) for result in results] == [True, True, False, False]

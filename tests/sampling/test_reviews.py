@@ -6,11 +6,11 @@ import pytest
 import jaxscout
 from benchmarks import hierarchies
 from jaxscout._numerics.backend import accelerator_form
-from jaxscout._warmup import charting
+from jaxscout._warmup import policy
 from jaxscout.sampling import _atlas_method
 from tests.adaptation.test_search import pair
 from tests.helpers import assert_mean, key
-from tests.storage.runs import assert_same, interrupt
+from tests.storage.runs import Killed, assert_same, interrupt
 
 DIM, DENSITY, CDF = hierarchies.groups(100)
 
@@ -24,7 +24,8 @@ def run(**keywords):
 @pytest.fixture
 def blind_rounds(monkeypatch):
     """So that only a review can find the funnel."""
-    monkeypatch.setattr(charting, "wants_reparameterisation", lambda context, warmup: False)
+    wants = policy._wants_reparameterisation
+    monkeypatch.setattr(policy, "_wants_reparameterisation", lambda *now: now[1].num_thaws and wants(*now))
 
 
 def test_slow_draws_are_learnt_from_and_discarded(blind_rounds, tmp_path, monkeypatch):
@@ -34,7 +35,7 @@ def test_slow_draws_are_learnt_from_and_discarded(blind_rounds, tmp_path, monkey
     assert_mean(CDF(result.draws[..., :1]) < levels, levels, max_error=0.02)
 
     interrupt(monkeypatch, _atlas_method.AtlasMethod, "freeze", after=1)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(checkpoint=tmp_path / "run")
     assert_same(run(checkpoint=tmp_path / "run"), result)
 

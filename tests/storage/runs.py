@@ -35,14 +35,18 @@ def assert_same(first, second):
         assert getattr(first, field) == getattr(second, field)
 
 
-def interrupt(monkeypatch, owner, name, after):
-    """Ctrl-C in a stage's next call once it has run `after` times. Returns the list of its calls."""
+class Killed(BaseException):
+    """The end of the process, which nothing may catch."""
+
+
+def interrupt(monkeypatch, owner, name, after, error=Killed):
+    """Break off a stage's next call once it has run `after` times. Returns the list of its calls."""
     original, calls = getattr(owner, name), []
 
     def stage(*arguments):
         calls.append(None)
         if len(calls) == after + 1:
-            raise KeyboardInterrupt
+            raise error
         return original(*arguments)
 
     monkeypatch.setattr(owner, name, stage)

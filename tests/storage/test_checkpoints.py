@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxscout
 from jaxscout import SamplingWarning, black_box
 from jaxscout._storage import records
 from jaxscout.sampling import _atlas_method, _kernel_method
+from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.helpers import SEED, assert_mean, start_python
-from tests.storage.runs import assert_same, interrupt, run, two_bumps
+from tests.storage.runs import Killed, assert_same, interrupt, run, two_bumps
 
 
 @pytest.mark.parametrize("stage", ["warm_up", "draw"])
@@ -25,7 +27,7 @@ from tests.storage.runs import assert_same, interrupt, run, two_bumps
 )
 def test_ctrl_c_loses_only_the_chunk_in_hand(owner, keywords, stage, tmp_path, monkeypatch):
     calls = interrupt(monkeypatch, owner, stage, after=2)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(tmp_path / "run", **keywords)
     resumed = run(tmp_path / "run", **keywords)
     num_with_break = len(calls)
@@ -154,7 +156,7 @@ def test_a_run_goes_on_when_more_is_asked_of_it(first, more, tmp_path):
 
 def test_a_larger_cap_serves_a_warm_up_that_is_under_way(tmp_path, monkeypatch):
     interrupt(monkeypatch, _atlas_method.AtlasMethod, "warm_up", after=2)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(tmp_path / "run", num_draws=None, max_evaluations=20_000)
     result = run(tmp_path / "run", num_draws=None, max_evaluations=200_000)
     assert_mean(result.draws["x"] ** 2, 10.0, max_error=0.1)
@@ -180,3 +182,19 @@ def test_a_density_that_does_not_repeat_exactly_resumes_and_another_is_still_ref
     )
     with pytest.raises(ValueError, match="another model"):
         run(tmp_path / "run", logdensity_fn=noisy(1.01), **keywords)
+
+
+def test_ctrl_c_gives_the_draws_so_far_and_the_checkpoint_goes_on(tmp_path, monkeypatch):
+    interrupt(monkeypatch, AtlasMethod, "draw", after=3, error=KeyboardInterrupt)
+    with pytest.warns(jaxscout.SamplingWarning, match="interrupted, and these are the 96 draws"):
+        partial = run(tmp_path / "run")
+    whole = run(tmp_path / "run")
+    assert_same(whole, run())
+    np.testing.assert_array_equal(partial.draws["x"], whole.draws["x"][:, :96])
+    assert len(partial.modes) == 2 and partial.checks["mixing"] == "passed"
+
+
+def test_ctrl_c_in_warm_up_has_nothing_to_give(monkeypatch):
+    interrupt(monkeypatch, AtlasMethod, "warm_up", after=1, error=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        run()

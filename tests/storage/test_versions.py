@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import jaxscout
-from jaxscout._atlas.chains import Chains
+from jaxscout._moves.chains import Chains
 from jaxscout._storage import migrations, records, schema
 from jaxscout.sampling import _atlas_method
 from tests.helpers import assert_mean, slow
 from tests.storage import released_models as released
 from tests.storage.released_calls import CENTRES, VERSION_2, VERSION_3, sample_many, unpacked
-from tests.storage.runs import FIXTURES, assert_same, interrupt, run
+from tests.storage.runs import FIXTURES, Killed, assert_same, interrupt, run
 
 # These files were written in format version 1, and must open in every later release: never regenerate them.
 VERSION_1 = {
@@ -179,7 +179,7 @@ def test_version_3_files_of_many_data_sets_open(kind, tmp_path):
 def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_grows(tmp_path, monkeypatch):
     path = tmp_path / "run"
     interrupt(monkeypatch, _atlas_method.AtlasMethod, "draw", after=2)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(Killed):
         run(path)
 
     def mark(record):
@@ -194,5 +194,5 @@ def test_an_older_checkpoint_is_migrated_as_it_is_read_and_rewritten_once_it_gro
 
 
 def test_a_field_that_no_migration_supplies_is_refused():
-    with pytest.raises(KeyError, match="'states/log_atlas' is missing"):
-        schema.unpack(schema.pack(states={"points": 0, "logdensity": 0}), "states", Chains)
+    with pytest.raises(KeyError, match="'states/logdensity' is missing"):
+        schema.unpack(schema.pack(states={"points": 0}), "states", Chains)

@@ -5,7 +5,7 @@ one program serves a whole run. On an accelerator, the integers in `counts` beco
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +14,8 @@ from jaxscout._density.batching import BatchDensity
 from jaxscout._density.host import HostDensity
 from jaxscout._density.staging.compilation import Heat, compiled
 from jaxscout._density.staging.devices import for_next_block, start_copying, to_host
-from jaxscout._numerics.backend import is_accelerated
-from jaxscout._numerics.keys import derive_generator, derive_words
-from jaxscout._numerics.steps import Steps
+from jaxscout._numerics.backend import Steps, is_accelerated
+from jaxscout._numerics.noise import derive_generator, derive_words
 from jaxscout.base import Array, PyTree, standard_rules
 
 Sweeper = Callable[..., PyTree]
@@ -50,11 +49,6 @@ class Runner(NamedTuple):
     seed: list[int]
     density: HostDensity
     is_compiled: bool
-
-    def expect(self, sweep: Sweeper, *arguments: Any) -> None:
-        """Compile it beside the stages that come first. On an accelerator, its shapes depend on them."""
-        if self.is_compiled and not is_accelerated():
-            compiled(sweep, Heat.HOT).begin(derive_words([]), self.density.traced, *arguments)
 
     def launch(
         self,

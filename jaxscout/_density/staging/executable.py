@@ -15,10 +15,9 @@ from jaxscout._density.meter import Meter, Stall, isolating
 from jaxscout._density.rounding import traced_rounding
 from jaxscout._density.staging.compilation import Heat, compiled
 from jaxscout._density.staging.cost import Cost
-from jaxscout._density.staging.devices import least_of_all
+from jaxscout._density.staging.devices import device_bytes, least_of_all
+from jaxscout._density.staging.interpreter import within_iterations
 from jaxscout._density.staging.leading import is_leading
-from jaxscout._density.staging.loop_limit import within_iterations
-from jaxscout._density.staging.memory import device_bytes
 from jaxscout._numerics.backend import default_device, is_accelerated
 from jaxscout._plan.budget import is_cheap, is_host_bound
 from jaxscout.base import Array, Numeric

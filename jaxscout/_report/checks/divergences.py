@@ -10,8 +10,7 @@ import numpy as np
 from jaxscout._density.problem import Problem
 from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._plan.reparameterisation import SIGNIFICANT
-from jaxscout._report.checks.texts import Doubt
-from jaxscout._report.checks.verdict import Verdict, failed, inconclusive, passed
+from jaxscout._report.checks.verdict import Doubt, Verdict, failed, inconclusive, passed
 from jaxscout._report.findings import Block
 
 _MOST_DRAWS = 2**14

@@ -7,13 +7,17 @@ from jaxscout._numerics.arrays import wrap
 from jaxscout._plan.checks import MAX_RHAT, MIN_DRAWS, MIN_ESS, UNSEEN_DROP
 from jaxscout._report.checks.edges import is_only_overflow
 from jaxscout._report.checks.precision import check_precision
-from jaxscout._report.checks.texts import (
+from jaxscout._report.checks.verdict import (
     Doubt,
+    Verdict,
+    Verdicts,
+    failed,
     improper_remedy,
+    inconclusive,
     infinite_remedy,
     mixing_remedy,
+    passed,
 )
-from jaxscout._report.checks.verdict import Verdict, Verdicts, failed, inconclusive, passed
 from jaxscout._report.findings import Block
 from jaxscout.diagnostics import ess_bulk, rhat
 

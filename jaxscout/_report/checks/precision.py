@@ -7,8 +7,7 @@ from jaxscout._density.problem import Problem
 from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.tempering import MAX_MISSING
 from jaxscout._report.checks.edges import wall_by_rounding
-from jaxscout._report.checks.texts import Doubt, precision_remedy
-from jaxscout._report.checks.verdict import Verdict, failed, inconclusive, passed
+from jaxscout._report.checks.verdict import Doubt, Verdict, failed, inconclusive, passed, precision_remedy
 
 MOST_MEASURED = 24
 

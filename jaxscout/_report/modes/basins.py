@@ -7,19 +7,21 @@ peaks, and the rest is in no mode. The far draws of a banana, a funnel or a heav
 of a ring end as high as its peak, so each of these stays whole.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from jaxscout._atlas.charts import Charts, blank_charts, set_chart
-from jaxscout._atlas.mixture import whiten
+from jaxscout._density.host import Differences
+from jaxscout._mixture.charts import Charts, blank_charts, set_chart
+from jaxscout._mixture.distribution import whiten
 from jaxscout._numerics import linalg
 from jaxscout._plan.checks import CORE_SHARE, LEAST_VALLEY, NOTABLE_SHARE
 from jaxscout._plan.search import CLEAR_DIFFERENCE
-from jaxscout._search.differences import Differences
+from jaxscout._search.fitting import valley_depth
 from jaxscout._search.lbfgs import Climb, climb
-from jaxscout._search.valleys import valley_depth
+from jaxscout._search.mean_field import probe_widths_by_scores
 from jaxscout._search.widths import probe_widths
 from jaxscout.base import Numeric
 
@@ -57,7 +59,8 @@ def _core_above(density: Any, charts: Charts, point: np.ndarray) -> tuple[Core, 
 
     Also returns the density with a gradient.
     """
-    dim, widths = len(point), np.asarray(probe_widths(density, point)[0])
+    probe: Callable = probe_widths_by_scores if density.has_scores else probe_widths
+    dim, widths = len(point), np.asarray(probe(density, point)[0])
     climbed = density if density.has_scores else Differences(density, _SLOPE_STEP * widths)
     end = _climbed(climbed, point[:, None], np.diag(widths))
     if not end.is_converged[0]:
@@ -68,14 +71,13 @@ def _core_above(density: Any, charts: Charts, point: np.ndarray) -> tuple[Core, 
     factor = widths[:, None] * linalg.cholesky(axes / curvatures @ axes.T)
     if not np.isfinite(factor).all():
         return None
-    blank = blank_charts(1, dim, point.dtype, charts.periods)._replace(symmetry=charts.symmetry)
+    blank = blank_charts(1, dim, point.dtype, charts.periods)
     chart = set_chart(blank, 0, end.points[:, 0], factor)
     return Core(chart, float(end.heights[0]), special.chdtri(dim, 1 - CORE_SHARE)), climbed
 
 
 def _within_a_background(density: Any, climbed: Any, core: Core, outside: np.ndarray) -> Core | None:
     """The core, out to where its own slopes end; or None if the draws (d, n) `outside` it are on those."""
-    outside = core.chart.aligned(0, outside)
     squares = core.squares(outside)
     chosen = np.argsort(squares)[(np.arange(_NUM_CLIMBERS) * 2 + 1) * len(squares) // (2 * _NUM_CLIMBERS)]
     spreads = np.median(np.abs(core.chart.offsets(0, outside)), axis=1)

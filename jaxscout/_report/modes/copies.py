@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
-from jaxscout._atlas.symmetry.generating import all_elements
-from jaxscout._atlas.symmetry.group import Symmetry, identity, inverted, lifted_sizes, permuted
+from jaxscout._density.layout import list_variables
+from jaxscout._map.layers import Reparameterisation
 from jaxscout._numerics.arrays import wrap
 from jaxscout._plan.checks import FEW_DRAWS, MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE, STRADDLING_SHARE
-from jaxscout._plan.search import CLEAR_SQUARED
-from jaxscout._plan.symmetry import LEAST_INSIDE, MOST_LISTED
+from jaxscout._plan.search import CLEAR_SQUARED, LEAST_INSIDE, MOST_LISTED
 from jaxscout._report.modes.listing import Group
-from jaxscout._report.names import list_variables
 from jaxscout._search.symmetries import Found
+from jaxscout._symmetry.generating import all_elements
+from jaxscout._symmetry.group import Symmetry, identity, inverted, lifted_sizes, permuted
 from jaxscout.base import Numeric
 
 Listed = list[tuple[np.ndarray, float]]
@@ -62,7 +60,7 @@ class Copies(NamedTuple):
 
 
 def _pivots(
-    copies: Copies, charts: Charts, listed: list[Group], points: np.ndarray, groups: np.ndarray
+    copies: Copies, fold: Symmetry | None, listed: list[Group], points: np.ndarray, groups: np.ndarray
 ) -> Copies:
     """From some draws (d, n). A group with too few has its location, and the heaviest one's variances."""
     symmetry = copies.symmetry
@@ -70,9 +68,8 @@ def _pivots(
     spreads: list[np.ndarray] = []
     for number, group in enumerate(listed):
         location = copies.base.inverse(group.location[:, None])
-        own = charts.aligned(
-            group.members[charts.weights[group.members].argmax()], points[:, groups == number]
-        )
+        own = points[:, groups == number]
+        own = own if fold is None else fold.apply(fold.folding(own, copies.periods), own)
         offsets, is_measured = (
             wrap((own - location).T, copies.periods),
             own.shape[1] >= FEW_DRAWS or number == 0,
@@ -168,21 +165,21 @@ def _in_words(found: Found, names: list[str], weights: list[float]) -> str:
 def under_symmetry(
     found: Found,
     blank: Copies,
-    charts: Charts,
+    fold: Symmetry | None,
     listed: list[Group],
     some: tuple[np.ndarray, np.ndarray],
     names: list[str],
 ) -> tuple[Copies, Listed, str]:
     """The modes to list, and the symmetry in words. `some` are unbounded draws (d, n) and their groups.
 
-    Where the charts are folded, the groups are solutions, and are listed as such if their copies are many.
+    Where the run had a `fold`, the groups are solutions, and are listed as such if their copies are many.
     """
     points, groups = blank.base.inverse(some[0]), some[1]
-    copies = _pivots(blank, charts, listed, points, groups)
+    copies = _pivots(blank, fold, listed, points, groups)
     places = blank.base.inverse(np.column_stack([group.location for group in listed]))
     places = blank.symmetry.apply(copies.frames(places, np.arange(len(listed))), places)
     weights = [group.weight for group in listed]
-    if charts.symmetry is not None:
+    if fold is not None:
         solutions = list(zip(blank.base.forward(places)[0].T, weights, strict=True))
         copies, modes = _each_copy(copies, places, points, groups) or (copies, solutions)
         return copies, modes, _in_words(found, names, weights)

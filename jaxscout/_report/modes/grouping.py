@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Charts
+from jaxscout._mixture.charts import Charts
 from jaxscout._plan.checks import (
     FAR_OFF,
     FEW_DRAWS,

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Charts
-from jaxscout._atlas.mixture import log_terms
-from jaxscout._atlas.reparameterisation.density import mapped
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
 from jaxscout._density.bounds import Box, constrain, unconstrain
+from jaxscout._mixture.charts import Charts
+from jaxscout._mixture.distribution import log_terms
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.backend import on_host
 from jaxscout._report.modes.basins import core_in_background, notable_cores
 from jaxscout._report.modes.copies import Copies
@@ -30,7 +29,7 @@ class Labelling(NamedTuple):
     """A draw is in the group of its likeliest chart, or in none if ``log p - log q`` is above `ceiling`."""
 
     charts: Charts
-    reparameterisation: Reparameterisation
+    coordinates: Coordinates
     groups: list[Group]
     ceiling: float
     copies: Copies | None = None
@@ -41,7 +40,7 @@ class Labelling(NamedTuple):
         is_listed = np.isin(np.arange(self.charts.num_used), [k for group in groups for k in group.members])
         if self.ceiling == np.inf and is_listed.all() and len(groups) == 1 and groups[0].core is None:
             return labels + 1
-        points, logdensity = self.reparameterisation.carried(points, logdensity)
+        points, logdensity, _ = self.coordinates.enter(points, logdensity, self.charts.periods)
         terms = np.where(is_listed[:, None], log_terms(self.charts, points), -np.inf)
         likeliest = np.where(logdensity - terms.max(axis=0) < self.ceiling, terms.argmax(axis=0), -1)
         for number, group in enumerate(groups):
@@ -53,8 +52,11 @@ class Labelling(NamedTuple):
         """With the groups that are more than one peak's basin cut into peaks, by some unbounded draws."""
         if self.charts.is_low_rank:
             return self
-        labels, mapping = self.group_of(points, logdensity), self.reparameterisation
-        density, (points, logdensity) = mapped(density, mapping), mapping.carried(points, logdensity)
+        labels, coordinates = self.group_of(points, logdensity), self.coordinates
+        density, (points, logdensity, _) = (
+            coordinates.density(density),
+            coordinates.enter(points, logdensity, density.periods),
+        )
 
         def among(is_own: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
             return points[:, is_own], logdensity[is_own], is_own.mean()
@@ -67,7 +69,7 @@ class Labelling(NamedTuple):
         members = np.concatenate([self.groups[number].members for number in diffuse])
         known = sorted(filter(None, tops), key=lambda core: -core.height)
         groups = [group for group, core in zip(self.groups, tops, strict=True) if core is None] + [
-            Group(mapping.forward(core.location[:, None])[0][:, 0], weight, members[:0], members, core)
+            Group(coordinates.leave(core.location[:, None])[0][:, 0], weight, members[:0], members, core)
             for core, weight in notable_cores(density, known, *among(np.isin(labels, diffuse)))
         ]
         return self._replace(groups=sorted(groups, key=lambda group: -group.weight))
@@ -90,5 +92,5 @@ def label_draws(labelling: Labelling, box: Box | None, draws: np.ndarray, logden
             aligned[part] = points.T if box is None else constrain(box, points.T)[0]
     if copies is None:
         return Labelled(labels.reshape(logdensity.shape))
-    are_solutions = labelling.charts.symmetry is not None and copies.modes is None
+    are_solutions = labelling.coordinates.symmetry is not None and copies.modes is None
     return Labelled(labels.reshape(logdensity.shape), aligned.reshape(draws.shape), are_solutions)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxscout._atlas.charts import Charts, used
-from jaxscout._atlas.mixture import log_terms, squares_in_all
-from jaxscout._atlas.reparameterisation.layers import Reparameterisation
+from jaxscout._mixture.charts import Charts, used
+from jaxscout._mixture.distribution import log_terms, squares_in_all
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.arrays import logsumexp
-from jaxscout._plan.checks import LEAST_VALLEY
+from jaxscout._plan.checks import LEAST_VALLEY, NEGLIGIBLE_DIFFERENCE, NOTABLE_SHARE
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._report.findings import Block
 from jaxscout._report.modes.basins import Core
@@ -65,17 +65,17 @@ def list_modes(
     evaluate: Callable[[np.ndarray], np.ndarray],
     peaks: Peaks,
     charts: Charts,
-    reparameterisation: Reparameterisation,
+    coordinates: Coordinates,
     draws: Block,
     ceiling: float = np.inf,
 ) -> list[Group]:
     """Heaviest first, by share of the draws. A draw with ``log p - log q`` above `ceiling` is in none.
 
-    The modes are told apart in the coordinates of the `reparameterisation`, as the peaks and charts are.
+    The modes are told apart in the sampler's `coordinates`, as the peaks and charts are.
     """
 
     def some(count: int) -> tuple[np.ndarray, np.ndarray]:
-        return reparameterisation.carried(*some_draws(draws, count))
+        return coordinates.enter(*some_draws(draws, count), charts.periods)[:2]
 
     points, logdensity = some(_GROUPED_DRAWS)
     terms = log_terms(charts, points)
@@ -92,14 +92,16 @@ def list_modes(
     homes = at_peaks.argmax(axis=0)
     # A fit can come to rest on a gentle ridge, but then the draws around it stand higher.
     highest = np.where(responsibilities[homes] > 0.5, logdensity, -np.inf).max(axis=1)
-    is_summit = peaks.is_summit[kept] & (peaks.heights[kept] > highest - LEAST_VALLEY / 2)
+    is_light = peaks.relative_masses[kept] < np.log(NOTABLE_SHARE)
+    slack = np.where(is_light, NEGLIGIBLE_DIFFERENCE, LEAST_VALLEY / 2)
+    is_summit = peaks.is_summit[kept] & (peaks.heights[kept] > highest - slack)
     summits = dict(zip(kept[is_summit], homes[is_summit], strict=True))
     squares = np.stack([squares_in_all(used(charts), mean) for mean in used(charts).means])
 
     def valley_between(first: int, second: int) -> float:
         gap = charts.offsets(first, charts.means[second][:, None])[:, 0]
         line = charts.means[first][:, None] + np.linspace(0, 1, 7) * gap[:, None]
-        line, log_jacobian, _ = reparameterisation.forward(line)
+        line, log_jacobian = coordinates.leave(line)
         heights = np.nan_to_num(evaluate(line.T) + log_jacobian, nan=-np.inf)
         return heights[[0, -1]].min() - heights.min()
 
@@ -137,6 +139,6 @@ def list_modes(
                 if is_own.any()
                 else charts.means[top]
             )
-        location = reparameterisation.forward(charts.aligned(top, location[:, None]))[0][:, 0]
+        location = coordinates.leave(location[:, None])[0][:, 0]
         groups.append(Group(location, float(weights[top]), slots, np.flatnonzero(labels == top)))
     return groups

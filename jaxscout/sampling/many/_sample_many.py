@@ -15,10 +15,9 @@ from jaxscout._density.problem import Problem
 from jaxscout._density.staging.devices import chain_mesh
 from jaxscout._density.starts import StartError
 from jaxscout._numerics import validate
-from jaxscout._numerics.keys import derive_words, seed_words
+from jaxscout._numerics.noise import derive_words, seed_words
 from jaxscout._plan.lockstep import BATCHES_IN_A_CHUNK, LEAST_SETS
-from jaxscout._report.checks.texts import Doubt, warn
-from jaxscout._report.checks.verdict import INCONCLUSIVE
+from jaxscout._report.checks.verdict import INCONCLUSIVE, Doubt, warn, was_interrupted
 from jaxscout._report.result import Result
 from jaxscout._report.results import Results, as_record, listed
 from jaxscout.base import Array, PyTree, SamplingWarning
@@ -64,7 +63,7 @@ def _first_problem(call: Call, sets: DataSets) -> Prepared[SharedModel | None]:
     return call, flawed, None
 
 
-def _broken(call: Call, problem: Problem, error: Exception) -> Result:
+def _broken(call: Call, problem: Problem, error: BaseException) -> Result:
     shape = call.num_chains or _BROKEN_SHAPE, call.num_draws or _BROKEN_SHAPE
     nothing, no = np.full((*shape, problem.layout.dim), np.nan), np.zeros(shape, bool)
     return Result(
@@ -135,6 +134,8 @@ class _Job:
                 if not any(result.parameters for result, _ in self.done.values()):
                     raise
                 return _broken(one, self._problem, error)
+        if was_interrupted(result.warnings):
+            raise KeyboardInterrupt
         return dataclasses.replace(result, num_evaluations=result.num_evaluations + spent)
 
     def _chunks(self) -> Iterator[list[Outcome]]:
@@ -158,11 +159,17 @@ class _Job:
                 if not self.done:
                     self._store.restart()
             self._progress.show("sampling", len(self.done), len(self._sets))
-            for outcomes in self._chunks():
-                self._keep({index: result for index, result, _ in outcomes if result is not None}, False)
-                for index, result, spent in outcomes:
-                    if result is None:
-                        self._keep({index: self._alone(index, spent)}, True)
+            try:
+                for outcomes in self._chunks():
+                    self._keep({index: result for index, result, _ in outcomes if result is not None}, False)
+                    for index, result, spent in outcomes:
+                        if result is None:
+                            self._keep({index: self._alone(index, spent)}, True)
+            except KeyboardInterrupt as interrupt:
+                if not self.done:
+                    raise
+                unsampled = _broken(self._call, self._problem, interrupt), False
+                self.done = dict.fromkeys(range(len(self._sets)), unsampled) | self.done
 
 
 def sample_many(

@@ -7,22 +7,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxscout._atlas.charts import take
 from jaxscout._density.boundary import as_traced
 from jaxscout._density.data_sets import DataSets, SharedModel
-from jaxscout._density.prior import as_draws
+from jaxscout._density.host import HostDensity
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.devices import Placement, chain_mesh
-from jaxscout._lockstep.batches import Batches, Searched, rows_of, set_rows
-from jaxscout._lockstep.moves import sweep_evaluations
-from jaxscout._lockstep.rounds import Rounds
-from jaxscout._lockstep.survey import SearchArea, TracedSurvey, most_overrun, open_survey
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._numerics.backend import is_accelerated, on_host
-from jaxscout._numerics.keys import derive_words
-from jaxscout._plan import lockstep
+from jaxscout._numerics.noise import derive_words
 from jaxscout._plan.budget import Budget
 from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.checks import MIN_DRAWS
+from jaxscout._plan.lockstep import LONGEST_IN_LOCKSTEP, MOST_DIVERGENT, plan_side_by_side, sets_in_a_batch
 from jaxscout._plan.sizes import DENSE_DIM, LANES, plan_atlas
 from jaxscout._report.assembling import caveats_of, flat_result, unflattened
 from jaxscout._report.atlas import report_atlas
@@ -30,14 +26,19 @@ from jaxscout._report.checks.divergences import jump_rate
 from jaxscout._report.checks.draws import check_health
 from jaxscout._report.findings import Block, Counts
 from jaxscout._report.result import Result
-from jaxscout._search.peaks import Peaks, Scouts
-from jaxscout._search.stopping import Survey, count_alone, is_promising
+from jaxscout._search.annealing import CrossCheck
+from jaxscout._search.survey import Survey
+from jaxscout._search.waves import SearchArea
+from jaxscout._tempering.smc import Population
+from jaxscout._warmup import lockstep
 from jaxscout._warmup.frozen import Frozen, States
-from jaxscout._warmup.state import CrossCheck
+from jaxscout._warmup.rounds import Charting
+from jaxscout._warmup.searching import are_stranded
 from jaxscout.sampling._arguments import Call
 from jaxscout.sampling._atlas_method import atlas_block, read_options
 from jaxscout.sampling._goal import Goal
 from jaxscout.sampling._method import Settings
+from jaxscout.sampling.many._batches import Batches, rows_of, set_rows
 
 # Of a set's cap. The rest is for its own run, if it comes to that.
 _SHARE_OF_CAP = 0.5
@@ -59,30 +60,14 @@ class _Set(NamedTuple):
     blocks: list[Block]
 
 
-def _frozen(survey: TracedSurvey, scouts: Scouts, rounds: Rounds) -> Frozen:
+def _frozen(host: HostDensity, survey: Survey, population: Population | None, charting: Charting) -> Frozen:
     """One set's warm-up, as the host's would have left it."""
-    charting, count = rounds.charting, int(survey.peaks.charts.num_used)
-    peaks = Peaks(take(survey.peaks.charts, slice(count)), *(field[:count] for field in survey.peaks[1:]))
-    return Frozen(
-        peaks=peaks,
-        survey=Survey(
-            widths=survey.widths,
-            num_waves=survey.num_waves,
-            num_scouts=survey.num_waves * len(scouts.heights),
-            num_alone=count_alone(scouts, peaks.heights.max()),
-            num_evaluations=survey.num_evaluations,
-        ),
-        cross_check=CrossCheck(),
-        charts=charting.charts,
-        tuning=charting.tuning,
-        is_cut_short=False,
-        is_search_cut=False,
-        is_long=False,
-        examined=scouts.heights.max(),
-        correlation_time=charting.cost * BLOCK / sweep_evaluations(charting.tuning),
-        num_sweeps=charting.num_rounds,
-        num_thaws=0,
-    )
+    check, peaks = CrossCheck(), survey.peaks.take(np.arange(survey.peaks.charts.num_used))
+    if population is not None:
+        is_stranded = are_stranded(np.random.default_rng(0), host, charting, *population.particles[:2])
+        check = check.judging(population, charting.coverage, is_stranded)
+    time = charting.cost / (charting.tuning.num_leapfrog_steps + 1)
+    return Frozen(charting.parameters, charting.tuning, survey._replace(peaks=peaks), check, time)
 
 
 def _joined(blocks: list[Block], kept: tuple[slice, slice]) -> Block:
@@ -114,14 +99,12 @@ class SideBySide:
         self._num_chains = settings.num_chains or (
             alone.num_sampling if is_few else alone.charting.num_chains
         )
-        self._plan = plan = lockstep.plan_side_by_side(alone, self._num_chains, settings.num_warmup)
+        self._plan = plan = plan_side_by_side(alone, self._num_chains, settings.num_warmup, budget)
         # With a fixed number of draws, any spare chains still serve the evidence.
         self._num_moving = self._num_chains if is_few else plan.charting.num_chains
-        self._area = SearchArea(
-            start, np.asarray(radius, start.dtype), problem.prior and as_draws(problem.prior)
-        )
-        self._search_limit = self._cap - most_overrun(plan.survey, dim)
-        size = lockstep.sets_in_a_batch(plan, dim, operations, model.evaluator.traced.placement.width or 0)
+        self._area = SearchArea(start[:, None], np.asarray(radius, start.dtype), problem.prior)
+        self._search_limit = self._cap - lockstep.most_overrun(plan.survey, dim)
+        size = sets_in_a_batch(plan, dim, operations, model.evaluator.traced.placement.width or 0)
         num_devices = 1 if (mesh := self._placement.mesh) is None else mesh.size
         self.size = num_devices * min(size, 1 << ((len(sets) - 1) // num_devices).bit_length())
         self.size *= (
@@ -131,41 +114,39 @@ class SideBySide:
             and self._search_limit >= self._cap / 2
         )
 
-    def _costs(self, rounds: Rounds) -> np.ndarray:
-        """Of each set's next sweep, with a fit to its scores."""
-        return self._plan.charting.num_chains * (sweep_evaluations(rounds.charting.tuning) + BLOCK)
+    def _search(self, batches: Batches, count: int) -> tuple[Survey, Population | None, np.ndarray]:
+        """The start, any annealing, and waves while they are needed. Also returns the sets that finished."""
+        plan, area, limit, every = self._plan, self._area, self._search_limit, np.arange(count)
+        blank = lockstep.open_survey(plan.survey, area.starts[:, 0], self._model.problem.density.periods)
+        surveys, starts = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), blank)
+        found, population = batches.collect(every, surveys, starts, limit), None
+        found = batches.send_wave(every, found[0], area, limit)
+        if plan.cross_checks:
+            survey, population = batches.anneal(every, found[0], area)
+            # Its particles are scouts that have not climbed.
+            lanes = np.arange(plan.survey.num_scouts) % plan.cross_checks[0].num_particles
+            points, heights = (field[..., lanes] for field in population.particles[:2])
+            found = batches.collect(every, survey, starts._replace(points=points, heights=heights), limit)
+        while len(due := np.flatnonzero(found[1] & (found[0].num_evaluations < limit))):
+            set_rows(found, due, batches.send_wave(due, found[0], area, limit))
+        return found[0], population, found[2] & (found[0].num_evaluations < limit)
 
-    def _search(self, batches: Batches, count: int) -> Searched:
-        blank = open_survey(self._plan.survey, self._area.start, self._model.problem.density.periods)
-        blanks = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), blank)
-        found = batches.send_wave(np.arange(count), blanks, self._area, self._search_limit)
-        while len(
-            due := np.flatnonzero(found.needs_wave & (found.survey.num_evaluations < self._search_limit))
-        ):
-            set_rows(found, due, batches.send_wave(due, found.survey, self._area, self._search_limit))
-        return found
-
-    def _warm_up(self, batches: Batches, count: int) -> tuple[TracedSurvey, Scouts, Rounds, np.ndarray]:
+    @on_host()
+    def _rounds(self, batches: Batches, survey: Survey, is_sound: np.ndarray) -> tuple[Charting, np.ndarray]:
         """Also returns the sets that ended well."""
-        survey, scouts, rounds, _, is_finished = self._search(batches, count)
-        is_sound = is_finished & (survey.num_evaluations < self._search_limit)
-        for _ in range(self._plan.charting.max_rounds):
-            is_affordable = survey.num_evaluations + rounds.num_evaluations + self._costs(rounds) < self._cap
-            if len(due := np.flatnonzero(is_sound & is_affordable & ~self._is_done(rounds))):
-                set_rows(rounds, due, batches.run_round(due, rounds))
-        return (
-            survey,
-            scouts,
-            rounds,
-            np.flatnonzero(is_sound & self._is_done(rounds) & ~rounds.charting.is_infinite),
-        )
-
-    def _is_done(self, rounds: Rounds) -> np.ndarray:
-        return rounds.is_done(self._expected_ess)
+        plan, charting = self._plan.charting, batches.open_rounds(np.arange(len(is_sound)), survey.peaks)
+        while True:
+            is_due = lockstep.needs_round(plan, charting)
+            spent = survey.num_evaluations + charting.num_evaluations + lockstep.round_cost(plan, charting)
+            if not len(due := np.flatnonzero(is_sound & is_due & (spent < self._cap))):
+                return charting, np.flatnonzero(
+                    is_sound & ~is_due & ~charting.is_infinite & (charting.cost < np.inf)
+                )
+            set_rows(charting, due, batches.run_round(due, charting))
 
     def _checked(self, one: _Set, draws: Block, has_mixed: bool) -> Result | None:
         problem, target_ess = one.problem, self._settings.budget.target_ess
-        if draws.stats["diverging"].mean() * (1 - jump_rate(draws)) > lockstep.MOST_DIVERGENT:
+        if draws.stats["diverging"].mean() * (1 - jump_rate(draws)) > MOST_DIVERGENT:
             return None
         with np.errstate(all="ignore"), problem.host.meter.within(self._cap):
             verdicts = check_health(problem, draws, "atlas", 1.0, target_ess, has_mixed)
@@ -195,37 +176,36 @@ class SideBySide:
 
     def _most_blocks(self) -> int:
         settings = self._settings
-        slowest = lockstep.LONGEST_CORRELATION_TIME * self._expected_ess / self._num_chains
+        slowest = LONGEST_IN_LOCKSTEP * self._expected_ess / self._num_chains
         return math.ceil((settings.num_draws or max(slowest, 4 * MIN_DRAWS)) * settings.thin / BLOCK)
 
     def run(self, indices: list[int]) -> Iterator[Outcome]:
         data = [as_traced(leaf[indices]) for leaf in self._sets.leaves]
         words = np.stack([derive_words(self._settings.seed, index)[:2] for index in indices])
         batches = Batches(self._model, self._plan, self.size, self._placement, data, words)
-        survey, scouts, rounds, warm = self._warm_up(batches, len(indices))
-        spent = (survey.num_evaluations + rounds.num_evaluations).astype(int)
-        drawing, results = {}, {}
+        survey, population, is_sound = self._search(batches, len(indices))
+        charting, warm = self._rounds(batches, survey, is_sound)
+        spent, drawing, results = (survey.num_evaluations + charting.num_evaluations).astype(int), {}, {}
         for row in warm:
-            with on_host():
-                frozen = _frozen(*rows_of((survey, scouts, rounds), row))
-                # Unlike the traced rule, this counts the lone scouts of a rugged target.
-                is_rugged = is_promising(frozen.survey, frozen.peaks)
-            if not is_rugged:
-                drawing[row] = _Set(self._model.problem_of(rows_of(data, row)), frozen, [])
-        chains = jax.tree.map(lambda leaf: leaf[..., : self._num_moving].copy(), rounds.charting.chains)
-        rounds = rounds._replace(charting=rounds.charting._replace(chains=chains))
+            problem = self._model.problem_of(rows_of(data, row))
+            with on_host(), (meter := problem.host.meter).within(self._cap - spent[row]):
+                frozen = _frozen(problem.host, *rows_of((survey, population, charting), row))
+            drawing[row], spent[row] = _Set(problem, frozen, []), spent[row] + meter.num_evaluations
+        charting = charting._replace(chains=charting.chains.take(np.arange(self._num_moving)))
+        costs = self._num_moving * BLOCK * (charting.tuning.num_leapfrog_steps + 1)
         for number in range(self._most_blocks()):
-            is_affordable = spent + self._costs(rounds) < self._cap
-            if not len(due := np.array([row for row in drawing if is_affordable[row]], int)):
+            if not len(due := np.array([row for row in drawing if spent[row] + costs[row] < self._cap], int)):
                 break
-            swept = batches.draw(due, rounds, number)
-            set_rows(rounds.charting.chains, due, swept.chains)
-            spent[due] += self._num_moving * sweep_evaluations(swept.tuning)
+            swept = batches.draw(due, charting, number)
+            set_rows(charting.chains, due, swept.chains)
+            spent[due] += costs[due]
             for place, row in enumerate(due):
-                drawing[row].blocks.append(atlas_block(rows_of(swept, place), BLOCK, slice(None))[1])
+                drawing[row].blocks.append(
+                    atlas_block(rows_of(swept, place), Coordinates(), BLOCK, slice(None))
+                )
                 if enough := self._draws_if_enough(drawing[row]):
                     one = drawing.pop(row)
-                    one.problem.host.meter.count(spent[row])
+                    one.problem.host.meter.update(num_evaluations=spent[row])
                     results[row], spent[row] = (
                         self._checked(one, *enough),
                         one.problem.host.meter.num_evaluations,

@@ -1,1 +1,0 @@
-"""The atlas: a Student-t mixture, with its independence and Hamiltonian moves."""

@@ -1,1 +1,0 @@
-"""Learning the atlas, and the mix of its moves, from rounds of draws."""
