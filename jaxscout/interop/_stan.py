@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.black_box import black_box
+from jaxscout._density.staging.rows import CALLBACK_BYTES
 from jaxscout._numerics.validate import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
@@ -156,14 +157,17 @@ class StanProgram:
                     row[: len(values)] = values
                 yield row
 
-        def on_host(points: Any, seeds: Any) -> Sites:
+        def on_host(pieces: list, seeds: Any) -> Sites:
+            points = np.concatenate(pieces, axis=-1)
             table = np.reshape([*rows(points, seeds)], (*np.shape(seeds), -1)).astype(points.dtype)
             return {name: table[..., self._places[name]] for name in names}
 
         def variables(point: Array, seed: Any = 0) -> Sites:
             shapes = {name: jax.ShapeDtypeStruct(self._shapes[name], point.dtype) for name in names}
+            size = CALLBACK_BYTES // 8
+            pieces = [point[first : first + size] for first in range(0, len(point), size)]
             return (
-                jax.pure_callback(on_host, shapes, point, seed, vmap_method="broadcast_all") if names else {}
+                jax.pure_callback(on_host, shapes, pieces, seed, vmap_method="broadcast_all") if names else {}
             )
 
         return variables

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxscout
 from jaxscout import benchmark
-from tests.helpers import SEED, assert_evidence, assert_mean
+from tests.helpers import SEED, assert_evidence, assert_mean, run_python
 
 stanli = pytest.importorskip("stanli")
 
@@ -109,3 +109,16 @@ def test_compare_gives_nutpie_the_library_itself(program):
     assert all(row["failure"] is None and row["ess"] >= 500 for row in comparison.values())
     assert "diagonal metric; on Stan's library" in comparison["nutpie"]["settings"]
     assert not comparison.findings
+
+
+def test_a_wide_program_does_not_hang_on_one_core(program):
+    """XLA copies a large argument of a callback on the one thread that the callback is holding."""
+    path = program("parameters { vector[400] x; } model { x ~ std_normal(); }")
+    script = f"""
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {{min(os.sched_getaffinity(0))}})
+import jaxscout
+print(jaxscout.sample_stan(0, {str(path)!r}, num_chains=16, num_draws=64, num_warmup=32).draws["x"].shape)
+"""
+    assert "(16, 64, 400)" in run_python("-c", script)

@@ -18,6 +18,9 @@ from jaxscout.base import Array, PyTree, full_precision
 _MOST_ROWS = 1024
 # The cost of a callback is unknown, and a short batch is padded.
 _MOST_CALLBACK_ROWS = 64
+# XLA copies a larger argument of a callback in the background. With one core, that copy waits for the very
+# thread on which the callback waits for it, and the run hangs.
+CALLBACK_BYTES = 2**16
 
 
 def _apply_to_batch(function: Partial, leaves: list[Array]) -> list[Array]:
@@ -32,7 +35,8 @@ class RowMap:
             self._program, self._constants, self.shapes = trace(lambda one, _: function(one), position, [])
         self._apply = compiled(_apply_to_batch, owner=owner)
         cost = estimate(self._program.jaxpr)
-        most = _MOST_CALLBACK_ROWS if cost.has_callbacks else _MOST_ROWS
+        fitting = CALLBACK_BYTES // (8 * sum(np.size(leaf) for leaf in jax.tree.leaves(position)))
+        most = min(_MOST_CALLBACK_ROWS, fitting) if cost.has_callbacks else _MOST_ROWS
         self._size = power_of_two(BATCH_OPERATIONS / 4 / max(cost.operations, 1), 1, most)
         self._is_x64, self.has_callbacks = is_x64(), cost.has_callbacks
 
