@@ -16,6 +16,8 @@ from jaxscout.base import Array, Numeric
 _STEP = 0.05
 # Random directions that measure a low-rank chart's diagonal.
 _NUM_DIRECTIONS = 64
+# The standard deviation of a map's log Jacobian. The density's peak is about so many of the hubs' own away.
+_NECK = 2.5
 
 
 class _Mapped(NamedTuple):
@@ -41,24 +43,43 @@ def mapped(density: Density, reparameterisation: Reparameterisation) -> Any:
     return _Mapped(density, reparameterisation) if reparameterisation.layers else density
 
 
+def opens_a_neck(reparameterisation: Reparameterisation, points: np.ndarray) -> bool:
+    """Whether the volume that it takes out varies so much, over these mapped draws (d, n), that the density's
+    own peak lies far from its mass. Only then does a search need the map.
+    """
+    return len(reparameterisation.hubs) > 0 and bool(reparameterisation.forward(points)[1].std() > _NECK)
+
+
 def mapped_prior(
-    prior: Prior | None, reparameterisation: Reparameterisation, start: np.ndarray
+    prior: Prior | None, reparameterisation: Reparameterisation, start: np.ndarray, has_neck: bool
 ) -> Prior | None:
-    """Each child is about standard normal whatever its parents do, so a search need only range over those."""
-    if not reparameterisation.layers:
+    """A coordinate that the map changes gets the centre and the scale of the prior's draws there.
+
+    In a neck, the latent variables are about standard normal whatever the hubs do, so a search need only
+    range over those.
+    """
+    if not reparameterisation.layers or (prior is None and not has_neck):
         return prior
-    is_child = np.isin(np.arange(len(start)), reparameterisation.children)
-    centre, scale, is_known, draws = prior or Prior(start, np.ones_like(start), False)
-    if draws is not None:
-        draws = reparameterisation.inverse(np.where(is_known[:, None], draws, start[:, None]))
-        draws = np.nan_to_num(draws, posinf=0, neginf=0)
-        for layer in reparameterisation.base.layers:
-            fitted, is_own = prior_of_draws(draws), np.isin(np.arange(len(start)), layer[0])
-            centre, scale = (
-                np.where(is_own, fitted.centre, centre),
-                np.where(is_own & fitted.is_known, fitted.scale, scale),
-            )
-    return Prior(np.where(is_child, 0, centre), np.where(is_child, 1, scale), is_known | is_child, draws)
+    centre, scale, is_known, draws = prior or Prior(start, np.ones_like(start), np.zeros(len(start), bool))
+    quantiles = np.random.default_rng(0).logistic(size=(len(start), _NUM_DIRECTIONS)).astype(start.dtype)
+    outer = np.where(
+        is_known[:, None],
+        centre[:, None] + scale[:, None] * quantiles if draws is None else draws,
+        start[:, None],
+    )
+    inner = np.nan_to_num(reparameterisation.inverse(outer), posinf=0, neginf=0)
+    fitted, is_changed = prior_of_draws(inner), np.any(inner != outer, axis=1)
+    centre, scale = (
+        np.where(is_changed, fitted.centre, centre),
+        np.where(is_changed & fitted.is_known, fitted.scale, scale),
+    )
+    is_latent = np.isin(np.arange(len(start)), reparameterisation.latents) & has_neck
+    return Prior(
+        np.where(is_latent, 0, centre),
+        np.where(is_latent, 1, scale),
+        is_known | is_latent,
+        None if draws is None else inner,
+    )
 
 
 def linearised(charts: Charts, move: Callable[[np.ndarray], np.ndarray]) -> Charts:

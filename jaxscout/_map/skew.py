@@ -1,7 +1,7 @@
-"""Fitting a `Skew` to the scales, by score matching.
+"""Fitting a `Skew` to each coordinate that needs one, by score matching.
 
-Once its children are mapped, a scale is nearly independent of the rest, and its score shows its marginal
-shape.
+Once the rest of the map is in place, a coordinate is nearly independent of the others, and its score shows
+its marginal shape.
 """
 
 import numpy as np
@@ -52,18 +52,18 @@ def _improved(parameters: np.ndarray, own: Draws) -> tuple[np.ndarray, np.ndarra
     return parameters + units * step.T, np.sum(shape**2 / np.diagonal(covariances, axis1=1, axis2=2), axis=1)
 
 
-def fit_skew(rng: np.random.Generator, density: Density, draws: Draws, scales: np.ndarray) -> Skew | None:
-    """The scales are drawn from the fit so far, so that it sees tails which the chains have not reached."""
-    parameters = np.zeros((4, len(scales)))
-    parameters[:2] = np.median(draws.points[scales], axis=1), np.log(draws.widths[scales, 0])
+def fit_skew(rng: np.random.Generator, density: Density, draws: Draws, rows: np.ndarray) -> Skew | None:
+    """The `rows` are drawn from the fit so far, so that it sees tails which the chains have not reached."""
+    parameters = np.zeros((4, len(rows)))
+    parameters[:2] = np.median(draws.points[rows], axis=1), np.log(draws.widths[rows, 0])
     for _ in range(_NUM_DESIGNS):
         points = draws.spaced(NUM_PROBED // 2).points
-        points[scales] = rng.standard_normal(points[scales].shape)
-        probed = draws_at(density, _layer(scales, parameters).forward(points)[0])
+        points[rows] = rng.standard_normal(points[rows].shape)
+        probed = draws_at(density, _layer(rows, parameters).forward(points)[0])
         for _ in range(_ITERATIONS):
             parameters, squares = _improved(
-                parameters, Draws(*(field[scales].astype(float) for field in probed))
+                parameters, Draws(*(field[rows].astype(float) for field in probed))
             )
     is_kept = (squares > SIGNIFICANT**2) & np.isfinite(parameters).all(axis=0)
-    children, *fields = _layer(scales[is_kept].astype(np.int32), parameters[:, is_kept])
+    children, *fields = _layer(rows[is_kept].astype(np.int32), parameters[:, is_kept])
     return Skew(children, *(field.astype(points.dtype) for field in fields)) if is_kept.any() else None

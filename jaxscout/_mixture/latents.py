@@ -25,7 +25,7 @@ class Latents(NamedTuple):
     steps: Numeric
 
 
-class Conditional(NamedTuple):
+class LatentFit(NamedTuple):
     """`means` and signed `scales` (d, n). The hyperparameters are their own means, with scales of 0.
 
     `log_marginal` is the variational bound on their log density, and `scores` (h, n) its gradient.
@@ -52,12 +52,12 @@ def _representable(means: Numeric, scales: Numeric) -> Array:
     return xp.sign(scales) * (sizes + xp.maximum(xp.abs(scales), xp.finfo(means.dtype).eps * sizes) - sizes)
 
 
-def conditional(density: Any, latents: Latents, values: Numeric) -> Conditional:
+def conditional(density: Any, latents: Latents, values: Numeric) -> LatentFit:
     """At these `values` (h, n) of the hyperparameters."""
     zeros = xp.zeros_like(values[0])
     means = put(latents.anchor[:, None] + zeros, latents.hyperparameters, values)
 
-    def newton_step(_: Numeric, fit: Conditional) -> Conditional:
+    def newton_step(_: Numeric, fit: LatentFit) -> LatentFit:
         fit = fit._replace(scales=_representable(fit.means, fit.scales))
         means, scales = fit[:2]
         heights, scores = density.values_and_scores(xp.concatenate([means + scales, means - scales], axis=1))
@@ -66,12 +66,12 @@ def conditional(density: Any, latents: Latents, values: Numeric) -> Conditional:
         is_concave = (squares > 0) & xp.isfinite(squares)
         squares = xp.where(is_concave, squares, scales**2)
         bound = sum(xp.split(heights, 2)) / 2 + fit.log_volume + (len(means) - len(values)) / 2
-        return Conditional(
+        return LatentFit(
             means + finite_or_zero(squares * (up + down) / 2),
             xp.sqrt(squares) * xp.sign(scales),
             bound.astype(means.dtype),
             (up + down)[latents.hyperparameters] / 2,
         )
 
-    start = Conditional(means, latents.steps[:, None] + zeros, zeros, xp.zeros_like(values))
+    start = LatentFit(means, latents.steps[:, None] + zeros, zeros, xp.zeros_like(values))
     return fori_loop(_NEWTON_STEPS, newton_step, start)

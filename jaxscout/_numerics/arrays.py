@@ -29,6 +29,12 @@ def matmul(first: Numeric, second: Numeric) -> Numeric:
         return first @ jnp.asarray(second)
 
 
+def einsum(subscripts: str, first: Numeric, second: Numeric) -> Numeric:
+    if is_host():
+        return np.einsum(subscripts, first, second)
+    return jnp.einsum(subscripts, first, second, precision="highest")
+
+
 def as_position(position: PyTree) -> PyTree:
     """Make every leaf a floating array with a firm dtype, so that a scan cannot change it."""
 

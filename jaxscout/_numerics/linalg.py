@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxscout._numerics.backend import is_host
+from jaxscout._numerics.backend import fori_loop, get, is_host
 from jaxscout.base import Numeric
 
 
@@ -37,3 +37,12 @@ def eigh(matrix: Numeric) -> tuple[Numeric, Numeric]:
     if not np.isfinite(matrix).all():
         return matrix[0] * np.nan, matrix * np.nan
     return np.linalg.eigh((matrix + matrix.T) / 2)
+
+
+def solve_unit_lower(strict: Numeric, columns: Numeric) -> Numeric:
+    """``(I + strict)^-1 columns``, for many matrices (g, s, s, n) and a column (g, s, n) for each."""
+
+    def substitute(index: Numeric, rest: Numeric) -> Numeric:
+        return rest - get(strict, np.s_[:, :, index]) * get(rest, np.s_[:, index, None])
+
+    return fori_loop(columns.shape[1] - 1, substitute, columns)

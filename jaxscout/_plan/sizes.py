@@ -32,6 +32,8 @@ ROOMY_DIM = 4
 CHARTABLE_DIM = 16
 # Beyond this, dense charts cost more than they gain, and a round has too few draws to fit one.
 DENSE_DIM = 200
+# Such charts have so many directions beside the diagonal. More could not be told from noise.
+LOW_RANK = 32
 # Full batches are multiples of this, which fills vector lanes and divides among devices.
 LANES = 64
 # Fewer scouts than this would often miss a basin with a tenth of the space.
@@ -186,8 +188,7 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
         begins_mean_field=dim > 2 * CHARTABLE_DIM and has_scores,
         # In a roomy space, plain scatter already lands in every basin.
         seeks_small_basins=dim > ROOMY_DIM,
-        # Directions beside the diagonal. More could not be told from noise in a few hundred draws.
-        rank=32 if is_wide else None,
+        rank=LOW_RANK if is_wide else None,
     )
 
 

@@ -6,9 +6,12 @@ import numpy as np
 from jaxscout._density.layout import list_variables
 from jaxscout._density.problem import Problem
 from jaxscout._map.density import linearised
-from jaxscout._map.layers import Cosines, Reparameterisation, Rescaling, Rotation
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._map.stein import Tails
 from jaxscout._mixture.charts import log_constant, used
+from jaxscout._mixture.distribution import NUM_EXTRA_UNIFORMS, draw
 from jaxscout._mixture.factored import evaluations_of, propose_blocks, standing
+from jaxscout._numerics.noise import noise
 from jaxscout._plan.charting import STUCK_EXCESS
 from jaxscout._plan.checks import MIN_MODE_WEIGHT, NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.sizes import AtlasPlan
@@ -21,29 +24,29 @@ from jaxscout._report.checks.search import (
     check_modes,
     check_survey,
 )
-from jaxscout._report.checks.verdict import INCONCLUSIVE, Doubt, inconclusive
+from jaxscout._report.checks.verdict import INCONCLUSIVE, Doubt, Verdict, failed, inconclusive, passed
 from jaxscout._report.evidence import bridge, ladder_bridges
 from jaxscout._report.findings import Block, Findings, Search
 from jaxscout._report.modes.copies import Copies, Listed, labels_switch, under_symmetry
 from jaxscout._report.modes.labelling import Labelling
 from jaxscout._report.modes.listing import WEIGHED_DRAWS, Group, list_modes, some_draws
 from jaxscout._symmetry.group import log_order
+from jaxscout._tempering.bridging import works
 from jaxscout._warmup.frozen import Frozen, States
 
 _BRIDGE_EVALUATIONS = 2**14
+# A log evidence with a larger error than this is measured again, by so many annealings each way, which may
+# add this share to the run's evaluations.
+_LARGEST_ERROR, _NUM_ANNEALED, _ANNEALING_SHARE = 0.3, 64, 0.2
 
 
 def describe_reparameterisation(reparameterisation: Reparameterisation, names: list[str]) -> str | None:
-    parts, rotated = [], np.zeros(0, int)
-    for layer in reparameterisation.layers:
-        if isinstance(layer, Rescaling):
-            how = "decorrelated and scaled" if np.isin(layer.children, rotated).all() else "scaled"
-            parts.append(
-                f"{list_variables(names, layer.children)} {how} by {list_variables(names, layer.scales)}"
-            )
-        elif isinstance(layer, Rotation | Cosines):
-            rotated = np.append(rotated, layer.children)
-    return "; ".join(parts) or None
+    """A scalar, such as a common mean, is named only where no array is mapped."""
+    latents, hubs = reparameterisation.latents, reparameterisation.hubs
+    if not len(hubs):
+        return f"{list_variables(names, latents)} decorrelated" if len(latents) else None
+    in_arrays = [index for index in latents if names[index].endswith("]")]
+    return f"{list_variables(names, np.array(in_arrays or latents))} scaled by {list_variables(names, hubs)}"
 
 
 def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
@@ -70,6 +73,36 @@ def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[
     return error, log_ratio + log_order(symmetry)
 
 
+def _annealed_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
+    """Its standard error first, by a bridge between annealings from the atlas and from the draws."""
+    (charts, coordinates, _), meter, rng = frozen.parameters, problem.host.meter, np.random.default_rng(0)
+    allowed = min(_ANNEALING_SHARE * meter.num_evaluations, meter.room / 2)
+    if (num_stages := int(allowed) // (2 * _NUM_ANNEALED * int(frozen.tuning.num_leapfrog_steps))) < 2:
+        return np.inf, np.nan
+    some = np.unravel_index(
+        np.linspace(0, draws.stats["logdensity"].size - 1, _NUM_ANNEALED).astype(int), draws.points.shape[:2]
+    )
+    points = coordinates.enter(draws.points[some].T, draws.stats["logdensity"][some], problem.host.periods)[0]
+    drawn, is_exact, is_cut = draw(
+        charts, *noise(rng, len(points), NUM_EXTRA_UNIFORMS, points.shape[1:], points.dtype)
+    )
+    with meter.off_the_record():
+        back, forth = (
+            works(rng, problem.host, frozen.parameters, frozen.tuning, num_stages, start, start is drawn)
+            for start in (points, drawn)
+        )
+    log_ratio, error = bridge(
+        back[:, None], np.where(is_exact, np.where(is_cut, -np.inf, forth), np.nan)[:, None]
+    )
+    return error, log_ratio - float(log_constant(charts)) + log_order(coordinates.symmetry)
+
+
+def _tails_verdict(problem: Problem, tails: Tails) -> Verdict:
+    if tails.coordinate is None:
+        return inconclusive(tails.reason) if tails.reason else passed()
+    return failed(Doubt.HIDDEN_TAIL(name=problem.names[tails.coordinate], end=tails.end))
+
+
 def _modes(
     problem: Problem, frozen: Frozen, groups: list[Group], ceiling: float, draws: Block
 ) -> tuple[Labelling, Listed, str | None, bool]:
@@ -92,7 +125,15 @@ def _modes(
     return labelling._replace(copies=copies), listed, words, bool(is_exact and labels_switch(copies, *some))
 
 
-def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: States, draws: Block) -> Findings:
+def report_atlas(
+    problem: Problem,
+    plan: AtlasPlan,
+    frozen: Frozen,
+    states: States,
+    draws: Block,
+    tails: Tails | None = None,
+) -> Findings:
+    """`tails` are what the check of a learnt map found."""
     survey, tempering, sums = frozen.survey, frozen.tempering, states.sums
     charts, coordinates, factored = frozen.parameters
     constant, peaks = float(log_constant(charts)) - log_order(coordinates.symmetry), survey.peaks
@@ -106,6 +147,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
             # Regions with a few modes in each block have far more than the survey could list.
             is_listed = not survey.is_full(plan.survey)
             ceiling = np.inf if is_listed else log_evidence + constant + STUCK_EXCESS
+        if not error < _LARGEST_ERROR and problem.host.has_scores:
+            error, log_evidence = min((error, log_evidence), _annealed_evidence(problem, frozen, draws))
         groups = list_modes(problem.evaluate, peaks, charts, coordinates, draws, ceiling)
         verdicts = {
             "search": check_survey(plan.survey, survey, groups)
@@ -140,6 +183,8 @@ def report_atlas(problem: Problem, plan: AtlasPlan, frozen: Frozen, states: Stat
     }
     if problem.host.has_scores and tempering is None:
         verdicts["divergences"] = check_divergences(problem, draws, int(frozen.tuning.num_local_moves))
+    if tails is not None:
+        verdicts["hidden tails"] = _tails_verdict(problem, tails)
     if problem.host.evaluator.cost.is_fragile:
         verdicts["failures"] = check_failures(
             problem, linearised(charts, lambda points: coordinates.leave(points)[0])

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxscout._mixture.charts import Charts, joined, used
-from jaxscout._mixture.distribution import log_mixture, log_terms
+from jaxscout._mixture.charts import Charts, joined, log_constant, used
+from jaxscout._mixture.distribution import log_mixture, log_terms, place
 from jaxscout._moves.chains import Parameters, first_tuning, placed
+from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.arrays import logsumexp
-from jaxscout._numerics.backend import Steps
+from jaxscout._numerics.backend import Steps, put
 from jaxscout._plan.search import NOTABLE_LOG_MASS
 from jaxscout._plan.sizes import SurveyPlan
 from jaxscout._search.collecting import collect_peaks
 from jaxscout._search.fitting import Landscape
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._search.survey import Survey
+from jaxscout._symmetry.group import log_order
+from jaxscout._tempering.bridging import works
 from jaxscout.base import Numeric
 
 # The mark of a peak that has yet to be tried.
@@ -29,6 +32,8 @@ _UNTRIED = -1
 _CHAINS_EACH, _LEAST_CHAINS, _NUM_STEPS = 2, 8, 12
 # Of a candidate's draws. If more than this are another's, the two are one mode.
 _LEAST_SHARED = 0.1
+# The particles and the stages that weigh a rough fit.
+_NUM_WEIGHED, _NUM_STAGES = 16, 24
 
 
 def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candidates: Charts) -> np.ndarray:
@@ -39,6 +44,9 @@ def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candid
     parameters = Parameters(both, known.coordinates)
     chains = placed(rng, density, parameters, num_known + origins)
     tuning = first_tuning(chains.points.dtype)._replace(num_jumps=0, local_every=1)
+    if both.is_low_rank:
+        # A mean-field chart is far narrower than the ridge that it may lie on.
+        tuning = tuning._replace(num_leapfrog_steps=4 * tuning.num_leapfrog_steps)
     draws = sweep(rng, density, parameters, tuning, chains, Steps(0, _NUM_STEPS, 1, True)).trace.chains
     points, logdensity = np.hstack(draws.points[:_NUM_STEPS]), draws.logdensity[:_NUM_STEPS].ravel()
 
@@ -51,6 +59,27 @@ def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candid
     is_own = np.tile(origins, _NUM_STEPS) == np.arange(-1, count)[:, None]
     links = is_own @ shares.T > _LEAST_SHARED * is_own.sum(axis=1, keepdims=True)
     return sparse.csgraph.connected_components(links, directed=False)[1][1:]
+
+
+def _weighed(rng: Any, density: Any, coordinates: Coordinates, peaks: Peaks, slot: Any) -> Peaks:
+    """With a mass by a short annealing, for a rough fit that is notable only by its slack."""
+    charts = peaks.take(np.array([slot])).charts._replace(weights=np.ones(1))
+    charts = charts._replace(degrees_of_freedom=np.asarray(1e4 * charts.means.size, charts.means.dtype))
+    points = place(
+        charts,
+        np.zeros(_NUM_WEIGHED, int),
+        rng.standard_normal((charts.means.size, _NUM_WEIGHED), charts.means.dtype),
+    )[0]
+    found = works(
+        rng, density, Parameters(charts, coordinates), first_tuning(points.dtype), _NUM_STAGES, points, True
+    )
+    if not np.isfinite(found).all():
+        return peaks
+    log_mass = found.mean() - log_constant(charts) + log_order(coordinates.symmetry)
+    slack = min(found.var(), peaks.log_masses[slot] + peaks.slacks[slot] - log_mass)
+    return peaks._replace(
+        log_masses=put(peaks.log_masses, slot, log_mass), slacks=put(peaks.slacks, slot, max(slack, 0))
+    )
 
 
 def confirm(
@@ -79,8 +108,13 @@ def confirm(
         peaks = collect_peaks(
             plan, landscape, before, scouts._replace(points=points, heights=heights), _UNTRIED
         ).peaks
+    is_doubtful = peaks.is_mode & (peaks.log_masses < peaks.log_masses.max() + NOTABLE_LOG_MASS)
+    for slot in np.flatnonzero(is_doubtful & (peaks.found_in_wave == _UNTRIED) & (plan.rank is not None)):
+        peaks = _weighed(rng, density, coordinates, peaks, slot)
     # A rough fit's slack must not make a mode of every slope.
-    has_mass = np.where(peaks.is_summit, peaks.is_kept, peaks.is_notable & (plan.rank is None))
+    has_mass: Any = (
+        np.where(peaks.is_summit, peaks.is_kept, peaks.is_notable) if plan.rank is None else peaks.is_mode
+    )
     is_new = peaks.found_in_wave == _UNTRIED
     regions = np.zeros(len(is_new), int)
     if len(tried := np.flatnonzero(is_new & has_mass)):

@@ -17,7 +17,7 @@ _LEAST_COUPLING, _MOST_COUPLING = 0.02, 3.0
 _MOST_ROUNDING = 0.1
 
 
-class Marginal(NamedTuple):
+class RoughMarginal(NamedTuple):
     """A density over the hyperparameters alone, on the host.
 
     It ends where the latent variables are too narrow for the floating-point type to tell their widths.

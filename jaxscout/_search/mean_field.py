@@ -14,10 +14,10 @@ import numpy as np
 from jaxscout._density.host import Density
 from jaxscout._numerics.arrays import finite_or_zero, wrap
 from jaxscout._numerics.backend import while_loop, xp
+from jaxscout._numerics.lbfgs import climb
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan.sizes import MEAN_FIELD_PAIRS, SurveyPlan
 from jaxscout._search.full_rank import GaussianFit
-from jaxscout._search.lbfgs import climb
 from jaxscout._search.widths import MAX_LOG2_WIDTH, PROBE_RESOLUTION, WIDEST_TURN
 from jaxscout.base import Array, Numeric
 

@@ -10,6 +10,7 @@ from jaxscout._mixture.distribution import search
 from jaxscout._numerics.arrays import matmul
 from jaxscout._numerics.backend import put, xp
 from jaxscout._numerics.factors import variances
+from jaxscout._numerics.lbfgs import climb
 from jaxscout._numerics.noise import fold, noise, uniforms
 from jaxscout._plan.search import (
     KEPT_LOG_MASS,
@@ -20,7 +21,6 @@ from jaxscout._plan.search import (
     TRIES_PER_START,
 )
 from jaxscout._plan.sizes import ROOMY_DIM, SurveyPlan
-from jaxscout._search.lbfgs import climb
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._search.prospecting import prospect
 from jaxscout._tempering.path import Logistic
@@ -64,7 +64,7 @@ class Wave(NamedTuple):
 
 
 def _scattered(rng_key: Any, peaks: Peaks, area: SearchArea, count: int, is_first: Numeric) -> Starts:
-    """The first wave keeps closer to the user's starts."""
+    """The first wave keeps near the user's starts, but looks beyond them too, since it may be the last."""
     (starts, radius, _), widths = area, peaks.widths
     normals, (reach, along, first_pick, second_pick) = noise(rng_key, len(starts), 4, (count,), starts.dtype)
     kinds, lanes, means = np.resize(_KINDS, count), np.arange(count), peaks.charts.means
@@ -77,7 +77,7 @@ def _scattered(rng_key: Any, peaks: Peaks, area: SearchArea, count: int, is_firs
     extent = xp.sqrt(matmul(peaks.notable_shares, extents))[:, None]
 
     # Around the start, at many scales: in the target's own widths, and in the user's units.
-    is_home = (kinds == "start") | (is_first & (kinds != "prospect"))
+    is_home = (kinds == "start") | (is_first & ~np.isin(kinds, ["beyond", "prospect"]))
     home_spread = SPREADS_AROUND_START**reach * xp.where(
         lanes % 2 == 0, widths[:, None] * (radius / SEARCH_RADIUS), radius / SPREADS_AROUND_START
     )

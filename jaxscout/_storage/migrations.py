@@ -166,7 +166,7 @@ def _pivots(weights: np.ndarray, means: np.ndarray, factors: Any) -> Pivots:
 
 def _frozen_of_version_3(record: Record) -> Record:
     record = {_renamed(name, _REGROUPED): value for name, value in record.items()}
-    record["frozen/survey.num_modes"] = np.int64(1)
+    record |= {"frozen/survey.num_modes": np.int64(1), "frozen/map_cost": np.int64(0)}
     if "frozen/parameters.coordinates.symmetry.exchanges.elements" in record:
         pivots = _pivots(*unpack(record, "frozen", Charts, "parameters.charts.")[:3])
         record |= {

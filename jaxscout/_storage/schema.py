@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from jaxscout._density.layout import named_leaves
+from jaxscout._map.layers import Layer
 from jaxscout._numerics.low_rank import LowRank
+from jaxscout._storage.older_layers import OlderLayer
 from jaxscout.base import PyTree
 
 Record = dict[str, Any]
@@ -33,6 +35,7 @@ def _tuple_class(hint: Any, stored: set[str]) -> Any:
     """The named tuple that a hint names; of several, as in ``A | B``, the one with the stored fields."""
     if hasattr(hint, "_fields"):
         return hint
+    hint = Layer | OlderLayer if hint == Layer else hint
     kinds = [kind for kind in typing.get_args(hint) if hasattr(kind, "_fields") and stored]
     return min(kinds, key=lambda kind: len(stored ^ set(kind._fields)), default=None)
 

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxscout._density.bounds import Box
 from jaxscout._density.layout import named_leaves
+from jaxscout._map.conditional import Features
 from jaxscout._map.layers import Layer, Reparameterisation
 from jaxscout._mixture.charts import Atlas, LowRankAtlas
 from jaxscout._mixture.factored import FactoredAtlas
 from jaxscout._mixture.latents import Latents
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._storage.labels import decode_label, encode_label
+from jaxscout._storage.older_layers import OlderLayer
 from jaxscout._symmetry.group import Choice, Pivots, Simplexes, Symmetry
 from jaxscout._tempering.ladder import Ladder
 from jaxscout.base import PyTree
@@ -30,12 +32,13 @@ _OWN_TUPLES = {
         FactoredAtlas,
         Ladder,
         Latents,
+        Features,
         Symmetry,
         Choice,
         Pivots,
         Simplexes,
         Reparameterisation,
-        *typing.get_args(Layer),
+        *typing.get_args(Layer | OlderLayer),
     )
 }
 

@@ -56,6 +56,7 @@ class Frozen(NamedTuple):
     num_stages: Numeric = 0
     num_thaws: Numeric = 0
     tempering: FrozenLadder | None = None
+    map_cost: Numeric = 0
 
     def evaluations(self, has_scores: bool, first_step: int, num_steps: int) -> int:
         """For each chain, with no ladder."""
@@ -110,6 +111,7 @@ def freeze(context: Context, warmup: Warmup, is_limited: bool) -> Frozen:
         is_long=context.is_long or is_worth_compiling(to_come, context.plan.num_sampling),
         num_stages=warmup.num_stages,
         num_thaws=warmup.num_thaws,
+        map_cost=warmup.retries.map_cost,
         tempering=None if warm is None else freeze_ladder(context.plan.ladder, warm, warmup.cross_check),
     )
     return to_host(frozen)

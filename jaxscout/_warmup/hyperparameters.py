@@ -26,7 +26,7 @@ from jaxscout._plan.sizes import SurveyPlan, plan_atlas
 from jaxscout._search.collecting import with_fits
 from jaxscout._search.confirming import confirm
 from jaxscout._search.fitting import Landscape, rises_toward
-from jaxscout._search.hyperparameters import Marginal, find_latents
+from jaxscout._search.hyperparameters import RoughMarginal, find_latents
 from jaxscout._search.peaks import Peaks, blank_peaks, explains
 from jaxscout._search.survey import Survey
 from jaxscout._search.waves import Starts, climb_from, highest_of
@@ -142,7 +142,7 @@ def search_hyperparameters(context: Context, warmup: Warmup) -> Warmup:
     widths = np.asarray(leading_scales(charts.choleskys[0]))
     if (latents := find_latents(context.rng, based.density, charts.means[0], widths)) is None:
         return warmup
-    marginal: Any = Marginal(based.density, latents)
+    marginal: Any = RoughMarginal(based.density, latents)
     whole, rows = based.reference(widths), latents.hyperparameters
     modes = _searched(
         based, marginal, Logistic(whole.centre[rows], whole.scale[rows], marginal.periods), charts

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxscout._map.density import opens_a_neck
 from jaxscout._mixture.latents import EVALUATIONS_PER_FIT
 from jaxscout._numerics.noise import Stream, derive_generator
 from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
 from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST
 from jaxscout._plan.checks import LARGEST_ROUNDING, ROUNDING_MARGIN
-from jaxscout._plan.reparameterisation import NUM_PROBED, USUAL_COST
+from jaxscout._plan.reparameterisation import MAP_PAYBACK, NUM_PROBED, USUAL_COST
 from jaxscout._plan.search import CLEAR_DIFFERENCE, MAX_WAVES
 from jaxscout._plan.sizes import CHARTABLE_DIM, DENSE_DIM, LANES, LEAST_SCOUTS, ROOMY_DIM
 from jaxscout._plan.tempering import SMC_LEAPFROG_STEPS
@@ -124,11 +125,21 @@ def _needs_round(context: Context, warmup: Warmup) -> bool:
 
 
 def _wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
-    """Where the atlas alone does poorly, and the draws would cost more than the attempt."""
-    charting, is_possible = warmup.atlas, context.host.has_scores and len(context.starts) > ROOMY_DIM
+    """Where the atlas alone does poorly, and the draws would repay the attempt."""
+    charting, retries = warmup.atlas, warmup.retries
     saving = min(context.budget.expected_ess * (charting.cost - 2 * LEAST_COST), context.meter.room / 2)
-    is_due = warmup.num_rounds >= warmup.retries.reparameterisation and charting.parameters.factored is None
-    return bool(is_possible and is_due and charting.jump_rate < ENOUGH_JUMP_RATE and saving > USUAL_COST)
+    # A round that drifts has measured no cost. Just after a map, that is no reason for another.
+    is_known = charting.cost < np.inf or not charting.parameters.coordinates.reparameterisation.learnt.layers
+    # Only the first attempt comes before the search.
+    is_waiting = warmup.survey.num_waves == 0 and retries.reparameterisation > 0
+    is_possible = (
+        context.host.has_scores and len(context.starts) > ROOMY_DIM and charting.parameters.factored is None
+    )
+    is_due = warmup.num_rounds >= retries.reparameterisation and is_known and not is_waiting
+    is_worth = charting.jump_rate < ENOUGH_JUMP_RATE and saving > max(
+        USUAL_COST, MAP_PAYBACK * retries.map_cost
+    )
+    return bool(is_possible and is_due and is_worth)
 
 
 def _wants_blocks(context: Context, warmup: Warmup) -> bool:
@@ -146,11 +157,7 @@ def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
     retries, charting, before = warmup.retries, warmup.atlas, context.meter.num_evaluations
     factored, tried = charting.parameters.factored, None
     if _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
-        tried = reparameterise(context, warmup, pool)
-        # With one level of a hierarchy out of the way, the chains spread, and may show the next.
-        retries = retries._replace(
-            reparameterisation=warmup.num_rounds + 2 if tried else 4 * warmup.num_rounds
-        )
+        retries = (tried := reparameterise(context, warmup, pool)).retries
     elif _wants_blocks(context, warmup) if factored is None else factored.latents is None:
         has_lost = factored is not None and charting.tuning.block_evaluations == 0
         if has_lost or not (tried := factor(context, warmup, pool)):
@@ -283,7 +290,11 @@ def due_stage(context: Context, warmup: Warmup) -> Stage | None:
 
 def run_stage(stage: Stage, context: Context, warmup: Warmup) -> Warmup:
     meter, before = context.meter, context.meter.num_evaluations
-    context = context._replace(allowance=allowance(context, warmup, stage.of_allowance))
+    learnt = context.coordinates.reparameterisation.learnt
+    has_neck = (
+        stage.is_search and warmup.charting is not None and opens_a_neck(learnt, warmup.atlas.chains.points)
+    )
+    context = context._replace(allowance=allowance(context, warmup, stage.of_allowance), has_neck=has_neck)
     with meter.within(
         stage.share * context.budget.cap, is_confined=stage.is_search or warmup.charting is None
     ):

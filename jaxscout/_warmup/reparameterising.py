@@ -1,17 +1,27 @@
 """Learning a reparameterisation from a round's draws, and moving warm-up into its coordinates."""
 
+import contextlib
+
 import numpy as np
 
-from jaxscout._map.density import linearised
+from jaxscout._density.host import HostDensity
+from jaxscout._map.density import linearised, opens_a_neck
+from jaxscout._map.judging import Attempt, misfit, normal_fit
 from jaxscout._map.layers import Reparameterisation
 from jaxscout._map.learning import learn_reparameterisation
 from jaxscout._map.probing import Draws, draws_at
-from jaxscout._mixture.charts import with_room
+from jaxscout._mixture.charts import set_chart, with_room
 from jaxscout._mixture.distribution import log_mixture
 from jaxscout._mixture.fisher import refit_to_scores
 from jaxscout._moves.chains import Parameters, first_tuning
 from jaxscout._plan.charting import FIT_ITERATIONS
-from jaxscout._plan.reparameterisation import NUM_PROBED, VISIBLE_GAIN
+from jaxscout._plan.reparameterisation import (
+    LARGEST_MAP_COST,
+    MAP_PAYBACK,
+    NUM_PROBED,
+    USUAL_COST,
+    VISIBLE_GAIN,
+)
 from jaxscout._search.collecting import refitted
 from jaxscout._warmup.rounds import Pool, charting_at
 from jaxscout._warmup.state import Context, Warmup
@@ -30,11 +40,17 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
     charts = linearised(
         peaks.as_charts()._replace(degrees_of_freedom=charting.charts.degrees_of_freedom), move
     )
-    for _ in range(FIT_ITERATIONS):
+    if charts.num_used == 1:
+        fit = normal_fit(Draws(points, scores))
+        charts = set_chart(charts, 0, fit.means[0], fit.choleskys[0])
+    for _ in range(FIT_ITERATIONS * (charts.num_used > 1)):
         charts = refit_to_scores(charts, points, scores, log_mixture(charts, points))
     peaks = refitted(context.plan.survey, context.landscape, peaks._replace(charts=charts))
     parameters = Parameters(with_room(charts, len(charting.charts.weights)), context.coordinates)
-    chains = parameters.chains_at(context.host, move(charting.chains.points), charting.chains.frames)
+    starts = points[
+        :, np.linspace(points.shape[1] - 1, 0, len(charting.chains.logdensity), endpoint=False).astype(int)
+    ]
+    chains = parameters.chains_at(context.host, starts, charting.chains.frames)
     # A chain that stood beyond the map's end joins another.
     is_sound = np.isfinite(chains.logdensity)
     chains = chains.take(np.where(is_sound, np.arange(len(is_sound)), is_sound.argmax()))
@@ -44,28 +60,73 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
     return warmup._replace(survey=warmup.survey._replace(peaks=peaks), charting=moved)
 
 
-def reparameterise(context: Context, warmup: Warmup, pool: Pool) -> Warmup | None:
-    """Learn afresh, and keep the result if the chains that were held out prefer it."""
-    old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
-    some = slice(None, None, max(len(pool.logdensity) // (2 * NUM_PROBED), 1))
-    if old.layers or pool.scores is None:
-        draws = draws_at(density, old.forward(pool.points[:, some])[0])
-        draws = draws.take(np.isfinite(draws.scores).all(axis=0))
-    else:
-        draws = Draws(pool.points, pool.scores).take(some)
-    if (count := draws.points.shape[1]) < NUM_PROBED / 4:
-        return None
-    shown, held_out = draws.take(slice(3 * count // 4)), draws.take(slice(3 * count // 4, None))
-    try:
-        new = learn_reparameterisation(context.rng, density, shown, held_out)
-    except np.linalg.LinAlgError:
-        # Draws that have yet to find the target can make a regression overflow.
-        return None
+def _draws(context: Context, pool: Pool) -> Draws:
+    """Some of the pool's, outside the map that was learnt."""
+    old, some = (
+        context.coordinates.reparameterisation.learnt,
+        slice(None, None, max(len(pool.logdensity) // (2 * NUM_PROBED), 1)),
+    )
+    if not old.layers and pool.scores is not None:
+        return Draws(pool.points, pool.scores).take(some)
+    draws = draws_at(context.unlearnt.density, old.forward(pool.points[:, some])[0])
+    return draws.take(np.isfinite(draws.scores).all(axis=0))
+
+
+def _is_better(density: HostDensity, learnt: Attempt, old: Reparameterisation, draws: Draws | None) -> bool:
+    """On the draws that it was judged by, which favour it; and on any `draws` of the `old`, which do not."""
+    new = learnt.reparameterisation
     # A map that floating point cannot resolve at the draws would cut them off.
-    if (
-        not len(scales := np.union1d(old.scales, new.scales))
-        or not np.isfinite(new.carried(draws.points, 0)[1]).all()
-    ):
-        return None
-    before, after = (held_out.through(each).joint_stiffness(scales) for each in (old, new))
-    return _moved(context, warmup, new, draws) if before - after > VISIBLE_GAIN else None
+    if not np.isfinite(new.carried(learnt.draws.points, 0)[1]).all():
+        return False
+    if not misfit(density, learnt.draws, old) - learnt.misfit > VISIBLE_GAIN:
+        return False
+    return draws is None or misfit(density, draws, old) - misfit(density, draws, new) > VISIBLE_GAIN
+
+
+def reparameterise(context: Context, warmup: Warmup, pool: Pool, hides_tail: bool = False) -> Warmup:
+    """Learn afresh, and move into the new coordinates if they are better. If the old map `hides_tail`, its
+    chains have no say in that. The result has the retries for a next attempt.
+    """
+    old, density, retries = (
+        context.coordinates.reparameterisation.learnt,
+        context.unlearnt.density,
+        warmup.retries,
+    )
+    before, hubs, is_searched = (
+        context.meter.num_evaluations,
+        np.union1d(old.hubs, retries.hubs),
+        warmup.survey.num_waves > 0,
+    )
+    # Until the search has been, the chains may be in a false mode, where a dear map would be wasted.
+    most = LARGEST_MAP_COST if is_searched else 4 * USUAL_COST
+    allowance = min(
+        context.budget.expected_ess * warmup.atlas.cost / MAP_PAYBACK, context.meter.room / MAP_PAYBACK, most
+    )
+    # A map of one mode distorts the rest of the space, so a search gets none that it can do without.
+    needs_neck = not is_searched or warmup.survey.num_modes > 1
+    draws, is_better = _draws(context, pool), False
+    # Draws that have yet to find the target can make a regression overflow.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if draws.points.shape[1] >= NUM_PROBED / 4:
+            learnt = learn_reparameterisation(context.rng, density, draws, hubs, allowance, needs_neck)
+            if learnt.needed:
+                return warmup._replace(
+                    retries=retries._replace(
+                        reparameterisation=warmup.num_rounds + 1, map_cost=learnt.needed, hubs=learnt.hubs
+                    )
+                )
+            new = learnt.reparameterisation
+            if needs_neck and new.layers and not opens_a_neck(new, new.inverse(learnt.draws.points)):
+                learnt = learnt.with_layers(density, ())
+            has_say = old.layers and not (learnt.has_moved or hides_tail)
+            hubs, is_better = learnt.hubs, _is_better(density, learnt, old, draws if has_say else None)
+    # An attempt that had to be spared the search counts for nothing afterwards.
+    is_failure = is_searched and not is_better
+    retries = retries._replace(
+        reparameterisation=4 * warmup.num_rounds if is_failure else warmup.num_rounds + 1 + is_better,
+        map_cost=retries.map_cost + (context.meter.num_evaluations - before) * (is_better + 2 * is_failure),
+        hubs=hubs,
+    )
+    return (
+        _moved(context, warmup, learnt.reparameterisation, learnt.draws) if is_better else warmup
+    )._replace(retries=retries)

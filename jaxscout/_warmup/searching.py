@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxscout._density.host import Differences, HostDensity
 from jaxscout._mixture.charts import joined, used
+from jaxscout._mixture.distribution import whiten
 from jaxscout._mixture.factored import standing
 from jaxscout._mixture.growth import jump_ceiling
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.arrays import logsumexp
 from jaxscout._numerics.backend import Steps, put
+from jaxscout._numerics.lbfgs import climb
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.search import CLIFF_WIDTHS, NOTABLE_LOG_MASS
@@ -21,7 +23,6 @@ from jaxscout._plan.tempering import MAX_MISSING, PARTICLES_PER_DIMENSION, RUGGE
 from jaxscout._search.annealing import CrossCheck, expected_stages, narrowed, stages_by_heights
 from jaxscout._search.collecting import refitted, with_fits
 from jaxscout._search.confirming import confirm
-from jaxscout._search.lbfgs import climb
 from jaxscout._search.mean_field import probe_widths_by_scores
 from jaxscout._search.peaks import Scouts, scouts_at
 from jaxscout._search.survey import Survey
@@ -64,13 +65,29 @@ def fit_the_start(context: Context, warmup: Warmup) -> Warmup:
     return reopened(context, warmup._replace(survey=Survey(peaks)))
 
 
+def _as_sampled(warmup: Warmup) -> Survey:
+    """A mean-field fit may fall short of its peak's mass by far more than its slack allows for.
+
+    Chains that have stayed at the only peak have measured that mass, at about the middle of what it may be.
+    """
+    peaks, charting = warmup.survey.peaks, warmup.atlas
+    if not (charting.charts.is_low_rank and charting.num_rounds > 0 and peaks.is_kept.sum() == 1):
+        return warmup.survey
+    slot, centre = peaks.heaviest, charting.charts.means[0]
+    has_stayed = whiten(peaks.charts, slot, centre[:, None])[1][0] < len(centre) / 4
+    slack = np.fmax(
+        peaks.slacks[slot], has_stayed * 2 * (charting.coverage.log_evidence - peaks.log_masses[slot])
+    )
+    return warmup.survey._replace(peaks=peaks._replace(slacks=put(peaks.slacks, slot, slack)))
+
+
 def _challenged(
     context: Context, warmup: Warmup, plan: SurveyPlan, scouts: Scouts, wave: int, density: Any = None
 ) -> Warmup:
     """Give a chart to each place that the `scouts` lead to, and from which no chain reaches the atlas."""
     charting, before = warmup.atlas, warmup.survey.peaks
     known = context.host if density is None else density, charting.parameters, charting.coverage.ceiling
-    survey, apart = confirm(context.rng, plan, *known, warmup.survey, scouts, wave)
+    survey, apart = confirm(context.rng, plan, *known, _as_sampled(warmup), scouts, wave)
     warmup = warmup._replace(survey=survey)
     if not len(apart.heights):
         return warmup

@@ -46,7 +46,7 @@ class Context(NamedTuple):
     """What a stage is given: its own `rng`, and the evaluations that a search may still spend.
 
     Its `density`, `starts` and `prior` are in the `coordinates`, as is all of a `Warmup`. The run `is_long`
-    once compiling its sweep would pay.
+    once compiling its sweep would pay. Its map `has_neck` if a search needs it, as in `opens_a_neck`.
     """
 
     problem: Problem
@@ -59,6 +59,7 @@ class Context(NamedTuple):
     is_long: bool = False
     rng: Any = None
     allowance: float = 0.0
+    has_neck: bool = False
 
     @property
     def host(self) -> HostDensity:
@@ -79,7 +80,9 @@ class Context(NamedTuple):
     @property
     def unlearnt(self) -> "Context":
         """In the coordinates that a run begins with."""
-        return self._replace(coordinates=Coordinates(self.coordinates.reparameterisation.base))
+        return self._replace(
+            coordinates=Coordinates(self.coordinates.reparameterisation.base), has_neck=False
+        )
 
     @property
     def starts(self) -> np.ndarray:
@@ -88,7 +91,9 @@ class Context(NamedTuple):
 
     @property
     def prior(self) -> Prior | None:
-        return mapped_prior(self.problem.prior, self.coordinates.reparameterisation, self.problem.starts[0])
+        return mapped_prior(
+            self.problem.prior, self.coordinates.reparameterisation, self.problem.starts[0], self.has_neck
+        )
 
     def reference(self, widths: Numeric) -> Logistic:
         """Where annealing begins, for a target of these `widths`."""
@@ -116,11 +121,16 @@ class Context(NamedTuple):
 
 
 class Retries(NamedTuple):
-    """The round from which each optional part may be tried."""
+    """The round from which each optional part may be tried.
+
+    Another map must repay the `map_cost`, in evaluations. It can begin from the `hubs` found so far.
+    """
 
     reparameterisation: Numeric = 0
     blocks: Numeric = 0
     hyperparameters: Numeric = 0
+    map_cost: Numeric = 0
+    hubs: Numeric = np.zeros(0, int)
 
 
 class Warmup(NamedTuple):

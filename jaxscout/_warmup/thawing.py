@@ -12,6 +12,7 @@ from jaxscout._plan.budget import REVIEWS
 from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, POOR_COST, SURPRISE, THAWING_SHARE
 from jaxscout._warmup.frozen import Frozen
 from jaxscout._warmup.policy import in_context, with_parts
+from jaxscout._warmup.reparameterising import reparameterise
 from jaxscout._warmup.rounds import Pool, charting_at
 from jaxscout._warmup.state import NEVER, Context, Retries, Warmup
 from jaxscout.base import Numeric
@@ -30,6 +31,31 @@ def _lengthened(context: Context, tuning: Tuning, steps: Numeric) -> Tuning:
         return tuning
     most = context.plan.charting.max_leapfrog_steps // tuning.num_leapfrog_steps
     return tuning._replace(num_local_moves=np.clip(tuning.num_local_moves * 2 * steps // BLOCK, 1, most))
+
+
+def _thawed(
+    context: Context, frozen: Frozen, points: np.ndarray, logdensity: np.ndarray
+) -> tuple[Warmup, Pool]:
+    """From the later half of the draws."""
+    parameters, half = frozen.parameters, points.shape[1] // 2
+    # Chain by chain, so that those which are held out of a fit are independent of the rest.
+    columns = points[:, half:].reshape(-1, points.shape[2]).T
+    points, logdensity, _ = parameters.coordinates.enter(
+        columns, logdensity[:, half:].ravel(), context.host.periods
+    )
+    chosen = np.linspace(len(logdensity) - 1, 0, context.plan.charting.num_chains, endpoint=False).astype(int)
+    charting = charting_at(parameters, frozen.tuning, parameters.chains_at(context.host, points[:, chosen]))
+    warmup = Warmup(
+        frozen.survey,
+        frozen.cross_check._replace(is_due=False),
+        like(charting, charting._replace(num_rounds=CONFIRMING_ROUNDS)),
+        retries=Retries(hyperparameters=NEVER, map_cost=frozen.map_cost),
+        num_rounds=1,
+        num_stages=frozen.num_stages + 1,
+        num_thaws=frozen.num_thaws + 1,
+    )
+    log_atlas = log_mixture(parameters.charts, points)
+    return warmup, Pool(points, logdensity, None, log_atlas, log_atlas[:0])
 
 
 def thaw(
@@ -55,26 +81,19 @@ def thaw(
     must_thaw = diverges or (is_surprise and to_come > 1 / 2)
     if not (must_thaw or (to_come > 2 and cost > POOR_COST and steps > SURPRISE * stride)):
         return None
-    parameters, half = frozen.parameters, points.shape[1] // 2
-    # Chain by chain, so that those which are held out of a fit are independent of the rest.
-    columns = points[:, half:].reshape(-1, points.shape[2]).T
-    points, logdensity, _ = parameters.coordinates.enter(
-        columns, logdensity[:, half:].ravel(), context.host.periods
-    )
-    chosen = np.linspace(len(logdensity) - 1, 0, context.plan.charting.num_chains, endpoint=False).astype(int)
-    tuning = like(frozen.tuning, _lengthened(context, frozen.tuning, int(min(steps, stride * half))))
-    charting = charting_at(parameters, tuning, parameters.chains_at(context.host, points[:, chosen]))
-    warmup = Warmup(
-        frozen.survey,
-        frozen.cross_check._replace(is_due=False),
-        like(charting, charting._replace(num_rounds=CONFIRMING_ROUNDS)),
-        retries=Retries(hyperparameters=NEVER),
-        num_rounds=1,
-        num_stages=frozen.num_stages + 1,
-        num_thaws=frozen.num_thaws + 1,
-    )
-    log_atlas = log_mixture(parameters.charts, points)
-    pool = Pool(points, logdensity, None, log_atlas, log_atlas[:0])
-    after = with_parts(in_context(context, warmup), warmup, pool)
-    is_mapped_anew = after.atlas.parameters.coordinates is not warmup.atlas.parameters.coordinates
-    return after if must_thaw or is_mapped_anew else None
+    tuning = _lengthened(context, frozen.tuning, int(min(steps, stride * (points.shape[1] // 2))))
+    warmup, pool = _thawed(context, frozen._replace(tuning=like(frozen.tuning, tuning)), points, logdensity)
+    # The cost is known now, and says whether a new map could repay its own.
+    priced = like(warmup.atlas, warmup.atlas._replace(cost=cost * SURPRISE**diverges))
+    after = with_parts(in_context(context, warmup), warmup._replace(charting=priced), pool)
+    is_mapped_anew = after.atlas.parameters.coordinates is not priced.parameters.coordinates
+    return after._replace(charting=after.atlas.unsettled()) if must_thaw or is_mapped_anew else None
+
+
+def mend_the_map(
+    context: Context, frozen: Frozen, points: np.ndarray, logdensity: np.ndarray
+) -> Warmup | None:
+    """With a new map, or with none, in place of one that hides a tail; or None if neither is better."""
+    warmup, pool = _thawed(context, frozen, points, logdensity)
+    after = reparameterise(in_context(context, warmup), warmup, pool, hides_tail=True)
+    return None if after.charting is warmup.charting else after

@@ -10,6 +10,7 @@ import numpy as np
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.devices import device_bytes, host_bytes, resident, to_host
 from jaxscout._map.layers import Reparameterisation
+from jaxscout._map.stein import Tails, examine_tails
 from jaxscout._moves.chains import Chains, Parameters
 from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.sweep import Sweep, draws_per_block
@@ -25,7 +26,7 @@ from jaxscout._plan.budget import (
     run_shape,
 )
 from jaxscout._plan.charting import BLOCK, LEAST_COST
-from jaxscout._plan.checks import MIN_ESS
+from jaxscout._plan.checks import MIN_DRAWS, MIN_ESS
 from jaxscout._plan.search import SEARCH_RADIUS
 from jaxscout._plan.sizes import AtlasPlan, at_width, plan_atlas
 from jaxscout._report.atlas import report_atlas
@@ -38,7 +39,7 @@ from jaxscout._warmup.failures import begin
 from jaxscout._warmup.frozen import Frozen, States, first_rungs_of, freeze, reliance_on_ladder
 from jaxscout._warmup.policy import due_stage, in_context, run_stage
 from jaxscout._warmup.state import Context, Warmup
-from jaxscout._warmup.thawing import may_thaw, thaw
+from jaxscout._warmup.thawing import may_thaw, mend_the_map, thaw
 from jaxscout.sampling._method import Drawing, Outlook, Settings
 
 OPTIONS = ("search_radius", "effort")
@@ -46,6 +47,8 @@ OPTIONS = ("search_radius", "effort")
 # The last of a long run's draws are enough for the evidence.
 _EVIDENCE_DRAWS = 2**17
 _REVIEWED_CHAINS, _REVIEWED_DRAWS = 128, 2**13
+# The least and the most draws at which a map is checked for a hidden tail. Each costs an evaluation.
+_EXAMINED_DRAWS = 1000, 4000
 
 
 def read_options(options: Mapping[str, Any]) -> tuple[Any, float]:
@@ -63,6 +66,8 @@ class AtlasMethod:
         radius, self._effort = read_options(options)
         self._problem, self._settings, self._meter = problem, settings, problem.host.meter
         self._resident: Frozen | None = None
+        # What the last review found, which the report need not find again.
+        self._tails: Tails | None = None
         plan, budget = self._plan(), settings.budget
         is_long = is_worth_compiling(LEAST_COST * budget.expected_ess, plan.num_sampling)
         radius, coordinates = (
@@ -217,6 +222,38 @@ class AtlasMethod:
         with self._meter.within(0.7 * context.budget.cap):
             return thaw(context, frozen, points[some], stats["logdensity"][some], steps, diverges)
 
+    def _examined(self, frozen: Frozen, points: np.ndarray) -> Tails | None:
+        mapping, symmetry = frozen.parameters.coordinates
+        if not len(mapping.learnt.children) or frozen.tempering is not None or points.shape[1] < MIN_DRAWS:
+            return None
+        if symmetry is not None:
+            return Tails(reason="a symmetry folds the density")
+        count = np.clip(self._settings.budget.expected_ess, *_EXAMINED_DRAWS)
+        with self._meter.within(self._settings.budget.cap), self._meter.off_the_record():
+            return examine_tails(self._problem.host, mapping, points, count)
+
+    @on_host()
+    def last_review(self, frozen: Frozen, points: np.ndarray, stats: dict[str, np.ndarray]) -> Warmup | None:
+        context, self._tails = (
+            self._first._replace(coordinates=frozen.parameters.coordinates),
+            self._examined(frozen, points),
+        )
+        is_hidden = self._tails is not None and self._tails.coordinate is not None
+        if (
+            not is_hidden
+            or self._settings.num_warmup is not None
+            or not may_thaw(context, frozen, points.shape[1])
+        ):
+            return None
+        some = (
+            slice(_REVIEWED_CHAINS),
+            slice(-max(_REVIEWED_DRAWS // min(len(points), _REVIEWED_CHAINS), 2), None),
+        )
+        with self._meter.within(0.7 * context.budget.cap):
+            warmup = mend_the_map(context, frozen, points[some], stats["logdensity"][some])
+        self._tails = self._tails if warmup is None else None
+        return warmup
+
     def may_stop(self, frozen: Frozen, states: States) -> bool:
         """A round trip brings about one independent choice of mode, which an effective sample size can
         overstate.
@@ -241,7 +278,14 @@ class AtlasMethod:
 
     @on_host()
     def report(self, frozen: Frozen, states: States, draws: Block) -> Findings:
-        return report_atlas(self._problem, self._first.plan, frozen, states, draws)
+        return report_atlas(
+            self._problem,
+            self._first.plan,
+            frozen,
+            states,
+            draws,
+            self._tails or self._examined(frozen, draws.points),
+        )
 
     def stored_forms(self) -> tuple[Any, Any, Any]:
         return Warmup, Frozen, States

@@ -132,6 +132,8 @@ class KernelMethod:
     def review(self, bank: Bank | None, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         """These methods warm up once, as they were published."""
 
+    last_review = review
+
     def may_stop(self, bank: Bank | None, states: Any) -> bool:
         return True
 

@@ -90,6 +90,9 @@ class Method(Protocol):
     def review(self, frozen: PyTree, points: np.ndarray, stats: dict[str, np.ndarray]) -> PyTree | None:
         """A warm-up to go back to, if these draws (chain, draw, d) show that the last one was poor."""
 
+    def last_review(self, frozen: PyTree, points: np.ndarray, stats: dict[str, np.ndarray]) -> PyTree | None:
+        """The same for all the draws, once there are enough, if they lack some of the mass."""
+
     def may_stop(self, frozen: PyTree, states: PyTree) -> bool:
         """Whether the method has done all that an effective sample size cannot show."""
 

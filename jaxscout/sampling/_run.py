@@ -5,6 +5,7 @@ import contextlib
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -193,13 +194,13 @@ class Run:
         if under_way:
             self._finish(*under_way.pop())
 
-    def _is_sent_back(self) -> bool:
+    def _is_sent_back(self, review: Callable) -> bool:
         """Whether the method, on seeing the draws so far, has discarded them to warm up again."""
         # Draws that a finished call has returned are never taken back.
         if self._checkpoint is not None and self._checkpoint.is_extended:
             return False
         stats = {name: self._drawn(name) for name in self._columns}
-        self._warmup = self._method.review(self._frozen, self._views()[-1], stats)
+        self._warmup = review(self._frozen, self._views()[-1], stats)
         if self._warmup is None:
             return False
         self._discarded = self._outcome()
@@ -224,15 +225,17 @@ class Run:
                 return
             points = self._drawn("points")
             is_judged = goal is not None and method.may_stop(self._frozen, self._states)
-            if (
+            is_met = (
                 goal
                 and is_judged
                 and all(goal.is_met(view, self._drawn("logdensity")) for view in self._views()[::-1])
-            ):
+            )
+            if is_met or stop == most:
+                self._is_sent_back(method.last_review)
                 return
-            if stop in reviews and self._is_sent_back():
+            if stop in reviews and self._is_sent_back(method.review):
                 return
-            if goal and is_judged and stop < most and goal.gives_up(points, most):
+            if goal and is_judged and goal.gives_up(points, most):
                 return
             if goal:
                 expected = stop * goal.target_ess / max(goal.least_ess, 1) if is_judged else None

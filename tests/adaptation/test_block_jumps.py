@@ -12,7 +12,7 @@ from jaxscout._mixture.factored import _students
 from jaxscout._mixture.latents import Latents
 from jaxscout._numerics.backend import on_host
 from jaxscout._search import waves
-from jaxscout._search.hyperparameters import Marginal, find_latents
+from jaxscout._search.hyperparameters import RoughMarginal, find_latents
 from jaxscout._warmup import policy
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
 
@@ -111,7 +111,7 @@ def test_hyperparameters_are_found_and_their_marginal_is_exact_for_normal_latent
     places = np.array([[0.6, 1.5, 2.3], [1.0, -1, 2]])
     with on_host():
         latents = find_latents(np.random.default_rng(SEED), host, peak, widths)
-        values, scores = Marginal(host, latents).values_and_scores(places)
+        values, scores = RoughMarginal(host, latents).values_and_scores(places)
     assert latents.hyperparameters.tolist() == [0, 1]
     truths, slopes = jax.vmap(jax.value_and_grad(log_marginal))(places.T)
     np.testing.assert_allclose(values, truths)
@@ -126,7 +126,7 @@ def test_rounding_makes_no_false_peak_down_a_neck():
     with jax.enable_x64(False):
         host = make_problem(neck, anchor).host
         with on_host():
-            marginal = Marginal(host, Latents(np.array([0]), anchor, steps))
+            marginal = RoughMarginal(host, Latents(np.array([0]), anchor, steps))
             values = marginal.values(-np.arange(0, 20, 0.5, dtype=np.float32)[None])
     # The marginal is flat.
     assert np.abs(values[:18]).max() < 0.1 and values.max() < 0.1

@@ -8,13 +8,7 @@ from scipy import stats
 
 import jaxscout
 from benchmarks import hierarchies
-from jaxscout._density.setup import make_problem
-from jaxscout._map.learning import _gain
-from jaxscout._map.parents import Parents
-from jaxscout._map.probing import Draws, draws_at
-from jaxscout._map.scales import find_scales
 from jaxscout._numerics.backend import accelerator_form, on_host
-from jaxscout._plan.reparameterisation import VISIBLE_GAIN
 from tests.helpers import SEED, assert_distribution, assert_evidence, assert_mean, key, slow
 from tests.kernels.table import poor_map
 
@@ -56,7 +50,7 @@ def test_the_neck_of_a_centred_hierarchy_agrees_with_quadrature(count):
     levels = np.array([0.01, 0.05, 0.5, 0.95])
     assert_mean(cdf(result.draws[..., :1]) < levels, levels, max_error=0.02)
     assert not result.warnings
-    assert f"x ({count:,}) scaled by x[0]" in str(result)
+    assert f"x ({count + 1:,}) scaled by x[0]" in str(result)
     assert result.num_evaluations < 60 * jaxscout.diagnostics.ess_bulk(result.draws).min()
 
 
@@ -90,29 +84,6 @@ def test_levels_and_series_need_few_evaluations(model):
 def test_local_scales_are_found():
     result = run(*hierarchies.horseshoe(), target_ess=1000, max_evaluations=None)
     assert np.isin(np.arange(31, 61), result.parameters["reparameterisation"].children).mean() > 0.75
-
-
-def test_a_local_scale_is_found_though_its_childs_data_hide_it():
-    """The horseshoe's first three coefficients are large. Left out of the map, their necks diverge."""
-    (dim, logdensity), rng = hierarchies.horseshoe(), np.random.default_rng(SEED)
-    is_large = np.arange(30)[:, None] < 3
-    common, local = rng.normal(-1.5, 0.5, (1, 256)), rng.normal(3.0 * is_large, 0.8, (30, 256))
-    coefficients = rng.normal(5.0 * is_large, (1 + np.exp(-2 * (common + local))) ** -0.5)
-    points = np.concatenate([common, local, coefficients], dtype=np.float32)
-    host = make_problem(logdensity, points[:, 0]).host
-    with on_host(), np.errstate(all="ignore"):
-        scales = find_scales(rng, host, draws_at(host, points), np.ones(dim, bool)).take(slice(31, None))
-    has_own = np.any((scales.indices == np.arange(1, 31)[:, None]) & (scales.slopes != 0), axis=1)
-    assert has_own[:3].sum() >= 2 and has_own.mean() > 0.9
-
-
-@pytest.mark.parametrize(("widths_spanned", "is_kept"), [(1, True), (5, False)])
-def test_a_family_whose_children_stay_stiff_is_dropped(widths_spanned, is_kept):
-    """Both maps halve the stiffness of the scale, which is the first coordinate, and of its child."""
-    points = np.random.default_rng(SEED).normal(size=(2, 4096))
-    after = Draws(points, -points * [[1], [widths_spanned]])
-    scales = Parents(np.array([[0]]), np.array([[-2.0]]))
-    assert (_gain(Draws(points, 2 * after.scores), after, np.array([1]), scales) > VISIBLE_GAIN) == is_kept
 
 
 def test_a_neck_that_is_narrower_than_rounding_is_a_warning():

@@ -86,7 +86,10 @@ def test_modes_that_no_jump_can_weigh_are_a_warning():
         return jnp.logaddexp(rough, jax.scipy.stats.norm.logpdf(x + 10).sum())
 
     with pytest.warns(SamplingWarning) as caught:
-        jaxscout.sample(key(), logdensity_fn, np.zeros(1000), num_chains=16, num_warmup=128, num_draws=100)
+        result = jaxscout.sample(
+            key(), logdensity_fn, np.zeros(1000), num_chains=16, num_warmup=128, num_draws=100
+        )
+    assert result.search.num_peaks > 1
     assert any("mix poorly" in str(warning.message) for warning in caught)
 
 

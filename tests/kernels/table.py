@@ -6,15 +6,10 @@ import numpy as np
 import optax
 
 import jaxscout
-from jaxscout._map.layers import (
-    Cosines,
-    Reparameterisation,
-    Rescaling,
-    Rotation,
-    Skew,
-    Straightening,
-)
+from jaxscout._map.conditional import Conditional, Features
+from jaxscout._map.layers import Reparameterisation, Skew
 from jaxscout._numerics.low_rank import LowRank
+from jaxscout._storage.older_layers import Cosines, Rescaling, Rotation, Straightening
 
 
 def uneven_bank(dim):
@@ -107,6 +102,21 @@ def poor_map():
             np.ones(2),
         ),
         Cosines(pair),
+        Conditional(
+            np.int32([[2, 3], [1, 1]]),
+            np.int32([0, 1, 2]),
+            np.int32([[0], [0]]),
+            small(2, 1),
+            Features(
+                np.int32([[0]]),
+                np.array([[[0.6], [-0.3]]]),
+                small(1, 2),
+                np.int32([[0, 0, 0, 6], [0, 0, 5, 7], [0, 1, 4, 10]]),
+            ),
+            0.5
+            * small(2, 2, 5, 4)
+            * np.array([[[1, 1, 1, 0, 0], [1, 1, 1, 1, 0]], [[1, 1, 1, 0, 0], [0] * 5]])[..., None],
+        ),
         Skew(np.int32([0]), *np.array([[0.3], [0.8], [1.2], [-0.4]])),
     )
     return jax.tree.map(

@@ -9,8 +9,9 @@ from scipy import special
 import jaxscout
 from benchmarks import hierarchies
 from jaxscout import diagnostics
-from jaxscout._map.layers import Reparameterisation, Straightening
+from jaxscout._map.layers import Reparameterisation
 from jaxscout._storage import trees
+from jaxscout._storage.older_layers import Straightening
 from tests.helpers import SEED, assert_mean, key
 
 BOX = {

@@ -48,6 +48,11 @@ class Doubt(enum.Enum):
         "{share:.1%} of the moves diverged, most often where {name} is {end}, so mass there may be missing."
         " Raise `target_ess` or options={{'effort': ...}}, or give it a prior with a lighter tail."
     )
+    HIDDEN_TAIL = (
+        "The draws lack a tail where {name} is {end}: their gradients do not balance, and learning the"
+        " reparameterisation again did not help. Give it a prior with a lighter tail, or write the model in"
+        " its other form, centred or not."
+    )
     UNSETTLED = (
         "Warm-up ended before the atlas had settled, so the chains may not have reached the target. "
         "Raise `num_warmup` or `max_evaluations`, or leave them unset."

@@ -17,10 +17,10 @@ from jaxscout._density.host import Differences
 from jaxscout._mixture.charts import Charts, blank_charts, set_chart
 from jaxscout._mixture.distribution import whiten
 from jaxscout._numerics import linalg
+from jaxscout._numerics.lbfgs import Climb, climb
 from jaxscout._plan.checks import CORE_SHARE, LEAST_VALLEY, NOTABLE_SHARE
 from jaxscout._plan.search import CLEAR_DIFFERENCE
 from jaxscout._search.fitting import valley_depth
-from jaxscout._search.lbfgs import Climb, climb
 from jaxscout._search.mean_field import probe_widths_by_scores
 from jaxscout._search.widths import probe_widths
 from jaxscout.base import Numeric

@@ -1,0 +1,281 @@
+"""From estimates at the knots to a `Conditional` at any value of the hubs, by weighted least squares.
+
+Errors are weighed in units of the widths, so a mean is most exact where its neck is narrowest.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxscout._map.conditional import NUM_SHAPES, Conditional, Features
+from jaxscout._map.knots import Blocks, Knots
+from jaxscout._map.layers import Reparameterisation
+from jaxscout._map.sparsity import Level
+from jaxscout._plan.charting import FIT_ITERATIONS
+from jaxscout._plan.reparameterisation import SIGNIFICANT
+
+# A total squared error, in widths, that no sampler would notice.
+_NEGLIGIBLE = 0.03
+# The fall in the log of that error that a feature must bring, and the features that may be tried in vain.
+_WORTH, _PATIENCE = 0.01, 4
+# Features are chosen for this many random sums of the entries; or, where each block has hubs of its own, for
+# this many blocks.
+_NUM_SUMS = 8
+_MOST_FEATURES = 48
+_ODDS_ITERATIONS = 20
+# In standard deviations of the knots: the unit of a hub's index, beyond which its features level off.
+_INDEX_SCALE = 2
+# It keeps nearly equal features from huge coefficients, which would cancel only among the knots.
+_RIDGE = 1e-6
+
+
+def _solved(features: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Coefficients (G, e, f), from `features` (g, f, K), `weights` (G, K) and `targets` (G, e, K)."""
+    weighted = features * weights[:, None]
+    gram = weighted @ features.mT
+    gram += np.eye(gram.shape[1]) * (
+        1e-12 * gram + _RIDGE * weights.shape[1] * (np.arange(gram.shape[1]) > 0)
+    )
+    return np.linalg.solve(gram, weighted @ targets.mT).mT
+
+
+class _Regression(NamedTuple):
+    """A few `targets` (G, e, K) stand for each block's entries. The `precisions` (G, K) put their squared
+    errors in widths. A knot has its `trust` (K,), and in the fit its `weights` (G, K).
+    """
+
+    targets: np.ndarray
+    precisions: np.ndarray
+    trust: np.ndarray
+    weights: np.ndarray
+
+    def reweighted(self, features: np.ndarray) -> "_Regression":
+        """By Cauchy's weights, so that a knot too deep in a neck to be fitted does not spoil the rest."""
+        weights = self.weights
+        for _ in range(FIT_ITERATIONS):
+            residuals = self.targets - _solved(features, weights, self.targets) @ features
+            errors = self.precisions * np.sum(residuals**2, axis=1)
+            usual = SIGNIFICANT**2 * np.median(errors, axis=1, keepdims=True) + _NEGLIGIBLE / len(errors)
+            weights = self.trust * self.precisions / (1 + errors / usual)
+        return self._replace(weights=weights)
+
+    def pooled(self, some: np.ndarray | None) -> "_Regression":
+        """As one row for all the blocks; or else as `some` of them, which stand for all."""
+        if some is None:
+            precisions, weights = (
+                np.exp(np.log(each).mean(axis=0))[None] for each in (self.precisions, self.weights)
+            )
+            return _Regression(self.targets.sum(axis=0)[None], precisions, self.trust, weights)
+        return _Regression(
+            self.targets[some],
+            self.precisions[some] * len(self.targets) / len(some),
+            self.trust,
+            self.weights[some],
+        )
+
+
+def _choose(shapes: np.ndarray, fit: _Regression) -> np.ndarray:
+    """Factors (3, f), by forward selection, as far as the error at knots that are left out falls.
+
+    Each row of the regression has its own `shapes` (g, ., K). A feature is a candidate once it is one factor
+    away from a chosen one.
+    """
+    roots, count = np.sqrt(fit.weights)[:, None], shapes.shape[1] // NUM_SHAPES
+    chosen, names = [(0, 0, row) for row in range(1 + count)], list[tuple]()
+    candidates, basis, residuals = fit.targets[:, :0], fit.targets[:, :0], fit.targets * roots
+
+    def columns(factors: list) -> np.ndarray:
+        found = shapes[:, np.array(factors, int).reshape(-1, 3)].prod(axis=2) * roots
+        found /= np.linalg.norm(found, axis=2, keepdims=True) + 1e-300
+        for _ in range(2):
+            found = found - found @ basis.mT @ basis
+        return found
+
+    best, best_loss = 0, np.inf
+    while basis.shape[1] < len(chosen):
+        unit = columns([last := chosen[basis.shape[1]]])
+        unit /= np.linalg.norm(unit, axis=2, keepdims=True) + 1e-6
+        basis = np.concatenate([basis, unit], axis=1)
+        candidates, residuals = (each - each @ unit.mT * unit for each in (candidates, residuals))
+        near = {tuple(sorted((*last[1:], row))) for row in range(1, shapes.shape[1]) if last[0] == 0}
+        # Two unbounded factors would grow too fast beyond the knots.
+        new = sorted(
+            each for each in near.difference(names, chosen) if sum(0 < row <= 2 * count for row in each) < 2
+        )
+        names, candidates = names + new, np.concatenate([candidates, columns(new)], axis=1)
+        if basis.shape[1] < len(chosen):
+            continue
+        left_out = np.sum(residuals**2, axis=1) / (1 - np.sum(basis**2, axis=1)).clip(1e-9) ** 2
+        errors = np.sum(left_out * fit.precisions / fit.weights, axis=0)
+        loss = np.average(np.log(_NEGLIGIBLE + errors), weights=fit.trust) + _WORTH * len(chosen)
+        if loss < best_loss or not best:
+            best, best_loss = len(chosen), loss
+        if names and len(chosen) < min(len(errors) // 2, _MOST_FEATURES, best + _PATIENCE):
+            gains = np.sum((candidates @ residuals.mT) ** 2, axis=2) / (np.sum(candidates**2, axis=2) + 1e-9)
+            chosen.append(names[gains.sum(axis=0).argmax()])
+    return np.array(chosen[:best], np.int32).T
+
+
+def _blank_layer(level: Level, centres: np.ndarray, scales: np.ndarray) -> Conditional:
+    """With no coefficients yet."""
+    members, parents, hubs = level
+    if len(union := np.unique(hubs[hubs >= 0])) <= 2 * hubs.shape[1]:
+        hubs = union[None]
+    # A filler must name a coordinate that the layer leaves alone.
+    parents, hubs = (
+        np.where(rows < 0, rows.max(initial=0), rows).astype(np.int32) for rows in (parents, hubs)
+    )
+    mixing = np.eye(hubs.shape[1], dtype=scales.dtype) / scales[hubs][..., None]
+    features = Features(hubs, mixing, -(centres / scales)[hubs], np.zeros((3, 1), np.int32))
+    slots = np.flatnonzero(members >= 0).astype(np.int32)
+    members = np.where(members < 0, members[:, :1], members).astype(np.int32)
+    return Conditional(members, slots, parents, centres[parents], features, np.zeros(0))
+
+
+def _with_odds(features: Features, centres: np.ndarray, log_precisions: np.ndarray) -> Features:
+    """With one more index for each block: half of ``a - b``, if its precision (G, K) is ``exp(a) + exp(b)``.
+
+    That is a normal model's, which adds the precisions of a prior and of data. Here ``a`` is linear in the
+    hubs and ``b`` is constant, by Gauss-Newton. The shapes of that index then hold the model's conditional
+    exactly, however far a heavy-tailed scale goes beyond the knots.
+    """
+    columns = features.shapes(centres)[0][:, : 1 + features.hubs.shape[1]]
+    a = _solved(columns, np.ones_like(log_precisions), log_precisions[:, None])
+    b, ridge = (
+        np.quantile(log_precisions, 0.1, axis=1, keepdims=True) - 1,
+        1e-3 * np.eye(1 + columns.shape[1]),
+    )
+    for _ in range(_ODDS_ITERATIONS):
+        fitted = np.logaddexp((a @ columns)[:, 0], b)
+        share = np.exp(b - fitted)[:, None]
+        design = np.concatenate([share, (1 - share) * columns], axis=1)
+        step = np.linalg.solve(design @ design.mT + ridge, design @ (log_precisions - fitted)[..., None]).mT
+        step /= np.maximum(np.abs(step).max(axis=2, keepdims=True), 1)
+        a, b = a + step[..., 1:], b + step[..., 0]
+    mixing, offsets = a[..., 1:] @ features.mixing / 2, (a[..., 1:] @ features.offsets[..., None])[..., 0]
+    # Blocks with hubs of their own follow that index alone.
+    kept, dtype = slice(0 if len(a) > 1 else None), features.mixing.dtype
+    return features._replace(
+        mixing=np.concatenate([mixing, features.mixing[:, kept]], axis=1, dtype=dtype),
+        offsets=np.hstack([(offsets + a[..., 0] - b) / 2, features.offsets[:, kept]], dtype=dtype),
+    )
+
+
+def _selected(
+    features: Features, centres: np.ndarray, log_precisions: np.ndarray, fits: list[_Regression]
+) -> tuple[Features, list[np.ndarray]]:
+    """The features that serve the `fits` together, and the weights of each. The two are found in turn."""
+    some = None
+    if len(features.hubs) > 1:
+        some = np.unique(np.linspace(0, len(features.hubs) - 1, _NUM_SUMS).astype(int))
+    if features.hubs.size:
+        features = _with_odds(
+            features, centres, log_precisions.mean(axis=0)[None] if some is None else log_precisions
+        )
+    shapes = np.tile(features.shapes(centres)[0][[0] if some is None else some], (len(fits), 1, 1))
+    for _ in range(2):
+        whole = jax.tree.map(lambda *rows: np.concatenate(rows), *(fit.pooled(some) for fit in fits))
+        features = features._replace(factors=_choose(shapes, whole._replace(trust=fits[0].trust)))
+        fits = [fit.reweighted(features.at(centres)[0]) for fit in fits]
+    return features, [fit.weights for fit in fits]
+
+
+def _smoothed(
+    rng: np.random.Generator, blank: Conditional, centres: np.ndarray, blocks: Blocks, trust: np.ndarray
+) -> Conditional:
+    """From the `blocks` at knots with these `centres` (d, K), which count by their `trust`."""
+    (num_blocks, size), count = blank.members.shape, blank.parents.shape[1]
+    is_real = np.isin(np.arange(num_blocks * size), blank.slots).reshape(num_blocks, size, 1)
+    widths = np.diagonal(blocks.factors, axis1=2, axis2=3)
+    slopes = np.concatenate([blocks.slopes, blocks.factors / widths[:, :, None] - np.eye(size)], axis=3)
+    whiteners = np.linalg.inv(blocks.factors)
+    precisions = np.sum(whiteners**2, axis=2)
+    slopes, log_widths, precisions = (
+        np.moveaxis(field, 0, -1) for field in (slopes, np.log(widths), precisions)
+    )
+    typical = np.median(precisions, axis=2, keepdims=True)
+    weights = np.stack([np.ones((num_blocks, len(trust))), np.mean(precisions / typical, axis=1)])
+    offsets = centres[blank.parents] - blank.anchors[..., None]
+
+    def means(slopes: np.ndarray) -> np.ndarray:
+        """They make up for any error in these slopes, where the parents are."""
+        return (centres[blank.members] - np.sum(slopes[:, :, :count] * offsets[:, None], axis=2)) * is_real
+
+    # In widths, the error of an entry is its own times the size of what it multiplies.
+    sizes = np.hstack([np.ones((num_blocks, 1)), offsets.std(axis=2), np.exp(np.median(log_widths, axis=2))])
+    others = np.concatenate([means(slopes)[:, :, None], slopes], axis=2) * sizes[:, None, :, None]
+    central = np.argmin(np.sum(np.log(precisions / typical) ** 2, axis=(0, 1)))
+    others = whiteners[central] @ others.reshape(num_blocks, size, -1)
+    fits = []
+    for kind, each in zip(
+        (2**0.5 * log_widths, others.reshape(num_blocks, -1, len(trust))), weights, strict=True
+    ):
+        sums = rng.standard_normal((num_blocks, _NUM_SUMS, kind.shape[1])) @ kind / _NUM_SUMS**0.5
+        fits.append(_Regression(sums, each, trust, trust * np.minimum(each, 1)))
+    features, (of_widths, of_means) = _selected(blank.features, centres, -2 * log_widths.min(axis=1), fits)
+
+    values = features.at(centres)[0]
+    fitted = _solved(values, of_means, slopes.reshape(num_blocks, -1, len(trust))).reshape(
+        *slopes.shape[:3], -1
+    )
+    first = _solved(values, of_means, means(fitted @ values[:, None])), _solved(values, of_widths, log_widths)
+    coefficients = np.concatenate([np.stack(first, axis=2), fitted], axis=2) * is_real[..., None]
+    return blank._replace(
+        features=features, coefficients=np.ascontiguousarray(coefficients, blank.anchors.dtype)
+    )
+
+
+def _unscaled(
+    rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
+) -> tuple[tuple, Knots]:
+    """Layers that only divide each latent variable by its conditional width; and the knots after them."""
+    singles, blocks = [], []
+    for level, each in zip(levels, knots.levels, strict=True):
+        is_real = level.members >= 0
+        widths = np.sum(np.linalg.inv(each.factors) ** 2, axis=2)[:, is_real] ** -0.5
+        members = level.members[is_real][:, None]
+        singles.append(Level(members, members[:, :0], level.hubs[np.nonzero(is_real)[0]]))
+        blocks.append(Blocks(widths[..., None, None][..., :0], widths[..., None, None]))
+    centres = knots.centres.copy()
+    children = np.concatenate([level.members[:, 0] for level in singles])
+    centres[:, children] = 0
+    layers = smoothed_layers(rng, singles, knots._replace(centres=centres, levels=blocks), trust, dtype)
+    ones = centres.T.copy()
+    ones[children] = 1
+    widths = np.ones((len(centres), centres.shape[1] + 1))
+    widths[:, children] = Reparameterisation(layers).forward(ones)[0][children].T
+    blocks = [
+        Blocks(
+            each.slopes / widths[:, level.members, None] * widths[:, level.parents][:, :, None],
+            each.factors / widths[:, level.members, None],
+        )
+        for level, each in zip(levels, knots.levels, strict=True)
+    ]
+    return layers, knots._replace(centres=knots.centres / widths[:, :-1], levels=blocks)
+
+
+def smoothed_layers(
+    rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
+) -> tuple[Conditional, ...]:
+    """One for each level."""
+    middle = np.average(knots.centres, 0, trust**4)
+    scales = (
+        _INDEX_SCALE * np.sqrt(np.average((knots.centres - middle) ** 2, 0, trust)) + np.finfo(dtype).tiny
+    )
+    blanks = (_blank_layer(level, middle.astype(dtype), scales.astype(dtype)) for level in levels)
+    return tuple(
+        _smoothed(rng, blank, knots.centres.T, blocks, trust)
+        for blank, blocks in zip(blanks, knots.levels, strict=True)
+    )
+
+
+def both_forms(
+    rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
+) -> list[tuple]:
+    """The layers as they suit a centred model; and as they suit a non-centred one with strong data, whose
+    entries vary little once each latent variable's own width has been taken out.
+    """
+    outer, rest = _unscaled(rng, levels, knots, trust, dtype)
+    plain, inner = (smoothed_layers(rng, levels, each, trust, dtype) for each in (knots, rest))
+    return [plain, outer + inner]
