@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.host import Density
+from jaxscout._map.conditional import least_width
 from jaxscout._map.sparsity import Level
 from jaxscout._numerics.backend import add_at
 
@@ -24,6 +25,8 @@ _FEW_CHILDREN = 32
 # For each coordinate, how far the log density at a mean may lie below that at the last one, since a skewed
 # mean is no mode. A step that falls further is halved, so many times at most.
 _SKEW_ALLOWANCE, _MOST_CUTS = 0.05, 8
+# A knot is of use only where its widths are this many times the least that a layer allows.
+_ROUNDING_MARGIN = 10
 
 
 class Blocks(NamedTuple):
@@ -213,6 +216,15 @@ def _improve_part(
     for (level, blocks), design in zip(pairs, designs, strict=True):
         own = _rows(scores, level.members)
         steps.append(step := _regressed(level, blocks, design, own, share))
+        # Rounding makes false peaks where a width nears the spacing of the numbers.
+        least = (
+            _ROUNDING_MARGIN
+            * least_width(dim, dtype)
+            * np.abs(knots.centres[:, level.members])
+            * (level.members >= 0)
+        )
+        for each in blocks, step.blocks:
+            bounds[np.any(np.diagonal(each.factors, axis1=2, axis2=3) < least, axis=(1, 2))] = -np.inf
         bounds += np.log(np.diagonal(blocks.factors, axis1=2, axis2=3)).sum(axis=(1, 2)) + step.gains
         # The parents' scores become those of their marginal, with this level integrated out.
         terms = (

@@ -210,7 +210,7 @@ class Marginal:
     def knots(self) -> tuple[Knots, np.ndarray]:
         """Those that are of use, and their weights in a fit."""
         top = self.top
-        knots = joined(*(part.take(part.log_marginals > top - self._depth) for part in self.fitted))
+        knots = joined(*(part.take(part.log_marginals >= top - self._depth) for part in self.fitted))
         return knots, np.exp(np.minimum(knots.log_marginals - top + len(self.hubs) / 2, 0) / self._heat / 2)
 
 

@@ -31,13 +31,18 @@ _RIDGE = 1e-6
 
 
 def _solved(features: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Coefficients (G, e, f), from `features` (g, f, K), `weights` (G, K) and `targets` (G, e, K)."""
-    weighted = features * weights[:, None]
-    gram = weighted @ features.mT
-    gram += np.eye(gram.shape[1]) * (
-        1e-12 * gram + _RIDGE * weights.shape[1] * (np.arange(gram.shape[1]) > 0)
-    )
-    return np.linalg.solve(gram, weighted @ targets.mT).mT
+    """Coefficients (G, e, f), from `features` (g, f, K), `weights` (G, K) and `targets` (G, e, K).
+
+    The first feature is 1. The weights span dozens of powers of ten, so the rest are fitted about their
+    means, where a target that is constant down a neck comes out exactly so.
+    """
+    shares = (weights / weights.sum(axis=1, keepdims=True))[..., None]
+    levels, means = targets @ shares, features[:, 1:] @ shares
+    centred = features[:, 1:] - means
+    gram = (weighted := centred * weights[:, None]) @ centred.mT
+    gram += np.eye(gram.shape[1]) * (1e-13 * gram + _RIDGE * weights.shape[1])
+    slopes = np.linalg.solve(gram, weighted @ (targets - levels).mT).mT
+    return np.concatenate([levels - slopes @ means, slopes], axis=2)
 
 
 class _Regression(NamedTuple):
