@@ -16,10 +16,9 @@ from jaxscout._density.host import HostDensity
 from jaxscout._map.density import mapped
 from jaxscout._map.layers import Reparameterisation
 from jaxscout._map.probing import draws_at
-from jaxscout.diagnostics import mcse_mean
 
 # In standard errors, for a hub. Every other coordinate is one of many, and is allowed more.
-_LIMIT = 4.0
+_LIMIT, _NUM_BATCHES = 4.0, 64
 # In typical scores of a hub: a larger one is on a cliff.
 _CLIFF = 5.0
 # The share of a cliff's depth that the latent variables must be able to regain, if it is the map's.
@@ -73,11 +72,15 @@ def _is_misplacing(
     return bool(fall > _CLIFF and gain > _REGAINED * fall)
 
 
-def _errors(points: np.ndarray, scores: np.ndarray, num_chains: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each coordinate, the worse identity's z-score; and the sign of the end that would lack a tail."""
-    sides = [scores, (points - points.mean(axis=1, keepdims=True)) * scores + 1]
-    errors = [side.mean(axis=1) / mcse_mean(side.T.reshape(num_chains, -1, len(side))) for side in sides]
-    return np.abs(np.nan_to_num(errors)).max(axis=0), np.sign(errors[0])
+def _errors(points: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each coordinate, the worse identity's z-score; and the sign of the end that would lack a tail.
+
+    The draws (d, n) come chain by chain, so the means of long batches are nearly independent.
+    """
+    sides = np.stack([scores, (points - points.mean(axis=1, keepdims=True)) * scores + 1])
+    means = np.stack([batch.mean(axis=2) for batch in np.array_split(sides, _NUM_BATCHES, axis=2)])
+    errors = np.nan_to_num(means.mean(axis=0) / means.std(axis=0, ddof=1)) * _NUM_BATCHES**0.5
+    return np.abs(errors).max(axis=0), np.sign(errors[0])
 
 
 def examine_tails(
@@ -87,6 +90,8 @@ def examine_tails(
     steps = np.unique(np.linspace(0, draws.shape[1] - 1, max(int(count) // len(draws), 8)).astype(int))
     chains, target = draws[: max(int(count) // len(steps), 1), steps], mapped(density, reparameterisation)
     columns = chains.reshape(-1, draws.shape[2]).T
+    if columns.shape[1] < 2 * _NUM_BATCHES:
+        return Tails(reason="too few draws")
     if density.meter.room < columns.shape[1] + _NUM_LINES * _NUM_STATIONS:
         return Tails(reason="no evaluations were left")
     parts = np.array_split(columns, columns.size // _PART_ENTRIES + 1, axis=1)
@@ -100,7 +105,7 @@ def examine_tails(
     if density.periods is not None:
         limits[density.periods > 0] = np.inf
 
-    errors, signs = _errors(points, scores, len(chains))
+    errors, signs = _errors(points, scores)
     if errors[row := int(np.argmax(errors / limits))] > limits[row]:
         if not _is_smooth(target, points, row):
             return Tails(reason="the density has a wall or a step")
@@ -108,7 +113,7 @@ def examine_tails(
         if not len(hubs):
             return Tails()
         most = _CLIFF * np.median(np.abs(scores[hubs]), axis=1, keepdims=True)
-        errors[hubs], signs[hubs] = _errors(points[hubs], scores[hubs].clip(-most, most), len(chains))
+        errors[hubs], signs[hubs] = _errors(points[hubs], scores[hubs].clip(-most, most))
         row, latents = int(np.argmax(errors / limits)), reparameterisation.latents
         if not (errors[row] > limits[row] and _is_misplacing(target, points, row, signs[row], latents)):
             return Tails()
