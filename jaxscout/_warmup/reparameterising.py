@@ -1,7 +1,5 @@
 """Learning a reparameterisation from a round's draws, and moving warm-up into its coordinates."""
 
-import contextlib
-
 import numpy as np
 
 from jaxscout._density.host import HostDensity
@@ -75,6 +73,8 @@ def _draws(context: Context, pool: Pool) -> Draws:
 def _is_better(density: HostDensity, learnt: Attempt, old: Reparameterisation, draws: Draws | None) -> bool:
     """On the draws that it was judged by, which favour it; and on any `draws` of the `old`, which do not."""
     new = learnt.reparameterisation
+    if learnt.misfit == np.inf:
+        return False
     # A map that floating point cannot resolve at the draws would cut them off.
     if not np.isfinite(new.carried(learnt.draws.points, 0)[1]).all():
         return False
@@ -83,50 +83,56 @@ def _is_better(density: HostDensity, learnt: Attempt, old: Reparameterisation, d
     return draws is None or misfit(density, draws, old) - misfit(density, draws, new) > VISIBLE_GAIN
 
 
+def _allowance(context: Context, warmup: Warmup) -> float:
+    """Until the search has been, the chains may be in a false mode, where a dear map would be wasted."""
+    most = LARGEST_MAP_COST if warmup.survey.num_waves > 0 else 4 * USUAL_COST
+    to_come = min(context.budget.expected_ess * warmup.atlas.cost, context.meter.room)
+    return float(min(to_come / MAP_PAYBACK, most))
+
+
+def _attempt(context: Context, warmup: Warmup, draws: Draws, needs_neck: bool) -> Attempt:
+    """The spare map, if it suits the draws; or else a new one."""
+    old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
+    hubs, spare = np.union1d(old.hubs, warmup.retries.hubs), warmup.retries.spare_map
+    unchanged = Attempt(old, np.inf, draws, hubs)
+    if draws.points.shape[1] < NUM_PROBED / 4:
+        return unchanged
+    # Draws that have yet to find the target can make a regression overflow.
+    try:
+        if spare and _is_better(density, kept := unchanged.with_layers(density, spare.layers), old, None):
+            return kept
+        allowance = _allowance(context, warmup)
+        return learn_reparameterisation(context.rng, density, draws, hubs, allowance, needs_neck)
+    except np.linalg.LinAlgError:
+        return unchanged
+
+
 def reparameterise(context: Context, warmup: Warmup, pool: Pool, hides_tail: bool = False) -> Warmup:
     """Learn afresh, and move into the new coordinates if they are better. If the old map `hides_tail`, its
     chains have no say in that. The result has the retries for a next attempt.
     """
-    old, density, retries = (
-        context.coordinates.reparameterisation.learnt,
-        context.unlearnt.density,
-        warmup.retries,
-    )
-    before, hubs, is_searched = (
-        context.meter.num_evaluations,
-        np.union1d(old.hubs, retries.hubs),
-        warmup.survey.num_waves > 0,
-    )
-    # Until the search has been, the chains may be in a false mode, where a dear map would be wasted.
-    most = LARGEST_MAP_COST if is_searched else 4 * USUAL_COST
-    allowance = min(
-        context.budget.expected_ess * warmup.atlas.cost / MAP_PAYBACK, context.meter.room / MAP_PAYBACK, most
-    )
+    old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
+    before, is_searched, retries = context.meter.num_evaluations, warmup.survey.num_waves > 0, warmup.retries
     # A map of one mode distorts the rest of the space, so a search gets none that it can do without.
-    needs_neck = not is_searched or warmup.survey.num_modes > 1
-    draws, is_better = _draws(context, pool), False
-    # Draws that have yet to find the target can make a regression overflow.
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if draws.points.shape[1] >= NUM_PROBED / 4:
-            learnt = learn_reparameterisation(context.rng, density, draws, hubs, allowance, needs_neck)
-            if learnt.needed:
-                return warmup._replace(
-                    retries=retries._replace(
-                        reparameterisation=warmup.num_rounds + 1, map_cost=learnt.needed, hubs=learnt.hubs
-                    )
-                )
-            new = learnt.reparameterisation
-            if needs_neck and new.layers and not opens_a_neck(new, new.inverse(learnt.draws.points)):
-                learnt = learnt.with_layers(density, ())
-            has_say = old.layers and not (learnt.has_moved or hides_tail)
-            hubs, is_better = learnt.hubs, _is_better(density, learnt, old, draws if has_say else None)
-    # An attempt that had to be spared the search counts for nothing afterwards.
-    is_failure = is_searched and not is_better
-    retries = retries._replace(
-        reparameterisation=4 * warmup.num_rounds if is_failure else warmup.num_rounds + 1 + is_better,
-        map_cost=retries.map_cost + (context.meter.num_evaluations - before) * (is_better + 2 * is_failure),
-        hubs=hubs,
-    )
-    return (
-        _moved(context, warmup, learnt.reparameterisation, learnt.draws) if is_better else warmup
-    )._replace(retries=retries)
+    needs_neck, draws = not is_searched or warmup.survey.num_modes > 1, _draws(context, pool)
+    learnt = _attempt(context, warmup, draws, needs_neck)
+    new = learnt.reparameterisation
+    retries = retries._replace(reparameterisation=warmup.num_rounds + 1, hubs=learnt.hubs, spare_map=None)
+    if learnt.needed:
+        return warmup._replace(retries=retries._replace(map_cost=learnt.needed))
+    if needs_neck and new.layers and not opens_a_neck(new, new.inverse(learnt.draws.points)):
+        if not is_searched:
+            return warmup._replace(retries=retries._replace(spare_map=new))
+        learnt = learnt.with_layers(density, ())
+
+    has_say = old.layers and not (learnt.has_moved or hides_tail)
+    is_better = _is_better(density, learnt, old, draws if has_say else None)
+    # A second attempt gains less than the first, and so must be expected to repay more.
+    if is_better or is_searched:
+        retries = retries._replace(
+            reparameterisation=warmup.num_rounds + 2 if is_better else 4 * warmup.num_rounds,
+            map_cost=retries.map_cost + 2 * (context.meter.num_evaluations - before),
+        )
+    if is_better:
+        warmup = _moved(context, warmup, learnt.reparameterisation, learnt.draws)
+    return warmup._replace(retries=retries)

@@ -6,6 +6,7 @@ They are then discarded, so whatever a run returns comes from one frozen kernel.
 import numpy as np
 
 from jaxscout._mixture.distribution import log_mixture
+from jaxscout._mixture.fisher import refit_to_scores
 from jaxscout._moves.chains import Tuning
 from jaxscout._numerics.backend import like
 from jaxscout._plan.budget import REVIEWS
@@ -17,6 +18,13 @@ from jaxscout._warmup.rounds import Pool, charting_at
 from jaxscout._warmup.state import NEVER, Context, Retries, Warmup
 from jaxscout.base import Numeric
 from jaxscout.diagnostics import ess_bulk
+
+# In moves: with a longer correlation time, a longer trajectory gains more than it costs.
+_BEST_TIME = 4
+# What one review may multiply a trajectory's length by, and divide its step by.
+_MOST_LENGTHENING, _SHORTENING = 3.0, 1.5
+# The most draws whose scores refit a chart. Each costs an evaluation.
+_REFITTED_DRAWS = 2048
 
 
 def may_thaw(context: Context, frozen: Frozen, num_draws: int) -> bool:
@@ -31,6 +39,41 @@ def _lengthened(context: Context, tuning: Tuning, steps: Numeric) -> Tuning:
         return tuning
     most = context.plan.charting.max_leapfrog_steps // tuning.num_leapfrog_steps
     return tuning._replace(num_local_moves=np.clip(tuning.num_local_moves * 2 * steps // BLOCK, 1, most))
+
+
+def _retuned(
+    context: Context, tuning: Tuning, points: np.ndarray, stride: int, steps: float, diverges: bool
+) -> Tuning:
+    """With the trajectory that the draws (chain, draw, d) call for, which a short round cannot see.
+
+    A coordinate that diffuses has a correlation time ``(1 + r) / (1 - r)``, where ``r`` is its correlation
+    from one move to the next, and that falls with the square of a trajectory's length. If its time in `steps`
+    is far longer than this explains, the chains stick in stiff places, and need a shorter step.
+    """
+    jumps = np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1))
+    diffusing = stride * np.nan_to_num(4 * points.var(axis=(0, 1)) / jumps - 1).max()
+    moves = diffusing * tuning.num_local_moves / tuning.local_every
+    longer = np.clip(np.sqrt(moves / _BEST_TIME), 1, _MOST_LENGTHENING)
+    shorter = _SHORTENING if diverges or steps > SURPRISE * diffusing else 1
+    num_steps = min(
+        round(float(tuning.num_leapfrog_steps * longer * shorter)), context.plan.charting.max_leapfrog_steps
+    )
+    return like(tuning, tuning._replace(step_size=tuning.step_size / shorter, num_leapfrog_steps=num_steps))
+
+
+def _corrected(context: Context, warmup: Warmup, pool: Pool, tuning: Tuning, steps: float) -> Warmup:
+    """With this `tuning`, and the chart fitted to the pool if that is larger than a round's. No round follows."""
+    charting, count = warmup.atlas, len(pool.logdensity)
+    if count > BLOCK * len(charting.chains.logdensity):
+        some = slice(None, None, -(-count // _REFITTED_DRAWS))
+        scores = charting.parameters.chains_at(context.host, pool.points[:, some]).scores
+        charting = charting.with_charts(
+            refit_to_scores(charting.charts, pool.points[:, some], scores, pool.log_atlas[some])
+        )
+    cost = steps * charting.evaluations(tuning, BLOCK) / BLOCK
+    return warmup._replace(
+        charting=like(charting, charting._replace(tuning=tuning, cost=cost, num_calm=CONFIRMING_ROUNDS))
+    )
 
 
 def _thawed(
@@ -83,10 +126,20 @@ def thaw(
         return None
     tuning = _lengthened(context, frozen.tuning, int(min(steps, stride * (points.shape[1] // 2))))
     warmup, pool = _thawed(context, frozen._replace(tuning=like(frozen.tuning, tuning)), points, logdensity)
-    # The cost is known now, and says whether a new map could repay its own.
-    priced = like(warmup.atlas, warmup.atlas._replace(cost=cost * SURPRISE**diverges))
-    after = with_parts(in_context(context, warmup), warmup._replace(charting=priced), pool)
+    # The cost is known now, and says whether a new map could repay its own. Divergences call for a first.
+    parameters = frozen.parameters
+    needs_map = diverges and not parameters.coordinates.reparameterisation.learnt.layers
+    priced = like(warmup.atlas, warmup.atlas._replace(cost=cost * SURPRISE**needs_map))
+    after = with_parts(context := in_context(context, warmup), warmup._replace(charting=priced), pool)
     is_mapped_anew = after.atlas.parameters.coordinates is not priced.parameters.coordinates
+    # Rounds are for growing an atlas. The only chart of a large posterior is just a metric.
+    is_metric = (
+        context.host.has_scores and not context.plan.charting.grows_freely and parameters.charts.num_used == 1
+    )
+    if is_metric and not is_mapped_anew and after.atlas.parameters.factored is None:
+        tuning = _retuned(context, frozen.tuning, points, stride, steps, diverges)
+        is_changed = tuning.num_leapfrog_steps >= _SHORTENING * frozen.tuning.num_leapfrog_steps - 0.5
+        return _corrected(context, after, pool, tuning, steps) if is_changed or must_thaw else None
     return after._replace(charting=after.atlas.unsettled()) if must_thaw or is_mapped_anew else None
 
 
