@@ -32,8 +32,8 @@ _UNTRIED = -1
 _CHAINS_EACH, _LEAST_CHAINS, _NUM_STEPS = 2, 8, 12
 # Of a candidate's draws. If more than this are another's, the two are one mode.
 _LEAST_SHARED = 0.1
-# The particles and the stages that weigh a rough fit.
-_NUM_WEIGHED, _NUM_STAGES = 16, 24
+# The particles that weigh a rough fit; and their stages, at first and if that leaves a doubt.
+_NUM_WEIGHED, _STAGES = 16, (24, 72)
 
 
 def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candidates: Charts) -> np.ndarray:
@@ -61,7 +61,9 @@ def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candid
     return sparse.csgraph.connected_components(links, directed=False)[1][1:]
 
 
-def _weighed(rng: Any, density: Any, coordinates: Coordinates, peaks: Peaks, slot: Any) -> Peaks:
+def _weighed(
+    rng: Any, density: Any, coordinates: Coordinates, peaks: Peaks, slot: Any, num_stages: int
+) -> Peaks:
     """With a mass by a short annealing, for a rough fit that is notable only by its slack."""
     charts = peaks.take(np.array([slot])).charts._replace(weights=np.ones(1))
     charts = charts._replace(degrees_of_freedom=np.asarray(1e4 * charts.means.size, charts.means.dtype))
@@ -71,7 +73,7 @@ def _weighed(rng: Any, density: Any, coordinates: Coordinates, peaks: Peaks, slo
         rng.standard_normal((charts.means.size, _NUM_WEIGHED), charts.means.dtype),
     )[0]
     found = works(
-        rng, density, Parameters(charts, coordinates), first_tuning(points.dtype), _NUM_STAGES, points, True
+        rng, density, Parameters(charts, coordinates), first_tuning(points.dtype), num_stages, points, True
     )
     if not np.isfinite(found).all():
         return peaks
@@ -108,9 +110,10 @@ def confirm(
         peaks = collect_peaks(
             plan, landscape, before, scouts._replace(points=points, heights=heights), _UNTRIED
         ).peaks
-    is_doubtful = peaks.is_mode & (peaks.log_masses < peaks.log_masses.max() + NOTABLE_LOG_MASS)
-    for slot in np.flatnonzero(is_doubtful & (peaks.found_in_wave == _UNTRIED) & (plan.rank is not None)):
-        peaks = _weighed(rng, density, coordinates, peaks, slot)
+    for num_stages in _STAGES * (plan.rank is not None):
+        is_doubtful = peaks.is_mode & (peaks.log_masses < peaks.log_masses.max() + NOTABLE_LOG_MASS)
+        for slot in np.flatnonzero(is_doubtful & (peaks.found_in_wave == _UNTRIED)):
+            peaks = _weighed(rng, density, coordinates, peaks, slot, num_stages)
     # A rough fit's slack must not make a mode of every slope.
     has_mass: Any = (
         np.where(peaks.is_summit, peaks.is_kept, peaks.is_notable) if plan.rank is None else peaks.is_mode
