@@ -63,7 +63,7 @@ def _retuned(
 
 
 def _corrected(context: Context, warmup: Warmup, pool: Pool, tuning: Tuning, steps: float) -> Warmup:
-    """With this `tuning`, and the chart fitted to the pool if that is larger than a round's. No round follows."""
+    """With this `tuning`, and the chart fitted to the pool if that exceeds a round's. No round follows."""
     charting, count = warmup.atlas, len(pool.logdensity)
     if count > BLOCK * len(charting.chains.logdensity):
         some = slice(None, None, -(-count // _REFITTED_DRAWS))
