@@ -120,10 +120,13 @@ class Move(NamedTuple):
 
     Attributes:
         propose: gives a `Proposal` from the noise, the density, the `Parameters`, the `Tuning` and the
-        chains. cost: the evaluations of one proposal, under a tuning. schedule: how many proposals are made
-        together, and the steps from one such time to the next. shares: the proposals in a step that warm-up
-        may choose among; none, for a move that it leaves alone. with_share: the tuning that gives it one of
-        those. changes_frame: whether, under a symmetry, it proposes a fresh frame too.
+            chains.
+        cost: the evaluations of one proposal, under a tuning.
+        schedule: how many proposals are made together, and the steps from one such time to the next.
+        shares: the proposals in a step that warm-up may choose among; none, for a move that it leaves alone.
+        with_share: the tuning that gives it one of those.
+        changes_frame: whether, under a symmetry, it proposes a fresh frame too.
+        is_equivariant: whether it treats all copies of a point alike, so that its end may be folded.
     """
 
     propose: Callable[[Noise, Any, Parameters, Tuning, Chains], Proposal]
@@ -132,6 +135,7 @@ class Move(NamedTuple):
     shares: tuple[float, ...] = ()
     with_share: Callable[[Tuning, Numeric], Tuning] = lambda tuning, share: tuning
     changes_frame: bool = False
+    is_equivariant: bool = False
 
 
 def first_tuning(dtype: Any) -> Tuning:

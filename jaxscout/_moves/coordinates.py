@@ -42,6 +42,11 @@ class Coordinates(NamedTuple):
     def of(cls, parameters: Mapping[str, Any]) -> "Coordinates":
         return cls(parameters.get("reparameterisation") or Reparameterisation(), parameters.get("symmetry"))
 
+    @property
+    def is_crossed(self) -> bool:
+        """Whether trajectories pass between the copies of a point."""
+        return self.symmetry is not None and self.symmetry.scales is not None
+
     def _map(self, frames: Numeric | None) -> Reparameterisation:
         if frames is None or self.symmetry is None:
             return self.reparameterisation

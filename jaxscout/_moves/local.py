@@ -7,7 +7,7 @@ own Gaussian exactly, so its steps err only by what the chart has missed.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jaxscout._density.host import Density
 from jaxscout._mixture.charts import Charts, log_decay
 from jaxscout._mixture.distribution import log_mixture, pick_chart, whiten, whiten_in_chosen
 from jaxscout._moves.chains import Chains, Move, Noise, Parameters, Proposal, Tuning
-from jaxscout._numerics.arrays import finite_or_zero, sum_rows
+from jaxscout._numerics.arrays import finite_or_zero, sum_rows, wrap
 from jaxscout._numerics.backend import is_host, xp
 from jaxscout._numerics.factors import chosen_product
 from jaxscout._numerics.metropolis import decide
@@ -41,19 +41,25 @@ def _pick_power(charts: Charts) -> float:
     return min(1.0, 3 / charts.means.shape[1] ** (0.5 if charts.is_low_rank else 1))
 
 
+class _Metric(NamedTuple):
+    """Products with its factor ``L``, with ``L^T`` and with its inverse; and any `periods` (d, 1)."""
+
+    to_offsets: Callable[[Array], Array]
+    to_force: Callable[[Array], Array]
+    to_scores: Callable[[Array], Array]
+    periods: Array | None
+
+
+def _periods(charts: Charts) -> Array | None:
+    return None if charts.periods is None else charts.periods[:, None]
+
+
 def _trajectory(
-    noise: Noise,
-    density: Density,
-    charts: Charts,
-    tuning: Tuning,
-    chains: Chains,
-    picked: Array,
-    start: Array,
+    noise: Noise, density: Density, metric: _Metric, tuning: Tuning, chains: Chains, start: Array | None
 ) -> Proposal:
-    """From the chains' points, which are at `start` in the coordinates of the charts that they `picked`."""
-    to_offsets, to_force = (
-        chosen_product(charts.choleskys, picked, charts.num_used, t) for t in (False, True)
-    )
+    """From the chains' points, which are at `start` in a Gaussian's coordinates; with none, by leapfrog."""
+    (to_offsets, to_force, to_scores, periods), is_split = metric, start is not None
+    start = xp.zeros_like(chains.points) if start is None else start
 
     def evaluate(whitened: Array) -> tuple[Array, Array]:
         logdensity, scores = density.values_and_scores(chains.points + to_offsets(whitened - start))
@@ -66,27 +72,56 @@ def _trajectory(
     shrinkage = _SHRINKAGES[0] * (_SHRINKAGES[1] / _SHRINKAGES[0]) ** noise.uniforms[2]
     force: Any = None if chains.scores is None else to_force(chains.scores)
     first, num_steps = Phase(start, noise.normals, chains.logdensity, force), tuning.num_leapfrog_steps
-    end, level, _, is_reversible = integrate(evaluate, first, step_size, num_steps, True, shrinkage)
+    end, level, _, is_reversible = integrate(evaluate, first, step_size, num_steps, is_split, shrinkage)
 
     points = chains.points + to_offsets(end.offsets - start)
-    scores = (
-        None if force is None else chosen_product(charts.whiteners, picked, charts.num_used, True)(end.force)
-    )
-    if charts.periods is not None:
+    scores = None if force is None else to_scores(end.force)
+    if is_split and periods is not None:
         # Beyond half a turn from its centre, the reverse trajectory would be drawn to another centre.
         offsets = to_offsets(end.offsets)
-        is_reversible &= xp.all(charts.wrap_columns(offsets) == offsets, axis=0)
+        is_reversible &= xp.all(wrap(offsets, periods) == offsets, axis=0)
     kinetic_gain = sum_rows(end.momentum**2 - noise.normals**2) / 2
     error, is_sane = kinetic_gain - (end.logdensity - chains.logdensity), kinetic_gain < _DIVERGENT_ENERGY
     # A wall or a cliff is no fault of the step, and leaves the momentum as it was.
     is_stable = is_sane & ~(xp.minimum(kinetic_gain, error) > _UNSTABLE_ENERGY)
     rate = decide(0, -error, end.logdensity).acceptance_rate * (level == 0)
-    return Proposal.of(charts.wrap_columns(points), end.logdensity, scores)._replace(
+    return Proposal.of(wrap(points, periods), end.logdensity, scores)._replace(
         correction=xp.where(is_reversible, -kinetic_gain, -xp.inf),
         is_sane=is_sane,
         rate=xp.where(is_stable, rate, -_INSTABILITY_PENALTY),
         reach=to_offsets(end.momentum) * (step_size * (level == 0) * num_steps).astype(points.dtype),
     )
+
+
+def _in_gaussians(
+    noise: Noise,
+    density: Density,
+    charts: Charts,
+    tuning: Tuning,
+    chains: Chains,
+    picked: Array,
+    start: Array,
+) -> Proposal:
+    factors = (charts.choleskys, False), (charts.choleskys, True), (charts.whiteners, True)
+    forward, back, inverse = (chosen_product(each, picked, charts.num_used, flag) for each, flag in factors)
+    return _trajectory(
+        noise, density, _Metric(forward, back, inverse, _periods(charts)), tuning, chains, start
+    )
+
+
+def _across_copies(
+    noise: Noise, density: Density, parameters: Parameters, tuning: Tuning, chains: Chains
+) -> Proposal:
+    """A trajectory in a chart may not end in another copy, where its reverse would have another metric.
+
+    In a metric that the symmetry leaves unchanged it may, and so it can be as long as the target needs.
+    """
+    symmetry: Any = parameters.coordinates.symmetry
+    scaled, unscaled = (
+        functools.partial(xp.multiply, symmetry.scales[:, None] ** power) for power in (1, -1)
+    )
+    metric = _Metric(scaled, scaled, unscaled, _periods(parameters.charts))
+    return _trajectory(noise, density, metric, tuning, chains, None)
 
 
 def _walk(
@@ -133,7 +168,7 @@ def _in_a_chart(
 
 
 HAMILTONIAN = Move(
-    functools.partial(_in_a_chart, _trajectory),
+    functools.partial(_in_a_chart, _in_gaussians),
     cost=lambda tuning: tuning.num_leapfrog_steps,
     schedule=lambda tuning: (tuning.num_local_moves, tuning.local_every),
     shares=(*(1 / every for every in (12, 8, 6, 4, 3, 2)), 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64),
@@ -141,6 +176,7 @@ HAMILTONIAN = Move(
         num_local_moves=xp.ceil(share), local_every=xp.maximum(xp.round(1 / share), 1)
     ),
 )
+CROSSING = HAMILTONIAN._replace(propose=_across_copies, is_equivariant=True)
 WALK = HAMILTONIAN._replace(propose=functools.partial(_in_a_chart, _walk), cost=lambda tuning: 1)
 # It keeps the point, and so changes only the frame. Without it, a chain would change copies only by a jump.
 RELABELLING = Move(

@@ -4,6 +4,7 @@ import functools
 import itertools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxscout._density.host import Density
@@ -12,12 +13,13 @@ from jaxscout._mixture.distribution import CHOICE_ROW, log_mixture
 from jaxscout._moves.block_jump import BLOCK_JUMPS
 from jaxscout._moves.chains import Chains, Move, Noise, Parameters, Proposal, Tuning
 from jaxscout._moves.jump import JUMP
-from jaxscout._moves.local import HAMILTONIAN, RELABELLING, WALK
+from jaxscout._moves.local import CROSSING, HAMILTONIAN, RELABELLING, WALK
 from jaxscout._numerics.arrays import finite_or_zero, in_any_chain, remainder, select, wrap
 from jaxscout._numerics.backend import cond, fori_loop, is_accelerated, is_host, switch, xp
 from jaxscout._numerics.factors import variances
 from jaxscout._numerics.metropolis import MetropolisInfo, decide
 from jaxscout._numerics.noise import fold, noise, stratified, uniforms
+from jaxscout._symmetry.group import inverted, permuted
 from jaxscout.base import Array, Numeric
 
 
@@ -25,7 +27,7 @@ def moves_of(parameters: Parameters, has_scores: bool) -> tuple[Move, ...]:
     """In the order of a step. The jump is first, and the local move second."""
     return (
         JUMP,
-        HAMILTONIAN if has_scores else WALK,
+        WALK if not has_scores else CROSSING if parameters.coordinates.is_crossed else HAMILTONIAN,
         *[BLOCK_JUMPS] * (parameters.factored is not None),
         *[RELABELLING] * (parameters.coordinates.symmetry is not None),
     )
@@ -97,7 +99,14 @@ def _offered(
         shape = len(symmetry.levels), len(chains.logdensity)
         frames = symmetry.random(uniforms(noise.key, shape, chains.points.dtype))
     proposal = move.propose(noise, coordinates.density(density, frames), parameters, tuning, chains)
-    if symmetry is not None:
+    if symmetry is not None and move.is_equivariant:
+        folding = symmetry.folding(proposal.points, parameters.charts.periods)
+        points, scores, reach = jax.tree.map(
+            functools.partial(symmetry.apply, folding), (proposal.points, proposal.scores, proposal.reach)
+        )
+        proposal = proposal._replace(points=points, scores=scores, reach=reach)
+        frames = permuted(frames, inverted(folding))
+    elif symmetry is not None:
         is_allowed = coordinates.allows(proposal.points, parameters.charts.periods)
         proposal = proposal._replace(logdensity=xp.where(is_allowed, proposal.logdensity, -xp.inf))
     return proposal, frames

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxscout._moves.block_jump import BLOCK_JUMPS
 from jaxscout._moves.chains import Move, Tuning
-from jaxscout._moves.local import HAMILTONIAN
+from jaxscout._moves.local import WALK
 from jaxscout._moves.step import num_made
 from jaxscout._moves.sweep import Sweep
 from jaxscout._numerics.arrays import matmul
@@ -151,7 +151,7 @@ def retune(
     plan: ChartingPlan, moves: tuple[Move, ...], tuning: Tuning, mixing: Mixing, lacks_mass: bool = False
 ) -> Tuning:
     """The tuning for the next round, from that of the last. Its counts are integers."""
-    tuned = _with_trajectory(plan, tuning, mixing) if moves[1] is HAMILTONIAN else tuning
+    tuned = _with_trajectory(plan, tuning, mixing) if moves[1] is not WALK else tuning
     limits = xp.array([[0.0], [np.inf]]) + xp.zeros(len(moves))
     # Local moves free the chains that jumps leave stuck, so they have a floor that follows the chance of two
     # rejections in a row. As in Stan's windows, their work at most doubles from one round to the next.

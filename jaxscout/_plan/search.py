@@ -54,3 +54,5 @@ LEAST_INSIDE = 1 / 32
 FEW_COPIES, FEW_UNEVEN_COPIES = 16, 32
 # Up to so many modes in all, each copy is listed.
 MOST_LISTED = 128
+# Of a peak's draws. If more than this are another's, or a copy's, the two are one mode.
+LEAST_SHARED = 0.1

@@ -16,7 +16,7 @@ from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.arrays import logsumexp
 from jaxscout._numerics.backend import Steps, put
-from jaxscout._plan.search import NOTABLE_LOG_MASS
+from jaxscout._plan.search import LEAST_SHARED, NOTABLE_LOG_MASS
 from jaxscout._plan.sizes import SurveyPlan
 from jaxscout._search.collecting import collect_peaks
 from jaxscout._search.fitting import Landscape
@@ -30,8 +30,6 @@ from jaxscout.base import Numeric
 _UNTRIED = -1
 # The chains of a trial, at least, for each candidate and in all; and their steps.
 _CHAINS_EACH, _LEAST_CHAINS, _NUM_STEPS = 2, 8, 12
-# Of a candidate's draws. If more than this are another's, the two are one mode.
-_LEAST_SHARED = 0.1
 # The particles that weigh a rough fit; and their stages, at first and if that leaves a doubt.
 _NUM_WEIGHED, _STAGES = 16, (24, 72)
 
@@ -57,7 +55,7 @@ def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candid
         [shares[:num_known].sum(axis=0) * (logdensity - log_known < ceiling), shares[num_known:]]
     )
     is_own = np.tile(origins, _NUM_STEPS) == np.arange(-1, count)[:, None]
-    links = is_own @ shares.T > _LEAST_SHARED * is_own.sum(axis=1, keepdims=True)
+    links = is_own @ shares.T > LEAST_SHARED * is_own.sum(axis=1, keepdims=True)
     return sparse.csgraph.connected_components(links, directed=False)[1][1:]
 
 

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from jaxscout._map.simplexes import centred_logs, free_ratios
 from jaxscout._numerics.arrays import stackable, wrap
@@ -85,13 +86,15 @@ class Symmetry(NamedTuple):
     """Permutations and sign changes of flat positions, as `sample` may find them.
 
     `exchanges` holds every level's elements, each compared on all that it moves. Of a point's copies, the
-    one that is likeliest under any of the `pivots` stands for all.
+    one that is likeliest under any of the `pivots` stands for all. Where the copies run into each other,
+    trajectories pass between them in a diagonal metric of these `scales` (d,), which no element changes.
     """
 
     levels: tuple[Choice, ...]
     exchanges: Choice
     simplexes: tuple[Simplexes, ...] = ()
     pivots: Pivots | None = None
+    scales: Numeric | None = None
 
     @property
     def order(self) -> int:
@@ -178,6 +181,20 @@ def inside_share(symmetry: Symmetry, mean: np.ndarray, offsets: np.ndarray, peri
         mean[:, None] + offsets, mean[:, None], np.mean(offsets**2, axis=1)[:, None], periods
     )
     return (is_identity(frames).sum() + 0.5) / (offsets.shape[1] + 0.5)
+
+
+def orbit_means(symmetry: Symmetry, values: np.ndarray) -> np.ndarray:
+    """`values` (d,), each averaged over the coordinates that the group mixes it with."""
+    links = np.abs(np.vstack([level.elements for level in symmetry.levels])) - 1
+    starts, ends, last = [np.tile(np.arange(symmetry.size), len(links))], [links.ravel()], len(values)
+    for (indices,) in symmetry.simplexes:
+        starts.append(indices.ravel())
+        ends.append(np.repeat(last + np.arange(len(indices)), indices.shape[1]))
+        last += len(indices)
+    pairs = np.concatenate(starts), np.concatenate(ends)
+    graph = sparse.coo_array((np.ones(len(pairs[0])), pairs), shape=(last, last))
+    orbits = sparse.csgraph.connected_components(graph, directed=False)[1][: len(values)]
+    return (np.bincount(orbits, values) / np.bincount(orbits))[orbits].astype(values.dtype)
 
 
 def log_order(symmetry: Symmetry | None) -> float:

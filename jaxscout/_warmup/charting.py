@@ -61,6 +61,7 @@ def _round_shape(plan: ChartingPlan, warmup: Warmup) -> tuple[int, int]:
         may_grow = charting.jump_rate > FEW_JUMPS / 2 and not plan.is_one_to_a_mode
         most = np.inf if plan.grows_freely else may_grow * 3 * num_charts * plan.draws_per_chart / BLOCK
         needed = max(needed, min(plan.free_chains, most))
+    needed *= not charting.parameters.coordinates.is_crossed
     num_chains = max(power_of_two(needed, 1, plan.max_chains), len(charting.chains.logdensity))
     time = charting.cost * BLOCK / charting.evaluations(round_tuning(plan, charting), BLOCK)
     wanted = min(4 * time, plan.least_steps << int(charting.num_rounds))

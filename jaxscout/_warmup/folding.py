@@ -7,6 +7,7 @@ from jaxscout._map.density import linearised
 from jaxscout._mixture.charts import Charts
 from jaxscout._mixture.distribution import whiten
 from jaxscout._moves.coordinates import Coordinates
+from jaxscout._numerics.backend import like
 from jaxscout._numerics.factors import variances
 from jaxscout._plan.checks import NEGLIGIBLE_DIFFERENCE
 from jaxscout._plan.search import FEW_COPIES, FEW_UNEVEN_COPIES, TOP_SQUARED
@@ -15,7 +16,8 @@ from jaxscout._search.collecting import refitted
 from jaxscout._search.mean_field import probe_widths_by_scores
 from jaxscout._search.peaks import Peaks, Scouts, explains
 from jaxscout._search.symmetries import Found, find_symmetry
-from jaxscout._symmetry.group import Pivots, Simplexes
+from jaxscout._symmetry.group import Pivots, Simplexes, orbit_means
+from jaxscout._warmup.rounds import Pool
 from jaxscout._warmup.state import Context, Warmup, reopened
 from jaxscout.base import Numeric
 
@@ -96,3 +98,22 @@ def with_symmetry(context: Context, warmup: Warmup, scouts: Scouts) -> tuple[Con
         found=found
     )
     return context, reopened(context, warmup._replace(survey=survey)), both
+
+
+def with_crossing(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
+    """With trajectories that pass between copies, in the diagonal metric that best fits the `pool`'s scores.
+
+    Chains then travel among the charts too, and a few serve them all.
+    """
+    charting, symmetry = warmup.atlas, context.coordinates.symmetry
+    assert symmetry is not None and pool.scores is not None
+    spread, stiffness = (orbit_means(symmetry, rows.var(axis=1)) for rows in (pool.points, pool.scores))
+    scales = (spread / stiffness) ** 0.25
+    coordinates = context.coordinates._replace(symmetry=symmetry._replace(scales=scales))
+    step_size = np.sqrt(np.mean(scales**2 * stiffness)) ** -1 * len(scales) ** -0.25
+    crossing = charting._replace(
+        parameters=charting.parameters._replace(coordinates=coordinates),
+        tuning=like(charting.tuning, charting.tuning._replace(step_size=step_size)),
+        chains=charting.chains.take(np.arange(context.plan.charting.num_chains)),
+    )
+    return warmup._replace(charting=crossing.unsettled())

@@ -19,13 +19,14 @@ from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
 from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST
 from jaxscout._plan.checks import LARGEST_ROUNDING, ROUNDING_MARGIN
 from jaxscout._plan.reparameterisation import MAP_PAYBACK, NUM_PROBED, USUAL_COST
-from jaxscout._plan.search import CLEAR_DIFFERENCE, MAX_WAVES
+from jaxscout._plan.search import CLEAR_DIFFERENCE, LEAST_SHARED, MAX_WAVES
 from jaxscout._plan.sizes import CHARTABLE_DIM, DENSE_DIM, LANES, LEAST_SCOUTS, ROOMY_DIM
 from jaxscout._plan.tempering import SMC_LEAPFROG_STEPS
 from jaxscout._tempering.ladder_tuning import needs_ladder_round
 from jaxscout._warmup.charting import round_cost, run_round
 from jaxscout._warmup.factoring import factor, with_blocks
 from jaxscout._warmup.failures import audit_failures
+from jaxscout._warmup.folding import with_crossing
 from jaxscout._warmup.hyperparameters import search_hyperparameters
 from jaxscout._warmup.ladder import tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
@@ -95,6 +96,11 @@ def _has_high_points(context: Context, warmup: Warmup) -> bool:
     return bool(is_new and (is_above or (has_left and charting.cost == np.inf)))
 
 
+def _has_modes(context: Context, warmup: Warmup) -> bool:
+    """Peaks that trajectories cross are no sign of modes. If chains fail to cross them, R-hat shows it."""
+    return bool(warmup.survey.num_modes > 1 and not context.coordinates.is_crossed)
+
+
 def _needs_wave(context: Context, warmup: Warmup) -> bool:
     """The first always goes. Another does while it is expected to find a mode, and the allowance buys it."""
     survey, plan = warmup.survey, context.plan.survey
@@ -104,7 +110,8 @@ def _needs_wave(context: Context, warmup: Warmup) -> bool:
     )
     has_room = not is_full and survey.num_waves < MAX_WAVES + warmup.cross_check.num_runs
     is_allowed = allowance(context, warmup, 1 - _ANNEALING_SHARE) > plan.scout_cost * LEAST_SCOUTS
-    return bool(survey.num_waves == 0 or (has_room and is_allowed and survey.is_promising))
+    is_promising = survey.is_promising and not context.coordinates.is_crossed
+    return bool(survey.num_waves == 0 or (has_room and is_allowed and is_promising))
 
 
 def _needs_hyperparameters(context: Context, warmup: Warmup) -> bool:
@@ -133,7 +140,10 @@ def _wants_reparameterisation(context: Context, warmup: Warmup) -> bool:
     # Only the first attempt comes before the search.
     is_waiting = warmup.survey.num_waves == 0 and retries.reparameterisation > 0
     is_possible = (
-        context.host.has_scores and len(context.starts) > ROOMY_DIM and charting.parameters.factored is None
+        context.host.has_scores
+        and len(context.starts) > ROOMY_DIM
+        and charting.parameters.factored is None
+        and not context.coordinates.is_crossed
     )
     is_due = warmup.num_rounds >= retries.reparameterisation and is_known and not is_waiting
     is_worth = charting.jump_rate < ENOUGH_JUMP_RATE and saving > max(
@@ -149,14 +159,24 @@ def _wants_blocks(context: Context, warmup: Warmup) -> bool:
     is_poor = is_slow and charting.num_rounds >= CONFIRMING_ROUNDS and survey.peaks.is_notable.sum() > 1
     is_short = survey.is_full(context.plan.survey) or (check.is_doubtful and check.num_runs > 1)
     is_due = 1 < len(context.starts) <= DENSE_DIM and warmup.num_rounds >= warmup.retries.blocks
-    return bool(is_due and (is_poor or is_short))
+    return bool(is_due and (is_poor or is_short) and not context.coordinates.is_crossed)
+
+
+def _wants_crossing(context: Context, warmup: Warmup, pool: Pool) -> bool:
+    """Where jumps fail, and much of the atlas lies beyond the fold's walls: the copies are not apart."""
+    (mapping, symmetry), charting = context.coordinates, warmup.atlas
+    is_possible = symmetry is not None and not (context.coordinates.is_crossed or mapping.learnt.layers)
+    is_poor = pool.scores is not None and charting.jump_rate < FEW_JUMPS and charting.cost > _FACTORING_COST
+    return bool(is_possible and is_poor and np.mean(pool.jump_log_weights == -np.inf) > LEAST_SHARED)
 
 
 def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
     """Fit the optional parts to some draws. One that loses is tried again after a doubling delay."""
     retries, charting, before = warmup.retries, warmup.atlas, context.meter.num_evaluations
     factored, tried = charting.parameters.factored, None
-    if _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
+    if _wants_crossing(context, warmup, pool):
+        tried = with_crossing(context, warmup, pool)
+    elif _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
         retries = (tried := reparameterise(context, warmup, pool)).retries
     elif _wants_blocks(context, warmup) if factored is None else factored.latents is None:
         has_lost = factored is not None and charting.tuning.block_evaluations == 0
@@ -302,7 +322,7 @@ def run_stage(stage: Stage, context: Context, warmup: Warmup) -> Warmup:
     if not stage.is_search:
         return after
     # An annealing that the cap stops is only a check that was not made, unless there are signs of modes.
-    is_cut = meter.is_exhausted and (stage.run is not anneal_beside or after.survey.num_modes > 1)
+    is_cut = meter.is_exhausted and (stage.run is not anneal_beside or _has_modes(context, after))
     survey = after.survey
     spent = survey.num_evaluations + meter.num_evaluations - before
     return after._replace(survey=survey._replace(num_evaluations=spent, is_cut=survey.is_cut or is_cut))

@@ -24,7 +24,7 @@ from jaxscout._numerics.backend import Steps, accelerator_form, on_host
 from jaxscout._numerics.noise import fold, seed_words, uniforms
 from jaxscout._plan.charting import BLOCK
 from jaxscout._symmetry.generating import generated
-from jaxscout._symmetry.group import Pivots, Symmetry
+from jaxscout._symmetry.group import Pivots, Symmetry, orbit_means
 from jaxscout._tempering import ladder as ladder_sweep
 from jaxscout._tempering.ladder import Rungs, blank_sums
 from jaxscout._tempering.path import Logistic, Particles
@@ -60,6 +60,9 @@ def parameters_of(sampler, dim):
         group = generated(generated(None, np.array([2, 1, *rest]), ()), np.array([-1, 2, *rest]), ())
         pivots = Pivots(atlas.means[:2].T, np.linspace(0.5, 2, 2 * dim).reshape(dim, 2))
         coordinates = coordinates._replace(symmetry=group._replace(pivots=Pivots(*map(np.float32, pivots))))
+    if "crossed" in sampler:
+        scales = orbit_means(coordinates.symmetry, np.float32([0.1, 0.3]))
+        coordinates = coordinates._replace(symmetry=coordinates.symmetry._replace(scales=scales))
     parameters = parameters._replace(coordinates=coordinates)
     if "factored" not in sampler and "latents" not in sampler:
         return parameters
@@ -122,7 +125,15 @@ def smallest_p_value(draws):
 
 @pytest.mark.parametrize("form", ["host", *slow(*FORMS[1:])])
 @pytest.mark.parametrize(
-    "sampler", ["mapped symmetric", "symmetric factored", "symmetric ladder", "latents", "low_rank"]
+    "sampler",
+    [
+        "mapped symmetric",
+        "symmetric factored",
+        "symmetric ladder",
+        "symmetric crossed",
+        "latents",
+        "low_rank",
+    ],
 )
 def test_each_move_and_wrapper_is_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
