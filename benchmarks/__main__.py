@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 # The longest first, so that the cores finish together.
 JOBS = (
-    "posteriordb", "field", "frontier", "race", "black_box", "accuracy", "many", "throughput",
+    "posteriordb", "field", "frontier", "race", "black_box", "accuracy", "many", "throughput", "integers",
     "scaling sizes dimension",
 )  # fmt: skip
 # More would contend for memory, and spoil the timings.

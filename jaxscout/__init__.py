@@ -13,14 +13,18 @@ from jaxscout.adaptation._atlas import atlas_adaptation
 from jaxscout.adaptation._bank import bank_adaptation
 from jaxscout.adaptation._ladder import ladder_adaptation
 from jaxscout.base import AdaptationAlgorithm, SamplingAlgorithm, SamplingWarning
+from jaxscout.interop._likelihood import sample_likelihood
+from jaxscout.interop._many import sample_many
 from jaxscout.interop._numpyro import numpyro_kernel, sample_numpyro
 from jaxscout.interop._pymc import sample_pymc
 from jaxscout.interop._stan import sample_stan
 from jaxscout.kernels._adaptive_rwm import adaptive_rwm
 from jaxscout.kernels._atlas import atlas
 from jaxscout.kernels._bank import Bank
+from jaxscout.kernels._discrete_metropolis import discrete_metropolis
 from jaxscout.kernels._dm import dm
 from jaxscout.kernels._dm_finite import dm_finite
+from jaxscout.kernels._gibbs import gibbs
 from jaxscout.kernels._ladder import ladder
 from jaxscout.kernels._mala import mala
 from jaxscout.kernels._parallel_tempering import parallel_tempering
@@ -29,7 +33,6 @@ from jaxscout.kernels._rwm import rwm
 from jaxscout.kernels._scout import scout, scout_finite
 from jaxscout.kernels._with_scout import with_scout
 from jaxscout.sampling._sample import sample
-from jaxscout.sampling.many._sample_many import sample_many
 
 __version__ = "0.4.0"
 
@@ -54,8 +57,10 @@ __all__ = [
     "benchmark",
     "black_box",
     "diagnostics",
+    "discrete_metropolis",
     "dm",
     "dm_finite",
+    "gibbs",
     "kernels",
     "ladder",
     "ladder_adaptation",
@@ -66,6 +71,7 @@ __all__ = [
     "run_chains",
     "rwm",
     "sample",
+    "sample_likelihood",
     "sample_many",
     "sample_numpyro",
     "sample_pymc",

@@ -178,7 +178,11 @@ class BlackBox:
         def rows_at(positions: PyTree, data: dict[int, Any]) -> np.ndarray:
             leading = jax.tree.leaves(positions)[0].shape[: jax.tree.leaves(positions)[0].ndim - ndim]
             flat = jax.tree.map(
-                lambda leaf, one: np.asarray(leaf, float).reshape(-1, *one.shape), positions, shapes
+                lambda leaf, one: np.asarray(leaf, int if one.dtype.kind == "i" else float).reshape(
+                    -1, *one.shape
+                ),
+                positions,
+                shapes,
             )
             known = [np.asarray(data[i])[()] if i in data else leaf for i, leaf in enumerate(leaves)]
             rows = self._rows(flat, in_order_of(args, jax.tree.unflatten(structure, known)), width)

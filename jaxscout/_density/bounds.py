@@ -6,20 +6,21 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxscout._density.layout import Layout, as_arrays, element_names
-from jaxscout._numerics.arrays import wrap
+from jaxscout._density.layout import Layout, as_arrays, element_names, named_leaves
+from jaxscout._numerics.arrays import finite_or_zero, wrap
 from jaxscout._numerics.backend import on_host, xp
 from jaxscout.base import Array, Numeric, PyTree
 
 NOT_PAIRS = "If you have a (min, max) for each parameter, as SciPy takes, give `tuple(np.transpose(pairs))`."
 
-_FLAGS = "`periodic` must be one boolean, or have the structure and shapes of the position"
+_FLAGS = "must be one boolean, or have the structure and shapes of the position"
 
 
 class Box(NamedTuple):
     """Flat limits, infinite on an open side, and the nearest numbers strictly inside them.
 
     `periods`, if any, are 0 for a coordinate that does not wrap. One that does is its own unbounded form.
+    A coordinate that `is_integer` is the floor of a real one, so its `upper` is 1 beyond its greatest value.
     """
 
     lower: Any
@@ -27,6 +28,7 @@ class Box(NamedTuple):
     floor: Any
     ceiling: Any
     periods: Any = None
+    is_integer: Any = None
 
 
 def for_each_leaf(name: str, side: PyTree, position: PyTree, open_value: float, message: str) -> PyTree:
@@ -65,12 +67,12 @@ def require_pair(bounds: Any) -> None:
 
 def require_flags(periodic: PyTree) -> None:
     if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
-        raise TypeError(f"{_FLAGS}; got {periodic!r}. The periods themselves come from `bounds`.")
+        raise TypeError(f"`periodic` {_FLAGS}; got {periodic!r}. The periods themselves come from `bounds`.")
 
 
 def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
     require_flags(periodic)
-    wraps = _flat_like("periodic", periodic, position, 0, _FLAGS) > 0
+    wraps = _flat_like("periodic", periodic, position, 0, f"`periodic` {_FLAGS}") > 0
     if (is_open := wraps & ~np.isfinite(upper - lower)).any():
         raise ValueError(
             f"{element_names(position)[np.argmax(is_open)]} is `periodic`, so it needs two finite `bounds`,"
@@ -79,7 +81,21 @@ def _periods(periodic: PyTree, position: PyTree, lower: np.ndarray, upper: np.nd
     return np.where(wraps, upper - lower, 0) if wraps.any() else None
 
 
-def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
+def _integers(integer: PyTree, position: PyTree) -> np.ndarray | None:
+    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(integer)):
+        raise TypeError(f"`integer` {_FLAGS}; got {integer!r}. The ranges themselves come from `bounds`.")
+    flags = for_each_leaf("integer", integer, position, 0, f"`integer` {_FLAGS}")
+    for name, leaf in named_leaves(flags).items():
+        if leaf.any() and not leaf.all():
+            raise ValueError(
+                f"`integer` marks only a part of {name}, and an array has one type. Give the integers a leaf"
+                " of their own, as in the position {'count': 3, 'rate': 1.0}."
+            )
+    is_integer = _flat_like("integer", flags, position, 0, _FLAGS) > 0
+    return is_integer if is_integer.any() else None
+
+
+def make_box(bounds: Any, position: PyTree, periodic: PyTree = None, integer: PyTree = None) -> Box:
     require_pair(bounds)
     message = (
         "side of `bounds` must be one number, or have the structure and shapes of the position, with None or"
@@ -87,6 +103,8 @@ def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
     )
     lower = _flat_like("bounds", bounds[0], position, -np.inf, f"The lower {message}")
     upper = _flat_like("bounds", bounds[1], position, np.inf, f"The upper {message}")
+    if (is_integer := None if integer is None else _integers(integer, position)) is not None:
+        lower, upper = np.where(is_integer, [np.ceil(lower), np.floor(upper) + 1], [lower, upper])
     if not (lower < upper).all():
         index = int(np.argmin(lower < upper))
         raise ValueError(
@@ -100,7 +118,20 @@ def make_box(bounds: Any, position: PyTree, periodic: PyTree = None) -> Box:
         for side, sign in ((lower, 1), (upper, -1))
     )
     periods = None if periodic is None else _periods(periodic, position, lower, upper)
-    return Box(lower, upper, floor, ceiling, periods)
+    if is_integer is not None and periods is not None and (both := is_integer & (periods > 0)).any():
+        raise ValueError(
+            f"{element_names(position)[both.argmax()]} is both `integer` and `periodic`. Leave out"
+            " `periodic`: an integer's moves wrap around between its bounds already."
+        )
+    return Box(lower, upper, floor, ceiling, periods, is_integer)
+
+
+def with_integer_leaves(box: Box, position: PyTree) -> PyTree:
+    """The position, with an integer type for each leaf that the `box` marks."""
+    if box.is_integer is None:
+        return position
+    flags, kind = Layout.of(position).unflatten(box.is_integer), jax.dtypes.canonicalize_dtype(int)
+    return jax.tree.map(lambda leaf, flag: leaf.astype(kind) if flag.any() else leaf, position, flags)
 
 
 def refuse_two_readings(bounds: Any, position: PyTree, starts: np.ndarray | None = None) -> None:
@@ -158,7 +189,15 @@ def constrain(box: Box, free: Numeric) -> tuple[Array, Array]:
     if box.periods is not None:
         point = xp.where(box.periods > 0, free - width * xp.floor((free - lower) / width), point)
         log_slope = xp.where(box.periods > 0, 0, log_slope)
-    return xp.clip(point, box.floor, box.ceiling), log_slope.sum(axis=-1)
+    point = xp.clip(point, box.floor, box.ceiling)
+    if box.is_integer is not None:
+        # Beyond this, floating point has no unit cells, and the density is taken for zero.
+        is_beyond = box.is_integer & ~(xp.abs(point) < 1 / np.finfo(point.dtype).eps)
+        log_slope = xp.where(is_beyond, -xp.inf, log_slope)
+        point = xp.where(
+            is_beyond, lower, xp.where(box.is_integer, xp.minimum(xp.floor(point), box.upper - 1), point)
+        )
+    return point, log_slope.sum(axis=-1)
 
 
 def pulled_back(box: Box, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -173,13 +212,26 @@ def pulled_back(box: Box, free: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.where(is_mapped, np.where(has_lower & has_upper, between, beside), scores)
 
 
+def freed(box: Box, points: Numeric, offsets: Numeric = 0.5) -> tuple[Array, Array]:
+    """The inverse of `constrain`, with the same log Jacobian.
+
+    An integer goes to its `offsets` within its cell, or as near to that as rounding allows.
+    """
+    has_lower, has_upper = xp.isfinite(box.lower), xp.isfinite(box.upper)
+    if box.is_integer is not None:
+        margin = xp.minimum(64 * np.finfo(points.dtype).eps * (1 + xp.abs(points)), 0.5)
+        points = points + box.is_integer * xp.minimum(xp.maximum(offsets, margin), 1 - margin)
+    above = xp.log(xp.where(has_lower, points - box.lower, 1))
+    below = xp.log(xp.where(has_upper, box.upper - points, 1))
+    free = xp.where(has_lower, above - below, xp.where(has_upper, below, points))
+    log_slope = above + below - xp.log(xp.where(has_lower & has_upper, box.upper - box.lower, 1))
+    if box.periods is not None:
+        free = xp.where(box.periods > 0, wrap(points, box.periods), free)
+        log_slope = xp.where(box.periods > 0, 0, log_slope)
+    return free, log_slope.sum(axis=-1)
+
+
 def unconstrain(box: Box, points: Numeric) -> Numeric:
-    """The inverse of `constrain`, for NumPy or JAX. A coordinate on its bound is moved well inside."""
-    has_lower, has_upper = np.isfinite(box.lower), np.isfinite(box.upper)
+    """For NumPy or JAX. A coordinate on its bound is moved well inside, and an integer to mid-cell."""
     with on_host(isinstance(points, np.ndarray)):
-        above = xp.log(xp.where(has_lower, points - box.lower, 1))
-        below = xp.log(xp.where(has_upper, box.upper - points, 1))
-        free = xp.where(has_lower, above - below, xp.where(has_upper, below, points))
-        if box.periods is not None:
-            free = xp.where(box.periods > 0, wrap(points, box.periods), free)
-        return xp.where(xp.isfinite(free), free, 0).astype(points.dtype)
+        return finite_or_zero(freed(box, points)[0]).astype(points.dtype)

@@ -1,5 +1,7 @@
 """Many data sets for one model, and the one traced density that serves them all."""
 
+import collections
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +33,46 @@ def _as_array(name: str, leaf: Any) -> np.ndarray:
     return array
 
 
+@dataclasses.dataclass(frozen=True)
+class _Ragged:
+    """An array for each set. It is one leaf of a pytree."""
+
+    arrays: list[np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.arrays)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return self.arrays[index]
+
+
+def _is_list_of_arrays(member: Any) -> bool:
+    return type(member) is list and len(member) > 0 and all(np.ndim(each) > 0 for each in member)
+
+
+def _with_ragged(members: tuple) -> tuple:
+    """A list of arrays may have one for each set, or be a pytree whose arrays each run over the sets."""
+    lists = [member for member in members if _is_list_of_arrays(member)]
+    others = jax.tree.leaves([member for member in members if not _is_list_of_arrays(member)])
+    counts = {len(leaf) for leaf in others if np.ndim(leaf)}
+    by_sets = len(counts | {len(member) for member in lists}) == 1
+    by_leaves = len(counts | {len(each) for member in lists for each in member}) == 1
+    if lists and by_sets and by_leaves:
+        raise ValueError(
+            f"`batched_args` has a list of {len(lists[0])} arrays of one length, which can be read in two"
+            " ways. If each is a data set, join them with `np.stack`. If each runs over the sets, give them"
+            " as a tuple."
+        )
+    if by_leaves or not lists:
+        return members
+    return tuple(
+        _Ragged([_as_array(f"batched_args[{number}][{index}]", each) for index, each in enumerate(member)])
+        if _is_list_of_arrays(member)
+        else member
+        for number, member in enumerate(members)
+    )
+
+
 class DataSets:
     """Copies of the `leaves` of `batched_args`. Item i is the tuple of arguments for set i."""
 
@@ -40,17 +82,19 @@ class DataSets:
                 "`batched_args` must be a tuple of arrays, or of pytrees of them, as in batched_args=(data,);"
                 f" got {type(batched_args).__name__}{' with no array' * isinstance(batched_args, tuple)}."
             )
-        self._template = tuple(map(as_vectors, batched_args))
+        self._template = _with_ragged(tuple(map(as_vectors, batched_args)))
         pairs, self._structure = jax.tree.flatten_with_path(self._template)
         named = {f"batched_args{jax.tree_util.keystr(path)}": leaf for path, leaf in pairs}
-        self.leaves = [_as_array(*pair) for pair in named.items()]
+        self.leaves = [
+            leaf if isinstance(leaf, _Ragged) else _as_array(name, leaf) for name, leaf in named.items()
+        ]
         if len(lengths := {len(leaf) for leaf in self.leaves}) > 1 or 0 in lengths:
             found = ", ".join(
                 f"{len(leaf)} in `{name}`" for name, leaf in zip(named, self.leaves, strict=True)
             )
             raise ValueError(
                 "Every array in `batched_args` needs the same leading axis, of one or more data sets; got"
-                f" {found}. Stack the sets; if their sizes differ, pad them and add a mask."
+                f" {found}. Stack the sets; if their sizes differ, give a list with an array for each."
             )
 
     def __len__(self) -> int:
@@ -62,7 +106,22 @@ class DataSets:
         )
 
     def digests(self) -> list[str]:
-        return [digest(as_traced(leaf)) for leaf in self.leaves]
+        parts = (leaf.arrays if isinstance(leaf, _Ragged) else [leaf] for leaf in self.leaves)
+        return [digest(as_traced(array)) for arrays in parts for array in arrays]
+
+    def groups(self) -> list[list[int]]:
+        """The numbers of the sets that have each shape and type."""
+        groups, ragged = (
+            collections.defaultdict(list),
+            [leaf for leaf in self.leaves if isinstance(leaf, _Ragged)],
+        )
+        for index in range(len(self)):
+            groups[tuple((leaf[index].shape, leaf[index].dtype) for leaf in ragged)].append(index)
+        return list(groups.values())
+
+    def stacked(self, indices: list[int]) -> list[np.ndarray]:
+        """The leaves of some sets of one group."""
+        return [np.stack([leaf[index] for index in indices]) for leaf in self.leaves]
 
     def is_plain(self, index: int) -> bool:
         """Whether JAX's precision keeps all that the set says."""

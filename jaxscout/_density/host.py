@@ -103,7 +103,7 @@ class HostDensity:
         return rows
 
     def drop_scores(self) -> None:
-        self.has_scores = False
+        self.has_scores = self._always_scores = False
         self.evaluator.drop_scores()
 
     def values(self, points: Numeric) -> Numeric:

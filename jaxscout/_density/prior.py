@@ -4,6 +4,7 @@ A prior is used through its draws alone. So one that is wrong, or not normalised
 """
 
 import contextlib
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxscout.base import Array, Numeric, PyTree
 
 # A coordinate with one bound is sampled as a logarithm, which has no units: allow a few decades each way.
 _LOG_SCALE = 1.5
+_FEW_VALUES = 8
 
 
 class Prior(NamedTuple):
@@ -56,8 +58,17 @@ def tame_box(prior: Prior | None, starts: np.ndarray) -> np.ndarray:
     return np.where(prior.is_known, prior.centre + np.outer([-TAME_SCALES, TAME_SCALES], prior.scale), box)
 
 
+@dataclasses.dataclass(frozen=True)
+class Drawn:
+    """A prior that an adapter has drawn from already: a position with a leading axis of `NUM_PRIOR_DRAWS`."""
+
+    draws: PyTree
+
+
 def _is_distribution(node: Any) -> bool:
-    return any(callable(getattr(node, method, None)) for method in ("sample", "rvs"))
+    return isinstance(node, Drawn) or any(
+        callable(getattr(node, method, None)) for method in ("sample", "rvs")
+    )
 
 
 def check_prior(prior: Any) -> None:
@@ -80,7 +91,9 @@ def _draw_with_keys(prior: Any, keys: Any) -> PyTree:
     )
 
 
-def _draw_one_part(prior: Any, seed: int) -> PyTree:
+def draw_one_part(prior: Any, seed: int) -> PyTree:
+    if isinstance(prior, Drawn):
+        return prior.draws
     rng = np.random.default_rng(seed)
     if callable(getattr(prior, "rvs", None)):
         # Its `size` would have to repeat the shape of its parameters.
@@ -93,7 +106,7 @@ def _draw_one_part(prior: Any, seed: int) -> PyTree:
 def _draw_positions(prior: Any) -> PyTree:
     parts, structure = jax.tree.flatten(prior, is_leaf=_is_distribution)
     try:
-        return jax.tree.unflatten(structure, [_draw_one_part(part, seed) for seed, part in enumerate(parts)])
+        return jax.tree.unflatten(structure, [draw_one_part(part, seed) for seed, part in enumerate(parts)])
     except Exception as error:
         raise TypeError(
             f"Drawing from `prior` failed, with {type(error).__name__}: {error}. It needs a method"
@@ -122,7 +135,7 @@ def traced_draws(rng_key: Array, prior: Any, position: Array) -> Array:
 
     def draws_of(number: int, part: Any) -> Array:
         if type(part).__module__.startswith("scipy."):
-            return _draw_one_part(part, number).reshape(NUM_PRIOR_DRAWS, -1).T
+            return draw_one_part(part, number).reshape(NUM_PRIOR_DRAWS, -1).T
         keys = jax.random.split(jax.random.fold_in(rng_key, number), NUM_PRIOR_DRAWS)
         return jax.vmap(lambda key: flatten(part.sample(key))[0], out_axes=1)(keys)
 
@@ -138,12 +151,25 @@ def prior_within(box: Box | None, draws: np.ndarray, dtype: Any) -> Prior:
     """From flat draws (m, d), less those outside the box."""
     draws = draws.astype(dtype)
     if box is not None:
+        offsets = (
+            0 if box.is_integer is None else np.random.default_rng(0).random(draws.shape) * box.is_integer
+        )
+        draws = (draws + offsets).astype(dtype)
         is_line = True if box.periods is None else box.periods == 0
         draws = draws[~(((draws <= box.lower) | (draws >= box.upper)) & is_line).any(axis=1)]
         if len(draws) < 2:
             raise ValueError(
                 "`prior` has almost no mass within `bounds`: give one that does, or leave it unset."
             )
-        draws = np.where(np.isnan(draws), np.nan, unconstrain(box, draws))
+        draws = np.where(np.isnan(draws), np.nan, unconstrain(box._replace(is_integer=None), draws))
     with on_host():
-        return prior_of_draws(np.ascontiguousarray(draws.T))
+        prior = prior_of_draws(np.ascontiguousarray(draws.T))
+    if box is None or box.is_integer is None:
+        return prior
+    # Over a few values, a uniform reference is near enough, and only that one is level within their cells.
+    is_few = box.is_integer & (box.upper - box.lower <= _FEW_VALUES)
+    return prior._replace(
+        centre=prior.centre * ~is_few,
+        scale=np.where(is_few, 1, prior.scale),
+        is_known=prior.is_known | is_few,
+    )

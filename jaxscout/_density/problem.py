@@ -28,7 +28,8 @@ class Problem(NamedTuple):
     from NumPyro or PyMC, which give its bounds. A black box in compiled code leaves its `errors` here.
     `simplexes` are the layers that take a model's simplexes to isometric log ratios. The density
     `has_callbacks` if the user's own JAX code calls back to Python. `variables` are the names of the
-    position's leaves, in the order in which the user wrote them.
+    position's leaves, in the order in which the user wrote them. One with integers `has_partial_scores` if it
+    has a gradient in the rest.
     """
 
     host: HostDensity
@@ -46,6 +47,11 @@ class Problem(NamedTuple):
     simplexes: tuple[Any, ...] = ()
     has_callbacks: bool = False
     variables: tuple[str, ...] = ()
+    has_partial_scores: bool = False
+
+    @property
+    def num_integers(self) -> int:
+        return 0 if self.box is None else int(np.count_nonzero(self.box.is_integer))
 
     @property
     def density(self) -> BatchDensity:

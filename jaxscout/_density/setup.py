@@ -80,6 +80,7 @@ def make_problem(
     args: Any = (),
     bounds: Any = None,
     periodic: PyTree = None,
+    integer: PyTree = None,
     prior: Any = None,
     mesh: Mesh | None = None,
     start_per_chain: bool = False,
@@ -105,7 +106,7 @@ def make_problem(
             initial_position = jax.tree.map(
                 lambda x: x.astype(float), as_arrays("initial_position", initial_position)
             )
-        starts, position, box = starts_and_box(initial_position, start_per_chain, bounds, periodic)
+        starts, position, box = starts_and_box(initial_position, start_per_chain, bounds, periodic, integer)
     arguments, layout, mesh = Arguments(args), Layout.of(position), chain_mesh(mesh)
     free = starts if box is None else unconstrain(box, starts)
     free = free.astype(dtype or free.dtype)
@@ -114,7 +115,9 @@ def make_problem(
     evaluator: Executable | DirectCalls
     if direct:
         constants, evaluator = Constants([], {}), DirectCalls(direct, tuple(args), layout, box, batch_size)
-        layout = Layout.of(jax.tree.map(lambda leaf: leaf.astype(free.dtype), position))
+        layout = Layout.of(
+            jax.tree.map(lambda leaf: leaf.astype(free.dtype) if leaf.dtype.kind == "f" else leaf, position)
+        )
     else:
         if isinstance(logdensity_fn, BlackBox):
             # JAX has no need to see its data.
@@ -159,5 +162,11 @@ def make_problem(
         caveats = Caveats(nan_gradient=nan_gradient(problem, check_starts(problem, starts)))
     # In many dimensions, nothing works without the rest of the gradient.
     if caveats.nan_gradient and layout.dim <= DENSE_DIM:
+        problem.host.drop_scores()
+    if is_for_atlas and problem.num_integers:
+        # Optimisers and fits need a slope along every coordinate. Only the trajectories can do with less.
+        problem = problem._replace(
+            has_partial_scores=problem.host.has_scores and problem.num_integers < layout.dim
+        )
         problem.host.drop_scores()
     return problem._replace(caveats=caveats)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.boundary import WrongReturn
-from jaxscout._density.bounds import NOT_PAIRS, Box, make_box, refuse_two_readings
+from jaxscout._density.bounds import NOT_PAIRS, Box, make_box, refuse_two_readings, with_integer_leaves
 from jaxscout._density.layout import Layout, as_arrays, element_names
 from jaxscout._density.meter import describe
 from jaxscout._density.problem import Problem
@@ -36,27 +36,36 @@ def _flat_starts(initial_position: PyTree, is_per_chain: bool) -> tuple[np.ndarr
 
 
 def starts_and_box(
-    initial_position: PyTree, is_per_chain: bool, bounds: Any, periodic: PyTree
+    initial_position: PyTree, is_per_chain: bool, bounds: Any, periodic: PyTree, integer: PyTree = None
 ) -> tuple[np.ndarray, PyTree, Box | None]:
     starts, position = _flat_starts(initial_position, is_per_chain)
     if not np.isfinite(starts).all():
         raise ValueError("The start `initial_position` holds NaN or an infinity: give finite numbers.")
     box = None
-    if bounds is not None or periodic is not None:
-        box = make_box((None, None) if bounds is None else bounds, position, periodic)
+    if not bounds is periodic is integer is None:
+        box = make_box((None, None) if bounds is None else bounds, position, periodic, integer)
         if bounds is not None:
             refuse_two_readings(bounds, position, starts)
         if box.periods is not None:
             with np.errstate(invalid="ignore"):
                 turned = box.lower + (starts - box.lower) % box.periods
             starts = np.where(box.periods > 0, turned.clip(box.floor, box.ceiling), starts)
-    if box is not None and (is_outside := ((starts < box.lower) | (starts > box.upper)).any(axis=0)).any():
+    if box is None:
+        return starts, position, None
+    is_integer = False if box.is_integer is None else box.is_integer
+    if (is_broken := (is_integer & (starts % 1 != 0)).any(axis=0)).any():
+        raise ValueError(
+            f"{element_names(position)[is_broken.argmax()]} is `integer`, so its start in `initial_position`"
+            " must be a whole number."
+        )
+    upper = box.upper - is_integer
+    if (is_outside := ((starts < box.lower) | (starts > upper)).any(axis=0)).any():
         index = int(np.argmax(is_outside))
         raise ValueError(
             f"The start `initial_position` is outside `bounds`: {element_names(position)[index]} must lie "
-            f"between {box.lower[index]} and {box.upper[index]}.{f' {NOT_PAIRS}' * (len(box.lower) == 2)}"
+            f"between {box.lower[index]} and {upper[index]}.{f' {NOT_PAIRS}' * (len(box.lower) == 2)}"
         )
-    return starts, position, box
+    return starts, with_integer_leaves(box, position), box
 
 
 def check_starts(problem: Problem, user_starts: np.ndarray) -> np.ndarray:

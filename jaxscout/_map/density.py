@@ -85,8 +85,9 @@ def mapped_prior(
 def linearised(charts: Charts, move: Callable[[np.ndarray], np.ndarray]) -> Charts:
     """Each chart through the map's tangent at its mean. A low-rank one keeps only its diagonal."""
     rank, dim, dtype = rank_of(charts.choleskys), charts.means.shape[1], charts.means.dtype
-    directions = np.eye(dim, dtype=dtype)
-    if rank is not None:
+    if rank is None:
+        directions = np.eye(dim, dtype=dtype)
+    else:
         directions = np.random.default_rng(0).choice(np.array([-1, 1], dtype), (dim, _NUM_DIRECTIONS))
     for slot in range(int(charts.num_used)):
         mean, steps = charts.means[slot][:, None], _STEP * (charts.choleskys[slot] @ directions)

@@ -14,10 +14,13 @@ from jaxscout._mixture.em import maximised, weighted_moments
 from jaxscout._numerics import linalg
 from jaxscout._numerics.arrays import logsumexp, wrap
 from jaxscout._numerics.factors import log_determinant
+from jaxscout._plan.sizes import CHARTABLE_DIM
 
 _DIRECTIONS_TRIED, _ITERATIONS = 3, 6
 # The best of several tries fits the noise more than one would.
 _SELECTION = 1.5
+# In the sum of two sides' standard deviations. The halves of a normal are 1.3 apart, and of a uniform 1.7.
+_CLEAR_GAP = 2.5
 
 
 class _Gaussian(NamedTuple):
@@ -61,6 +64,27 @@ def _first_guesses(points: np.ndarray, weights: np.ndarray, whole: _Gaussian) ->
     return [*(views[np.argsort(bluntness)[:_DIRECTIONS_TRIED]] > 0), squares > np.median(squares)]
 
 
+def _sides_of_gap(points: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+    """Which draws lie beyond a clear gap along their first principal axis, if there is one.
+
+    In many dimensions, that shows two modes long before the draws could justify a second covariance.
+    """
+    centred = points - points @ shares[:, None]
+    centred /= np.sqrt(centred**2 @ shares[:, None])
+    along = linalg.eigh((centred * shares) @ centred.T)[1][:, -1] @ centred
+    order = np.argsort(along)
+    below, moment = shares[order].cumsum()[:-1], (shares * along)[order].cumsum()[:-1]
+    between = np.nan_to_num(moment**2 / (below * (1 - below)), posinf=0)
+    is_beyond = along > along[order[between.argmax()]]
+    parts = [_fit(along[None], shares * side) for side in (is_beyond, ~is_beyond)]
+    gap = abs(parts[0].mean - parts[1].mean) / (parts[0].cholesky + parts[1].cholesky)
+    return (
+        is_beyond
+        if gap.item() > _CLEAR_GAP and len(points) + 1 < min(is_beyond.sum(), (~is_beyond).sum())
+        else None
+    )
+
+
 def _split(points: np.ndarray, weights: np.ndarray, whole: _Gaussian, worth: float) -> np.ndarray | None:
     """Which draws go to one side, if two Gaussians predict better than one."""
     dim, count, shares = len(points), _effective(weights, worth), weights / weights.sum()
@@ -76,7 +100,7 @@ def _split(points: np.ndarray, weights: np.ndarray, whole: _Gaussian, worth: flo
         gain = count * (likelihood - baseline) - _SELECTION * (excess - _optimism(count, dim))
         if gain > best:
             best, sides = gain, is_first
-    return sides
+    return _sides_of_gap(points, shares) if sides is None and dim > CHARTABLE_DIM / 2 else sides
 
 
 def _unwrapped(points: np.ndarray, weights: np.ndarray, periods: np.ndarray | None) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxscout._density.bounds import Box
 from jaxscout._density.host import Density
 from jaxscout._mixture.charts import Charts
 from jaxscout._mixture.distribution import place
@@ -36,12 +37,28 @@ class Chains(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[..., index], self)
 
 
+class Integers(NamedTuple):
+    """How to move a position whose coordinates `indices` (m,) are integers, within their own `box`.
+
+    Each of the `strides` (d, s) is in their own units. It is picked by its `weights`, and multiplied by up to
+    its `reaches`. With a gradient in the other coordinates, `metric` (d, d) is a factor of their covariance.
+    """
+
+    indices: Numeric
+    box: Box
+    strides: Numeric
+    reaches: Numeric
+    weights: Numeric
+    metric: Numeric = None
+
+
 class Parameters(NamedTuple):
     """What the moves propose from. The `charts` and any `factored` proposal are in the `coordinates`."""
 
     charts: Charts
     coordinates: Coordinates = Coordinates()
     factored: FactoredAtlas | None = None
+    integers: Integers | None = None
 
     def chains_at(self, density: Density, points: Numeric, frames: Numeric | None = None) -> Chains:
         """Evaluate the density at points of the sampler's coordinates. By default they are in one frame."""
@@ -63,6 +80,7 @@ class Tuning(NamedTuple):
     num_local_moves: Numeric
     local_every: Numeric
     block_evaluations: Numeric = None
+    num_strides: Numeric = None
 
     @property
     def as_keywords(self) -> dict[str, Numeric]:

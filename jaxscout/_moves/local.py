@@ -15,7 +15,7 @@ from jaxscout._density.host import Density
 from jaxscout._mixture.charts import Charts, log_decay
 from jaxscout._mixture.distribution import log_mixture, pick_chart, whiten, whiten_in_chosen
 from jaxscout._moves.chains import Chains, Move, Noise, Parameters, Proposal, Tuning
-from jaxscout._numerics.arrays import finite_or_zero, sum_rows, wrap
+from jaxscout._numerics.arrays import finite_or_zero, sum_rows
 from jaxscout._numerics.backend import is_host, xp
 from jaxscout._numerics.factors import chosen_product
 from jaxscout._numerics.metropolis import decide
@@ -41,24 +41,25 @@ def _pick_power(charts: Charts) -> float:
     return min(1.0, 3 / charts.means.shape[1] ** (0.5 if charts.is_low_rank else 1))
 
 
-class _Metric(NamedTuple):
-    """Products with its factor ``L``, with ``L^T`` and with its inverse; and any `periods` (d, 1)."""
+class Metric(NamedTuple):
+    """Products with its factor ``L``, with ``L^T``, and with its inverse if the chains keep scores."""
 
     to_offsets: Callable[[Array], Array]
     to_force: Callable[[Array], Array]
-    to_scores: Callable[[Array], Array]
-    periods: Array | None
+    to_scores: Any
 
 
-def _periods(charts: Charts) -> Array | None:
-    return None if charts.periods is None else charts.periods[:, None]
-
-
-def _trajectory(
-    noise: Noise, density: Density, metric: _Metric, tuning: Tuning, chains: Chains, start: Array | None
+def trajectory(
+    noise: Noise,
+    density: Density,
+    charts: Charts,
+    metric: Metric,
+    tuning: Tuning,
+    chains: Chains,
+    start: Array | None,
 ) -> Proposal:
     """From the chains' points, which are at `start` in a Gaussian's coordinates; with none, by leapfrog."""
-    (to_offsets, to_force, to_scores, periods), is_split = metric, start is not None
+    (to_offsets, to_force, to_scores), is_split = metric, start is not None
     start = xp.zeros_like(chains.points) if start is None else start
 
     def evaluate(whitened: Array) -> tuple[Array, Array]:
@@ -76,16 +77,16 @@ def _trajectory(
 
     points = chains.points + to_offsets(end.offsets - start)
     scores = None if force is None else to_scores(end.force)
-    if is_split and periods is not None:
+    if is_split and charts.periods is not None:
         # Beyond half a turn from its centre, the reverse trajectory would be drawn to another centre.
         offsets = to_offsets(end.offsets)
-        is_reversible &= xp.all(wrap(offsets, periods) == offsets, axis=0)
+        is_reversible &= xp.all(charts.wrap_columns(offsets) == offsets, axis=0)
     kinetic_gain = sum_rows(end.momentum**2 - noise.normals**2) / 2
     error, is_sane = kinetic_gain - (end.logdensity - chains.logdensity), kinetic_gain < _DIVERGENT_ENERGY
     # A wall or a cliff is no fault of the step, and leaves the momentum as it was.
     is_stable = is_sane & ~(xp.minimum(kinetic_gain, error) > _UNSTABLE_ENERGY)
     rate = decide(0, -error, end.logdensity).acceptance_rate * (level == 0)
-    return Proposal.of(wrap(points, periods), end.logdensity, scores)._replace(
+    return Proposal.of(charts.wrap_columns(points), end.logdensity, scores)._replace(
         correction=xp.where(is_reversible, -kinetic_gain, -xp.inf),
         is_sane=is_sane,
         rate=xp.where(is_stable, rate, -_INSTABILITY_PENALTY),
@@ -104,9 +105,7 @@ def _in_gaussians(
 ) -> Proposal:
     factors = (charts.choleskys, False), (charts.choleskys, True), (charts.whiteners, True)
     forward, back, inverse = (chosen_product(each, picked, charts.num_used, flag) for each, flag in factors)
-    return _trajectory(
-        noise, density, _Metric(forward, back, inverse, _periods(charts)), tuning, chains, start
-    )
+    return trajectory(noise, density, charts, Metric(forward, back, inverse), tuning, chains, start)
 
 
 def _across_copies(
@@ -120,8 +119,9 @@ def _across_copies(
     scaled, unscaled = (
         functools.partial(xp.multiply, symmetry.scales[:, None] ** power) for power in (1, -1)
     )
-    metric = _Metric(scaled, scaled, unscaled, _periods(parameters.charts))
-    return _trajectory(noise, density, metric, tuning, chains, None)
+    return trajectory(
+        noise, density, parameters.charts, Metric(scaled, scaled, unscaled), tuning, chains, None
+    )
 
 
 def _walk(

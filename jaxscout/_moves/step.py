@@ -12,6 +12,7 @@ from jaxscout._mixture.charts import Charts
 from jaxscout._mixture.distribution import CHOICE_ROW, log_mixture
 from jaxscout._moves.block_jump import BLOCK_JUMPS
 from jaxscout._moves.chains import Chains, Move, Noise, Parameters, Proposal, Tuning
+from jaxscout._moves.integers import HOLDING, STRIDES
 from jaxscout._moves.jump import JUMP
 from jaxscout._moves.local import CROSSING, HAMILTONIAN, RELABELLING, WALK
 from jaxscout._numerics.arrays import finite_or_zero, in_any_chain, remainder, select, wrap
@@ -25,6 +26,8 @@ from jaxscout.base import Array, Numeric
 
 def moves_of(parameters: Parameters, has_scores: bool) -> tuple[Move, ...]:
     """In the order of a step. The jump is first, and the local move second."""
+    if (integers := parameters.integers) is not None:
+        return JUMP, WALK if integers.metric is None else HOLDING, STRIDES
     return (
         JUMP,
         WALK if not has_scores else CROSSING if parameters.coordinates.is_crossed else HAMILTONIAN,

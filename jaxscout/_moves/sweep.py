@@ -7,6 +7,7 @@ import jax
 from jaxscout._density.host import Density
 from jaxscout._mixture.distribution import log_mixture
 from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.local import WALK
 from jaxscout._moves.step import Ruler, Tally, advance, moves_of, num_made
 from jaxscout._numerics.arrays import quotient
 from jaxscout._numerics.backend import Steps, cond, fori_loop, put_rows, xp
@@ -49,7 +50,7 @@ def draws_per_block(thin: int) -> int:
 
 
 def _tuned_step_size(
-    given: Tuning, has_scores: bool, step_size: Array, latest: Tally, jump_rate: Array, num_moves: Array
+    given: Tuning, is_trajectory: bool, step_size: Array, latest: Tally, jump_rate: Array, num_moves: Array
 ) -> Array:
     """The log step size follows the acceptance's excess over its target (Robbins and Monro, 1951).
 
@@ -62,11 +63,11 @@ def _tuned_step_size(
         / (1 + num_moves / _BOLD_MOVES)
     )
     step_size = step_size * xp.exp(
-        gain * (rates.mean() - (TARGET_ENERGY_RATE if has_scores else TARGET_WALK_RATE))
+        gain * (rates.mean() - (TARGET_ENERGY_RATE if is_trajectory else TARGET_WALK_RATE))
     )
     # Where jumps work the charts have the scale right, and what spoils a step is a cliff or a neck.
     least = xp.clip(jump_rate, STEP_SIZE_RANGE[0], TRUSTED_STEP_SIZE)
-    return xp.minimum(xp.maximum(step_size, least), given.step_size if has_scores else STEP_SIZE_RANGE[1])
+    return xp.minimum(xp.maximum(step_size, least), given.step_size if is_trajectory else STEP_SIZE_RANGE[1])
 
 
 def sweep(
@@ -93,7 +94,7 @@ def sweep(
             num_jumps, num_local = (num_made(move, given, first_step, index + 1) for move in moves[:2])
             jump_rate = tally.rates[0, 0].mean() / xp.maximum(num_jumps, 1)
             step_size = _tuned_step_size(
-                given, density.has_scores, tuning.step_size, latest, jump_rate, num_local
+                given, moves[1] is not WALK, tuning.step_size, latest, jump_rate, num_local
             )
             return step_size.astype(tuning.step_size.dtype)
 

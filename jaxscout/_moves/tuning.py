@@ -101,7 +101,9 @@ def _with_trajectory(plan: ChartingPlan, tuning: Tuning, mixing: Mixing) -> Tuni
     As in ChEES (Hoffman, Radul and Sountsov, 2021), the last velocity tells how a jump grows with length. The
     rejections grow with the square of the step, so they tell how long a step could have been.
     """
-    gains, steps = xp.clip(mixing.gains[1], 1e-6, 1), tuning.num_leapfrog_steps
+    # A coordinate that the trajectory holds still has no say.
+    own = xp.where(mixing.gains[1] == 0, 1, mixing.gains[1])
+    gains, steps = xp.clip(own, 1e-6, 1), tuning.num_leapfrog_steps
     # A proposal gives gain / (2 - gain) effective draws.
     weights = ((2 - gains) / gains) ** 2
     elasticity = xp.sum(weights / weights.sum() * mixing.elasticities[1] * 2 / (2 - gains))
@@ -109,7 +111,7 @@ def _with_trajectory(plan: ChartingPlan, tuning: Tuning, mixing: Mixing) -> Tuni
     change = xp.nan_to_num(xp.exp(trust * (elasticity - steps / (steps + 1))), nan=1)
     # A jump grows no faster than its trajectory, and gains nothing once the draws are uncorrelated.
     # The least of many gains errs low, and rejections are no fault of the length.
-    least = mixing.gains[1].min() * (1 + xp.sqrt(4 * math.log(len(gains) + 1) / (mixing.num_made[1] + 1)))
+    least = own.min() * (1 + xp.sqrt(4 * math.log(len(gains) + 1) / (mixing.num_made[1] + 1)))
     longest = xp.minimum(xp.maximum(least / (mixing.acceptance[1] + 1e-9), 1e-6) ** -0.5, _LENGTH_CHANGES[1])
     length = steps * tuning.step_size * xp.maximum(xp.minimum(change, longest), _LENGTH_CHANGES[0])
 
@@ -172,4 +174,8 @@ def retune(
         )
     for move, share in zip(moves, _shares(plan, moves, tuning, mixing, limits), strict=True):
         tuned = move.with_share(tuned, share)
+    if tuned.num_strides is not None:
+        # A stride's gain is hidden by the free move within the cells. Equal work is at worst twice too much.
+        local = moves[1].cost(tuned) * tuned.num_local_moves // tuned.local_every
+        tuned = tuned._replace(num_strides=xp.maximum(local, plan.least_strides))
     return Tuning(tuned.step_size, *jax.tree.map(lambda count: xp.asarray(count, xp.int32), tuned[1:]))

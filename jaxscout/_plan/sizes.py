@@ -96,6 +96,7 @@ class ChartingPlan:
     worth_of_a_draw: float
     max_leapfrog_steps: int
     max_rounds: int
+    least_strides: int
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,6 +105,7 @@ class SMCPlan:
     num_moves: int
     kept_share: float
     max_stages: int
+    only_walks: bool = False
 
     @property
     def evaluations_per_stage(self) -> int:
@@ -193,7 +195,13 @@ def _plan_survey(dim: int, effort: float, is_wide: bool, has_scores: bool) -> Su
 
 
 def _plan_charting(
-    dim: int, effort: float, is_wide: bool, has_scores: bool, budget: Budget, operations: float
+    dim: int,
+    effort: float,
+    is_wide: bool,
+    has_scores: bool,
+    budget: Budget,
+    operations: float,
+    num_integers: int,
 ) -> ChartingPlan:
     is_chartable, usual = dim <= CHARTABLE_DIM, _usual_chains(dim, effort)
     most = max(usual // 8, 16) if is_wide else usual
@@ -215,7 +223,8 @@ def _plan_charting(
         # With fewer, a chart's covariance is mostly noise.
         draws_per_chart=8 * dim + 24,
         # Otherwise each chart slows the local moves too, so growth goes on only while jumps gain from it.
-        grows_freely=is_chartable,
+        # Among integers, further charts would only trace the edges of their cells.
+        grows_freely=is_chartable and not num_integers,
         # Only a long run meets a thin tail often, and only in a roomy space can a chart cover one.
         patches_tails=dim <= ROOMY_DIM and is_free and budget.expected_ess > 16 * DEFAULT_TARGET,
         # In many dimensions, two charts would part a mode's draws between them, and trap the chains.
@@ -234,6 +243,8 @@ def _plan_charting(
         max_leapfrog_steps=int(np.clip(2**16 // num_chains, 256, 1024)),
         # More effort brings more charts, which take more rounds to grow.
         max_rounds=round(30 * max(effort, 1) ** 0.5),
+        # A step tries each integer about once alone, and once with others.
+        least_strides=2 * num_integers,
     )
 
 
@@ -297,6 +308,7 @@ def plan_atlas(
     operations: float = 0.0,
     num_chains: int | None = None,
     has_scores: bool = True,
+    num_integers: int = 0,
 ) -> AtlasPlan:
     """For a density that takes so many `operations`."""
     validate.require("effort", effort, lambda value: (value >= 0.1) & (value <= 100), "between 0.1 and 100")
@@ -309,16 +321,22 @@ def plan_atlas(
     # With no gradient: the effective draws at each temperature, for dozens of modes or a covariance.
     num_annealed = (1600 if dim <= ROOMY_DIM else max(800, 40 * dim)) * effort
     num_annealed *= np.clip((least_search / 2**13) ** 0.5, 1, 4)
+    # Chains that stride need no close fit of the charts, so a few hundred only have to find the modes. No
+    # chart fits many integers well enough to draw from.
+    only_walks = num_integers > 0 and dim > CHARTABLE_DIM
+    if num_integers:
+        num_annealed = (256 if only_walks else 512) * effort
+    annealing = _plan_smc(dim, round(max(min(num_annealed, budget.cap / 50), 32)), 1, 0.5)
     # Enough to notice a few percent of the mass, then one percent, and then a few parts in a thousand. In
     # many dimensions, annealing takes too many stages.
     sizes = () if is_wide else ((256, 1, 0.6), (1024, 1, 0.6), (2048, 4, 0.7))
     return AtlasPlan(
         survey=_plan_survey(dim, effort, is_wide, has_scores),
-        charting=_plan_charting(dim, effort, is_wide, has_scores, budget, operations),
+        charting=_plan_charting(dim, effort, is_wide, has_scores, budget, operations, num_integers),
         cross_checks=tuple(
             _plan_smc(dim, _in_lanes(count * effort), moves, kept) for count, moves, kept in sizes
         ),
-        no_gradient_smc=_plan_smc(dim, round(max(min(num_annealed, budget.cap / 50), 32)), 1, 0.5),
+        no_gradient_smc=dataclasses.replace(annealing, only_walks=only_walks),
         ladder=_plan_ladder(dim, effort, _usual_chains(dim) * usual_draws),
         num_chains=num_chains,
         # Draws shrink as they get wider; fewer chains make up the total, as far as patience allows.

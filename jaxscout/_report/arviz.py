@@ -78,4 +78,32 @@ def to_arviz(
         # ArviZ suspects swapped axes when chains outnumber draws, which is ordinary here.
         warnings.filterwarnings("ignore", message=".*(More chains|chain dimension to be longer).*")
         datasets = {group: dataset(group, variables) for group, variables in groups.items() if variables}
-    return arviz.InferenceData(**datasets) if is_old else import_extra("xarray").DataTree.from_dict(datasets)
+    return _container(datasets)
+
+
+def _container(datasets: dict[str, Any]) -> Any:
+    if (arviz := import_extra("arviz")).__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return import_extra("xarray", "arviz").DataTree.from_dict(datasets)
+
+
+def joined_arviz(parts: dict[int, Any], count: int) -> Any:
+    """Some of `count` data sets' own ArviZ data, by their numbers, along a dimension "data_set"."""
+    xarray, first = import_extra("xarray", "arviz"), next(iter(parts.values()))
+    num_chains, num_draws = (
+        min(part["posterior"].sizes[dim] for part in parts.values()) for dim in ("chain", "draw")
+    )
+
+    def thinned(group: Any) -> Any:
+        dataset = getattr(group, "dataset", group)
+        if "draw" not in dataset.dims:
+            return dataset.copy()
+        kept = np.linspace(0, dataset.sizes["draw"] - 1, num_draws).round().astype(int)
+        return dataset.isel(chain=slice(num_chains), draw=kept).assign_coords(draw=np.arange(num_draws))
+
+    def joined(name: str) -> Any:
+        numbered = [thinned(part[name]).expand_dims(data_set=[index]) for index, part in parts.items()]
+        whole = xarray.concat(numbered, "data_set", join="outer").reindex(data_set=np.arange(count))
+        return whole.transpose("chain", "draw", "data_set", ..., missing_dims="ignore")
+
+    return _container({name: joined(name) for name in first})

@@ -51,7 +51,7 @@ def describe_reparameterisation(reparameterisation: Reparameterisation, names: l
 
 def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
     """Its standard error first, by a bridge to the factored proposal."""
-    (_, coordinates, factored), num_chains = frozen.parameters, len(draws.points)
+    (_, coordinates, factored, _), num_chains = frozen.parameters, len(draws.points)
     allowed = min(_BRIDGE_EVALUATIONS, problem.host.meter.room / 2)
     if factored is None or (count := int(allowed) // evaluations_of(factored, 1) // num_chains) < 1:
         return np.inf, np.nan
@@ -75,7 +75,7 @@ def _factored_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[
 
 def _annealed_evidence(problem: Problem, frozen: Frozen, draws: Block) -> tuple[float, float]:
     """Its standard error first, by a bridge between annealings from the atlas and from the draws."""
-    (charts, coordinates, _), meter, rng = frozen.parameters, problem.host.meter, np.random.default_rng(0)
+    (charts, coordinates), meter, rng = frozen.parameters[:2], problem.host.meter, np.random.default_rng(0)
     allowed = min(_ANNEALING_SHARE * meter.num_evaluations, meter.room / 2)
     if (num_stages := int(allowed) // (2 * _NUM_ANNEALED * int(frozen.tuning.num_leapfrog_steps))) < 2:
         return np.inf, np.nan
@@ -107,13 +107,14 @@ def _modes(
     problem: Problem, frozen: Frozen, groups: list[Group], ceiling: float, draws: Block
 ) -> tuple[Labelling, Listed, str | None, bool]:
     """Also returns any symmetry in words, and whether it relabels separate modes exactly."""
-    (charts, coordinates, _), found = frozen.parameters, frozen.survey.found
+    (charts, coordinates), found = frozen.parameters[:2], frozen.survey.found
     points, logdensity = some_draws(draws, WEIGHED_DRAWS)
     labelling = Labelling(
         used(charts), coordinates, [each for each in groups if each.weight >= MIN_MODE_WEIGHT], ceiling
     )
-    with problem.host.meter.off_the_record():
-        labelling = labelling.without_backgrounds(problem.host, points, logdensity)
+    if not problem.num_integers:
+        with problem.host.meter.off_the_record():
+            labelling = labelling.without_backgrounds(problem.host, points, logdensity)
     if found is None or not (groups := labelling.groups):
         return labelling, [(group.location, group.weight) for group in labelling.groups], None, False
     some = points, labelling.group_of(points, logdensity)
@@ -135,7 +136,8 @@ def report_atlas(
 ) -> Findings:
     """`tails` are what the check of a learnt map found."""
     survey, tempering, sums = frozen.survey, frozen.tempering, states.sums
-    charts, coordinates, factored = frozen.parameters
+    charts, coordinates, factored, integers = frozen.parameters
+    has_trajectories = problem.host.has_scores or problem.has_partial_scores
     constant, peaks = float(log_constant(charts)) - log_order(coordinates.symmetry), survey.peaks
     ceiling = np.inf
     if tempering is None or sums is None:
@@ -176,12 +178,17 @@ def report_atlas(
         reason = "annealing's particles stopped mixing"
         annealed = inconclusive(reason, *[Doubt.NO_SECOND_OPINION(reason=reason)] * has_several)
         error = max(error, float(frozen.cross_check.log_evidence_se) * has_several)
+    if integers is not None and not error < _LARGEST_ERROR:
+        check = frozen.cross_check
+        error, log_evidence = min(
+            (error, log_evidence), (float(check.log_evidence_se), float(check.log_evidence))
+        )
     verdicts |= {
         "second opinion": annealed,
         "mode weights": check_modes(peaks, groups, log_evidence, error, bool(frozen.is_cut_short)),
         "highest point": check_high_point(problem, draws, (charts, coordinates), float(survey.examined)),
     }
-    if problem.host.has_scores and tempering is None:
+    if has_trajectories and tempering is None:
         verdicts["divergences"] = check_divergences(problem, draws, int(frozen.tuning.num_local_moves))
     if tails is not None:
         verdicts["hidden tails"] = _tails_verdict(problem, tails)
@@ -196,7 +203,8 @@ def report_atlas(
         "reparameterisation": mapping if mapping.layers else None,
         "symmetry": coordinates.symmetry,
         "factored": factored,
-        "uses_gradient": None if problem.host.has_scores else False,
+        "integers": integers,
+        "uses_gradient": None if has_trajectories else False,
     }
     search = Search(
         num_waves=int(survey.num_waves),

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._density.bijections import Bijection, onto_box
-from jaxscout._density.bounds import Box
+from jaxscout._density.bounds import Box, constrain, with_integer_leaves
 from jaxscout._map.layers import Reparameterisation
 from jaxscout._mixture.charts import Atlas
 from jaxscout._moves.coordinates import Coordinates
-from jaxscout.base import Array, LogDensityFn, SamplingAlgorithm
+from jaxscout.base import Array, LogDensityFn, PyTree, SamplingAlgorithm
 from jaxscout.kernels import (
     _adaptive_rwm,
     _atlas,
@@ -56,7 +56,19 @@ class Learnt(NamedTuple):
 def flat_box(box: Box | None) -> Bijection | None:
     if box is None:
         return None
-    return onto_box((box.lower, box.upper), None if box.periods is None else box.periods > 0).on_flattened()
+    reals = onto_box((box.lower, box.upper), None if box.periods is None else box.periods > 0)
+    if box.is_integer is None:
+        return reals.on_flattened()
+    cells = Bijection(
+        lambda free: constrain(_atlas.like_floats(box, free), free),
+        lambda point: reals.inverse(point + box.is_integer / 2).astype(point.dtype),
+    ).on_flattened()
+
+    def forward(free: PyTree) -> tuple[PyTree, Array]:
+        position, log_jacobian = cells.forward(free)
+        return with_integer_leaves(box, position), log_jacobian
+
+    return Bijection(forward, cells.inverse)
 
 
 def _as_bijection(reparameterisation: Reparameterisation) -> Bijection:

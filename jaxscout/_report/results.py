@@ -9,6 +9,8 @@ from typing import Any, overload
 import jax
 import numpy as np
 
+from jaxscout._report.arviz import joined_arviz
+from jaxscout._report.checks.verdict import INCONCLUSIVE
 from jaxscout._report.result import Result
 from jaxscout._report.summary import Summary, printable, scalar_columns
 from jaxscout._storage import records
@@ -80,6 +82,21 @@ class Results(Sequence[Result]):
     def to_pandas(self) -> Any:
         """The `summary` as a `pandas.DataFrame`, with each set's `warnings` in a last column."""
         return self.summary().to_pandas().assign(warnings=[result.warnings for result in self])
+
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
+        """As `Result.to_arviz`, with a further dimension "data_set".
+
+        The sets must share their axes there, so each is thinned evenly to the fewest chains and draws of any.
+        NaN fills in for a set that could not be sampled, and beyond the end of a shorter variable.
+        """
+        sampled = {
+            index: result for index, result in enumerate(self) if result.checks != {"all": INCONCLUSIVE}
+        }
+        if not sampled:
+            raise ValueError("No data set was sampled: see each one's `warnings`.")
+        return joined_arviz(
+            {index: one.to_arviz(log_likelihood) for index, one in sampled.items()}, len(self)
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write them all to one file, as `Result.save` writes one."""

@@ -14,6 +14,7 @@ from jaxscout._map.layers import Layer, Reparameterisation
 from jaxscout._mixture.charts import Atlas, LowRankAtlas
 from jaxscout._mixture.factored import FactoredAtlas
 from jaxscout._mixture.latents import Latents
+from jaxscout._moves.chains import Integers
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._storage.labels import decode_label, encode_label
 from jaxscout._storage.older_layers import OlderLayer
@@ -30,6 +31,7 @@ _OWN_TUPLES = {
         Bank,
         Box,
         FactoredAtlas,
+        Integers,
         Ladder,
         Latents,
         Features,

@@ -35,7 +35,7 @@ def works(
 
     They are in the coordinates of the `parameters`. The atlas's constant is left out, as in `log_mixture`.
     """
-    (charts, coordinates, _), count, dtype = parameters, points.shape[1], points.dtype
+    (charts, coordinates), count, dtype = parameters[:2], points.shape[1], points.dtype
     symmetry, step_size = coordinates.symmetry, float(tuning.step_size)
     frames = symmetry and symmetry.random(rng.random((len(symmetry.levels), count)))
     target = coordinates.density(density, frames)

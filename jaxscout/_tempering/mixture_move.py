@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.host import HostDensity
+from jaxscout._density.problem import Problem
 from jaxscout._mixture.charts import (
     Charts,
     blank_charts,
@@ -23,8 +24,9 @@ from jaxscout._mixture.charts import (
 )
 from jaxscout._mixture.distribution import CHOICE_ROW, NUM_EXTRA_UNIFORMS, draw, log_mixture, log_terms
 from jaxscout._mixture.splitting import cluster
-from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.chains import Chains, Parameters, Tuning, first_tuning
 from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.integers import fit_integers
 from jaxscout._moves.step import Ruler, moves_of
 from jaxscout._moves.sweep import sweep
 from jaxscout._moves.tuning import correlation_time, measure_mixing, retune
@@ -82,7 +84,7 @@ class MixtureTuning(NamedTuple):
         )
 
 
-def first_mixture(plan: AtlasPlan, reference: Logistic) -> MixtureTuning:
+def first_mixture(plan: AtlasPlan, problem: Problem, reference: Logistic) -> MixtureTuning:
     dim, one = len(reference.centre), np.int32(1)
     # Heavier than a fit would choose, since it is the tails of the charts that find what a fit has missed.
     tails = min(plan.charting.tail_choices, key=lambda nu: abs(nu - dim - 4))
@@ -92,12 +94,11 @@ def first_mixture(plan: AtlasPlan, reference: Logistic) -> MixtureTuning:
         degrees_of_freedom=np.asarray(tails),
         num_used=one,
     )
-    return MixtureTuning(
-        charts,
-        Tuning(np.asarray(2.5 / dim**0.5), one, one, one, one),
-        np.ones(()),
-        np.asarray(WALK_YIELD / dim),
-    )
+    tuning = Tuning(np.asarray(2.5 / dim**0.5), one, one, one, one)
+    if problem.num_integers:
+        tuning = first_tuning(float) if problem.has_partial_scores else tuning
+        tuning = tuning._replace(num_strides=np.int32(plan.charting.least_strides))
+    return MixtureTuning(charts, tuning, np.ones(()), np.asarray(WALK_YIELD / dim))
 
 
 def _thinned(population: Population) -> Population:
@@ -148,7 +149,7 @@ def _with_importance_draws(
     So what an earlier stage missed is made good, in the evidence too, once draws find it. Also returns the
     new particles' effective size.
     """
-    charts, coordinates, _ = parameters
+    charts, coordinates = parameters[:2]
     symmetry, frames = coordinates.symmetry, None
     if symmetry is not None:
         frames = symmetry.random(rng.random((len(symmetry.levels), count)))
@@ -200,17 +201,20 @@ def _with_importance_draws(
 
 
 def _walked(
-    rng: Any, plan: ChartingPlan, target: Any, last: MixtureTuning, population: Population, wanted: float
+    rng: Any,
+    plan: ChartingPlan,
+    target: Any,
+    parameters: Parameters,
+    last: MixtureTuning,
+    population: Population,
+    wanted: float,
 ) -> tuple[Population, MixtureTuning]:
     """Chains run until they hold the `wanted` effective draws, or for two blocks where they hardly mix.
 
     Where importance draws gain more, a short walk serves only to show the shape around each particle.
     """
     seeds = resampled(rng, population, max(int(wanted / USUAL_CORRELATION_TIME), 4)).particles
-    parameters, tuning = (
-        Parameters(last.charts, coordinates := Coordinates(symmetry=last.symmetry)),
-        last.tuning,
-    )
+    coordinates, tuning = parameters.coordinates, last.tuning
     points, logdensity, frames = coordinates.enter(seeds.points, target.at(seeds), target.periods)
     chains, moves, spent = (
         Chains(points, logdensity, None, frames),
@@ -248,6 +252,8 @@ def _walked(
 def _wanted_size(plan: AtlasPlan, tuning: MixtureTuning) -> float:
     """Every chart needs draws of its own. Where many gain little, they hide modes that have none yet."""
     needed, least = tuning.charts.num_used * plan.charting.draws_per_chart, plan.no_gradient_smc.num_particles
+    if tuning.tuning.num_strides is not None:
+        return least
     return float(
         max(
             np.clip(needed / 2, least, 8 * least),
@@ -269,7 +275,18 @@ class Annealing(NamedTuple):
     has_struggled: Numeric = False
 
 
-def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> Renewal:
+def parameters_for(
+    rng: Any, problem: Problem, target: Any, tuning: MixtureTuning, population: Population
+) -> Parameters:
+    """The `tuning`'s charts and symmetry, and for any integers the moves that suit the `population`."""
+    parameters = Parameters(tuning.charts, Coordinates(symmetry=tuning.symmetry))
+    if not problem.num_integers:
+        return parameters
+    points = resampled(rng, population, MAX_FITTED).particles.points
+    return parameters._replace(integers=fit_integers(problem, target, tuning.charts, points))
+
+
+def mixture_move(plan: AtlasPlan, problem: Problem, density: HostDensity, reference: Logistic) -> Renewal:
     """A stage ends only once it has renewed the population, or has cost as much as the longest walk."""
 
     def move(rng: Any, population: Population, last: MixtureTuning) -> tuple[Population, MixtureTuning]:
@@ -283,16 +300,23 @@ def mixture_move(plan: AtlasPlan, density: HostDensity, reference: Logistic) -> 
         def goes_on() -> bool:
             return bool(population.size < wanted and meter.num_evaluations < most and not meter.is_exhausted)
 
-        while goes_on():
+        def drawn() -> tuple[Population, MixtureTuning]:
             count = 1.5 * (wanted - population.size) / max(now.gain, 1e-9)
             count = int(np.clip(count, wanted / 2, wanted * (2 if now.gain > POOR_GAIN else 6)))
             proposal = _with_close_ups(rng, defended(now.charts, last.charts, 0.5), now.folded(population))
             parameters = Parameters(proposal, Coordinates(symmetry=now.symmetry))
-            population, size = _with_importance_draws(rng, target, parameters, population, count)
+            renewed, size = _with_importance_draws(rng, target, parameters, population, count)
             # Truncation alone leaves a few effective draws.
-            now, optimism = now._replace(gain=np.asarray(size / count * (size > dim))), 1
+            return renewed, now._replace(gain=np.asarray(size / count * (size > dim)))
+
+        while goes_on():
+            optimism = 1
+            population, now = (
+                (population, now._replace(gain=0 * now.gain)) if plan.no_gradient_smc.only_walks else drawn()
+            )
             if goes_on() and _DRAWS_OVER_WALKS * now.gain < now.walk_gain:
-                population, now = _walked(rng, plan.charting, target, now, population, wanted)
+                parameters = parameters_for(rng, problem, target, now, population)
+                population, now = _walked(rng, plan.charting, target, parameters, now, population, wanted)
                 optimism = USUAL_CORRELATION_TIME
             if goes_on():
                 now = now.refitted(population._replace(worth=population.worth * optimism))

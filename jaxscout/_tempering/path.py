@@ -79,7 +79,7 @@ def tempered_scores(
 
 
 class TemperedDensity(NamedTuple):
-    """``p_b`` at one inverse temperature, as a density on the host with no gradient."""
+    """``p_b`` at one inverse temperature, as a density on the host."""
 
     density: HostDensity
     reference: Logistic
@@ -91,6 +91,10 @@ class TemperedDensity(NamedTuple):
     def values(self, points: Numeric) -> Numeric:
         log_reference = self.reference.logdensity(points)
         return log_reference + self.beta * (self.density.values(points) - log_reference)
+
+    def values_and_scores(self, points: Numeric, wanted: Numeric | None = None) -> tuple[Numeric, Numeric]:
+        scores, values = tempered_scores(self.density, self.reference, np.reshape(self.beta, 1), points[None])
+        return self.at(Particles(points, values[0], self.reference.logdensity(points))), scores[0]
 
     def at(self, particles: Particles) -> Numeric:
         return particles.log_reference + self.beta * particles.log_ratio

@@ -9,7 +9,6 @@ from jaxscout._mixture.charts import Charts, set_chart, used
 from jaxscout._mixture.distribution import log_mixture, log_terms
 from jaxscout._mixture.em import refit
 from jaxscout._mixture.growth import Coverage, jump_ceiling
-from jaxscout._moves.chains import Parameters, first_tuning
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.backend import Steps, like, put
 from jaxscout._plan.charting import BLOCK, FEW_CHARTS, LEAST_COST, STUCK_EXCESS
@@ -20,11 +19,19 @@ from jaxscout._search.peaks import Peaks
 from jaxscout._search.widths import probe_widths
 from jaxscout._symmetry.group import Pivots
 from jaxscout._tempering import smc
-from jaxscout._tempering.mixture_move import Annealing, MixtureTuning, defended, first_mixture, mixture_move
+from jaxscout._tempering.mixture_move import (
+    Annealing,
+    MixtureTuning,
+    defended,
+    first_mixture,
+    mixture_move,
+    parameters_for,
+)
 from jaxscout._tempering.path import particles_at
 from jaxscout._tempering.smc import Population, resampled
 from jaxscout._warmup.folding import is_worth_folding, symmetry_among
 from jaxscout._warmup.rounds import charting_at, guarded, learn
+from jaxscout._warmup.searching import are_stranded
 from jaxscout._warmup.state import Context, Warmup
 
 # Particles last several stages and have uneven weights, so the evidence errs by this multiple of its
@@ -50,7 +57,7 @@ def _opened(context: Context) -> Annealing:
             lambda leaf, one: put(leaf, (..., 0), one[0, ..., 0]), population.particles, at_start
         )
         population = population._replace(particles=particles, variance=np.asarray(np.inf))
-    return Annealing(reference, population, first_mixture(plan, reference))
+    return Annealing(reference, population, first_mixture(plan, context.problem, reference))
 
 
 def _error(annealing: Annealing) -> float:
@@ -109,18 +116,21 @@ def _finished(context: Context, warmup: Warmup, annealing: Annealing) -> Warmup:
     # Annealing never meets a spike on top of a wide mode. The centre of that mode's chart may, and the meter
     # keeps the highest point.
     context.density.values(used(charts).means.T)
-    coordinates = context.coordinates._replace(symmetry=tuning.symmetry)
+    parameters = parameters_for(
+        rng, context.problem, context.density, tuning._replace(charts=charts), population
+    )
     parameters = jax.tree.map(
         lambda leaf: np.asarray(leaf, dtype if np.result_type(leaf).kind == "f" else None),
-        Parameters(charts, coordinates),
+        parameters._replace(coordinates=context.coordinates._replace(symmetry=tuning.symmetry)),
     )
     seeds = resampled(rng, population, plan.num_chains).chosen(rng.permutation(plan.num_chains)).particles
     chains = parameters.chains_at(context.host, seeds.points.astype(dtype))
     chains = chains._replace(
         logdensity=np.where(np.isfinite(chains.logdensity), chains.logdensity, seeds.logdensity).astype(dtype)
     )
-    moves = like(
-        first_tuning(dtype), tuning.tuning._replace(local_every=np.minimum(tuning.tuning.local_every, 4))
+    moves = tuning.tuning._replace(
+        step_size=np.asarray(tuning.tuning.step_size, dtype),
+        local_every=np.minimum(tuning.tuning.local_every, 4),
     )
     charting = charting_at(parameters, moves, chains)
     # One round tunes the moves. Its few draws would only spoil the particles' fit.
@@ -146,9 +156,14 @@ def _finished(context: Context, warmup: Warmup, annealing: Annealing) -> Warmup:
         # Its stages have been rounds of fitting too.
         num_evaluations=0 if is_poor else context.meter.num_evaluations,
     )
-    check = CrossCheck().judging(
-        population, coverage._replace(log_evidence_se=0), excess > STUCK_EXCESS + 1.5, error
-    )
+    is_stranded = excess > STUCK_EXCESS + 1.5
+    if parameters.integers is not None:
+        # Strides reach much that jumps do not.
+        points, logdensity, _ = jax.tree.map(lambda leaf: leaf.astype(dtype), population.particles)
+        is_stranded &= are_stranded(
+            rng, context.host, charting, points, np.where(is_stranded, logdensity, -np.inf)
+        )
+    check = CrossCheck().judging(population, coverage._replace(log_evidence_se=0), is_stranded, error)
     peaks = like(
         warmup.survey.peaks, _as_peaks(population, charts, log_evidence - GAP_ERRORS * min(error, 10))
     )
@@ -181,10 +196,11 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
     plan, room, population = context.plan.no_gradient_smc, context.meter.room, annealing.population
     # The last temperature is run twice, and a third time if importance draws are worth little there.
     num_cold = 2 + (annealing.tuning.gain < WALK_YIELD and not _needs_rounds(context, annealing))
+    num_cold = 1 if plan.only_walks else num_cold
     if population.beta == 1 and (annealing.num_cold >= num_cold or room < 20 * plan.num_particles):
         return _finished(context, warmup, annealing)
     is_hurried = population.num_stages >= plan.max_stages or room < 6 * plan.num_particles
-    move = mixture_move(context.plan, context.density, annealing.reference)
+    move = mixture_move(context.plan, context.problem, context.density, annealing.reference)
     population, tuning = move(
         context.rng, smc.reweighted(population, 0 if is_hurried else plan.kept_share), annealing.tuning
     )
@@ -197,4 +213,4 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
     )
     # Copies may be what makes a stage hard; and at the target, they are furthest apart.
     is_due = not is_hurried and (has_struggled != annealing.has_struggled or after.num_cold == 1)
-    return _with_symmetry(context, warmup, after) if is_due else warmup
+    return _with_symmetry(context, warmup, after) if is_due and not context.problem.num_integers else warmup

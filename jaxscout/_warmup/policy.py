@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxscout._map.density import opens_a_neck
 from jaxscout._mixture.latents import EVALUATIONS_PER_FIT
+from jaxscout._moves.integers import fit_integers
 from jaxscout._numerics.noise import Stream, derive_generator
 from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
 from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST
@@ -174,7 +175,12 @@ def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
     """Fit the optional parts to some draws. One that loses is tried again after a doubling delay."""
     retries, charting, before = warmup.retries, warmup.atlas, context.meter.num_evaluations
     factored, tried = charting.parameters.factored, None
-    if _wants_crossing(context, warmup, pool):
+    if charting.parameters.integers is not None:
+        integers = fit_integers(context.problem, context.density, charting.charts, pool.points)
+        tried = warmup._replace(
+            charting=charting._replace(parameters=charting.parameters._replace(integers=integers))
+        )
+    elif _wants_crossing(context, warmup, pool):
         tried = with_crossing(context, warmup, pool)
     elif _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
         retries = (tried := reparameterise(context, warmup, pool)).retries
@@ -283,6 +289,10 @@ STAGES_WITHOUT_GRADIENT = (
 )
 
 
+# An optimiser cannot climb over integers.
+STAGES_WITH_INTEGERS = tuple(stage for stage in STAGES_WITHOUT_GRADIENT if stage is not _HIGH_POINTS)
+
+
 def in_context(context: Context, warmup: Warmup) -> Context:
     """What the next stage is given, from what every stage is."""
     context = context._replace(rng=derive_generator(context.seed, Stream.WARMUP, warmup.num_stages))
@@ -302,7 +312,8 @@ def due_stage(context: Context, warmup: Warmup) -> Stage | None:
     ):
         # Even the highest value is all rounding error, as where a density grows without bound.
         return None
-    for stage in STAGES if context.host.has_scores else STAGES_WITHOUT_GRADIENT:
+    without = STAGES_WITH_INTEGERS if context.problem.num_integers else STAGES_WITHOUT_GRADIENT
+    for stage in STAGES if context.host.has_scores else without:
         if stage.is_due(context, warmup) and spent + stage.least_cost(context, warmup) <= stage.share * cap:
             return stage
     return None

@@ -164,7 +164,7 @@ def send_scouts(context: Context, warmup: Warmup) -> Warmup:
 
 def _is_beyond(host: HostDensity, charting: Charting, points: Numeric, logdensity: Numeric) -> np.ndarray:
     """Whether neither the atlas's jumps nor any block jumps reach these points (d, n)."""
-    is_beyond, (_, coordinates, factored) = (
+    is_beyond, (_, coordinates, factored, _) = (
         np.array(charting.is_uncharted(points, logdensity)),
         charting.parameters,
     )

@@ -113,6 +113,9 @@ def thaw(
     be missing mass, which no effective sample size shows, and is always adapted again. Draws that
     are as slow as foretold, but will be most of the run, are discarded only if they yield a better map.
     """
+    if frozen.parameters.integers is not None and not diverges:
+        # Its moves are tuned by nothing that longer draws could show.
+        return None
     sizes = ess_bulk(np.concatenate([points, logdensity[..., None]], axis=2))
     steps = (
         stride

@@ -19,7 +19,7 @@ from jaxscout.benchmark._measuring import Entrant
 from jaxscout.benchmark._nuts import nutpie, nuts
 from jaxscout.benchmark._particles import nested_sampling, tempered_smc
 from jaxscout.benchmark._sampler import Sampler, method
-from jaxscout.benchmark._task import Task, density_task, numpyro_task, stan_task
+from jaxscout.benchmark._task import Task, density_task, numpyro_task, pymc_task, stan_task
 from jaxscout.benchmark._truth import truth_of
 from jaxscout.interop._model import call_of
 from jaxscout.interop._stan import StanProgram, is_stan
@@ -74,9 +74,12 @@ def _task(function: Any, initial_position: PyTree, keywords: dict[str, Any], max
         program = StanProgram(function, keywords.pop("data", None))
         call_of(0, {name: value for name, value in keywords.items() if name != "var_names"})
         return stan_task(program, initial_position, keywords, max_seconds)
+    if "pymc" in sys.modules and isinstance(function, sys.modules["pymc"].Model):
+        call_of(0, {name: value for name, value in keywords.items() if name != "var_names"})
+        return pymc_task(function, initial_position, keywords, max_seconds)
     if not callable(function):
         raise TypeError(
-            "`logdensity_fn` must be a function, a NumPyro model, a Stan program or a Target; got"
+            "`logdensity_fn` must be a function, a NumPyro or PyMC model, a Stan program or a Target; got"
             f" {type(function).__name__}."
         )
     if initial_position is not None and not {"model_args", "model_kwargs"} & keywords.keys():
@@ -132,8 +135,8 @@ def compare(
 
     Args:
         logdensity_fn: a log density as for `sample`; a `Target`, which is its own reference if it has an
-            exact sampler; a NumPyro model, with its data in the keywords `model_args` and `model_kwargs`; or
-            a Stan program as for `sample_stan`, with its data in the keyword `data`.
+            exact sampler; a NumPyro model, with its data in the keywords `model_args` and `model_kwargs`; a
+            PyMC model; or a Stan program as for `sample_stan`, with its data in the keyword `data`.
         initial_position: as for `sample`. A target starts at zero, and a model at the unconstrained zero.
         samplers: a list, or a dictionary that names the rows. Each is the name of a method of `sample`; one
             of "nuts", "nutpie", "tempered_smc", "nested_sampling" and "emcee"; what a constructor of this

@@ -136,8 +136,9 @@ def nutpie(
 ) -> Sampler:
     """nutpie's NUTS, by default 4 chains of 1,000 draws in turn, after a warm-up of its own length.
 
-    On a Stan program it calls the compiled library itself, from starts of its own. A density in JAX it must
-    call through Python, which adds tens of microseconds to each evaluation: there, judge it by evaluations.
+    On a Stan program it calls the compiled library itself, and a PyMC model it compiles. A density in JAX it
+    must call through Python, which adds tens of microseconds to each evaluation: there, judge it by
+    evaluations.
 
     Args:
         low_rank: whether it adapts its low-rank metric, and not its default, which is diagonal.
@@ -148,12 +149,16 @@ def nutpie(
     def prepare(task: Task) -> Prepared:
         library = import_extra("nutpie", "bench")
         chains, warmup, draws = chain_sizes(task, given, num_chains=4, num_warmup=0, num_draws=1000)
-        if task.stan is None:
+        is_compiled = task.stan is not None or task.pymc is not None
+        if task.pymc is not None:
+            compiled = library.compile_pymc_model(task.pymc)
+            model, route = lambda seed: compiled, "on the model as it compiles it with Numba"
+        elif task.stan is None:
             model = _through_python(task, chains, start_radius)
             route = f"from within {start_radius:g} of the start, with the gradient called through Python"
         else:
             model, route = functools.partial(on_stan_library, task.stan), "on Stan's library directly"
-        options: dict[str, Any] = {"store_unconstrained": task.stan is not None, "progress_bar": False}
+        options: dict[str, Any] = {"store_unconstrained": is_compiled, "progress_bar": False}
         if "adaptation" in inspect.signature(library.sample).parameters:
             options["adaptation"] = "low_rank" if low_rank else "diag"
         else:
@@ -164,8 +169,13 @@ def nutpie(
             trace = library.sample(model(seed), seed=seed, **sizes, **options)
             stats = trace.sample_stats
             steps = stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
-            points = trace.posterior["x"] if task.stan is None else stats["unconstrained_draw"]
-            return Output(points.values, float(steps), warnings=_divergences(stats["diverging"].values.sum()))
+            points = (stats["unconstrained_draw"] if is_compiled else trace.posterior["x"]).values
+            if task.pymc is not None:
+                # It has the variables in the model's order.
+                places = task.layout.unflatten(np.arange(task.layout.dim))
+                order = np.hstack([places[value.name].ravel() for value in task.pymc.value_vars])
+                points = points[..., np.argsort(order)]
+            return Output(points, float(steps), warnings=_divergences(stats["diverging"].values.sum()))
 
         length = f"{warmup:,} warm-up steps" if warmup else "its default warm-up"
         return Prepared(

@@ -19,13 +19,16 @@ from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import evaluate
 from jaxscout._report.result import Result
 from jaxscout.base import Array, PyTree
+from jaxscout.interop._bambi import refuse_bambis_backend
 from jaxscout.interop._model import Model, prior_of_model, sample_model
 from jaxscout.interop._numpyro import sample_numpyro
 from jaxscout.interop._numpyro_model import NumPyroModel
+from jaxscout.interop._pymc import build_model, sample_pymc
 from jaxscout.interop._stan import StanProgram
 from jaxscout.sampling._sample import sample
 
 _START_TRIES = 12
+_SUPPORT = "bounds", "periodic", "integer"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,6 +43,7 @@ class Task:
         keywords: the user's, for our methods.
         max_seconds: for one run of a peer whose length is not fixed beforehand.
         stan: the `bridgestan.StanModel`, if the problem is a Stan program.
+        pymc: the `pymc.Model`, if the problem is one whose variables are all on the real line.
     """
 
     logdensity_fn: Callable[[PyTree], Array]
@@ -51,6 +55,7 @@ class Task:
     keywords: Mapping[str, Any]
     max_seconds: float
     stan: Any = None
+    pymc: Any = None
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -123,7 +128,7 @@ def density_task(
     start = jax.tree.map(
         lambda leaf: leaf.astype(keywords["dtype"]), as_arrays("initial_position", initial_position)
     )
-    starts, position, box = starts_and_box(start, False, keywords.get("bounds"), keywords.get("periodic"))
+    starts, position, box = starts_and_box(start, False, *map(keywords.get, _SUPPORT))
     layout, box = Layout.of(position), box and box._replace(periods=None)
 
     def find_prior() -> Prior | None:
@@ -150,8 +155,7 @@ def _task_of(
     # The model's own start is already scattered, and scattering it again would handicap the peers.
     if not has_start and np.isfinite(flat.logdensity(zero := jax.tree.map(jnp.zeros_like, start))):
         start = zero
-    angles = flat.angle_keywords(start)
-    starts, position, box = starts_and_box(start, False, angles.get("bounds"), angles.get("periodic"))
+    starts, position, box = starts_and_box(start, False, *map(flat.support_keywords(start).get, _SUPPORT))
     layout, box = Layout.of(position), box and box._replace(periods=None)
     return Task(
         flat.logdensity,
@@ -179,6 +183,19 @@ def numpyro_task(
 
     flat = NumPyroModel(model, arguments, initial_position).as_model(keywords.get("var_names"))
     return _task_of(flat, initial_position is not None, model, run, keywords, max_seconds)
+
+
+def pymc_task(model: Any, initial_position: Any, keywords: Mapping[str, Any], max_seconds: float) -> Task:
+    """Positions are a PyMC model's unconstrained variables, less any that are summed out."""
+
+    def run(seed: int, **more: Any) -> Result:
+        return sample_pymc(seed, model, initial_position=initial_position, **more)
+
+    refuse_bambis_backend(model)
+    flat = build_model(model, initial_position, keywords.get("var_names"), True)
+    # PyMC's start is not scattered.
+    task = _task_of(flat, True, flat.logdensity, run, keywords, max_seconds)
+    return task if model.discrete_value_vars or flat.angles else dataclasses.replace(task, pymc=model)
 
 
 def stan_task(

@@ -30,7 +30,7 @@ from jaxscout.sampling._sample import as_call
 
 Sites = dict[str, Any]
 
-_FROM_THE_MODEL = ("bounds", "periodic", "prior", "args", "start_per_chain")
+_FROM_THE_MODEL = ("bounds", "periodic", "integer", "prior", "args", "start_per_chain")
 
 
 class SummedOut(NamedTuple):
@@ -51,7 +51,8 @@ class Model(NamedTuple):
     for a site whose prior is improper. `simplexes` has the kind of layer for each site that is one.
     `missing_operation` says why JAX cannot run the density, and `unnormalised` why its integral is not the
     model's evidence. A model whose position is one flat vector has the `element_names` of that, and one
-    that cannot be simulated has no `draw_prior`.
+    that cannot be simulated has no `draw_prior`. `integers` has the inclusive bounds of each discrete site
+    that is not summed out.
     """
 
     logdensity: Callable[[Any], Array]
@@ -68,14 +69,19 @@ class Model(NamedTuple):
     missing_operation: str | None = None
     unnormalised: str | None = None
     element_names: list[str] | None = None
+    integers: Mapping[str, tuple[Any, Any]] = types.MappingProxyType({})
 
-    def angle_keywords(self, start: Sites) -> dict[str, Any]:
-        """The `periodic` and `bounds` of `sample`, if the model has an angle."""
-        if not self.angles:
+    def support_keywords(self, start: Sites) -> dict[str, Any]:
+        """The `bounds`, `periodic` and `integer` of `sample`, if the model has an angle or an integer."""
+        if not (ranges := dict.fromkeys(self.angles, (-np.pi, np.pi)) | dict(self.integers)):
             return {}
-        limits = {name: np.pi if name in self.angles else np.inf for name in start}
-        is_angle = {name: name in self.angles for name in start}
-        return {"periodic": is_angle, "bounds": (jax.tree.map(np.negative, limits), limits)}
+        return {
+            "bounds": tuple(
+                {name: ranges.get(name, (None, None))[side] for name in start} for side in (0, 1)
+            ),
+            "periodic": {name: name in self.angles for name in start},
+            "integer": {name: name in self.integers for name in start},
+        }
 
 
 def check_names(argument: str, names: Any, known: Collection[str]) -> None:
@@ -103,8 +109,8 @@ def kept_names(var_names: Any, known: Collection[str]) -> list[str]:
     return names
 
 
-def no_valid_start() -> ValueError:
-    return ValueError(
+def no_valid_start() -> StartError:
+    return StartError(
         "The model's log density is not finite at any start that was tried. Check that the data lie in the"
         " support of their distributions, and that any `initial_position` lies in that of its prior."
     )
@@ -119,11 +125,11 @@ def _simplex_layers(problem: Problem, model: Model) -> tuple[Any, ...]:
     )
 
 
-def _prepared(call: Call, model: Model) -> Prepared[Model]:
+def prepared_model(call: Call, model: Model) -> Prepared[Model]:
     cause = None
     for start in model.starts:
         call = dataclasses.replace(
-            call, logdensity_fn=model.logdensity, initial_position=start, **model.angle_keywords(start)
+            call, logdensity_fn=model.logdensity, initial_position=start, **model.support_keywords(start)
         )
         try:
             problem = problem_of(call)
@@ -164,6 +170,12 @@ def prior_of_model(model: Model, layout: Layout, box: Box | None, dtype: Any, ow
     return prior_within(box, flat[is_kept], dtype) if is_kept.sum() > 1 else None
 
 
+def with_prior(problem: Problem, model: Model, owner: Any) -> Problem:
+    prior = prior_of_model(model, problem.layout, problem.box, problem.starts.dtype, owner) or problem.prior
+    problem.host.tame = tame_box(prior, problem.starts)
+    return problem._replace(prior=prior)
+
+
 def _deferred(function: Callable, position: Sites, owner: Any) -> Callable[[Sites, tuple[int, ...]], Sites]:
     """Trace the log likelihood now, but keep any failure for whoever asks for it."""
     try:
@@ -195,20 +207,19 @@ def call_of(rng_key: Any, keywords: dict[str, Any]) -> Call:
 
 def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[str, Any]) -> Result:
     """``build(wraps_angles)`` gives the model, in the precision that is then in force."""
-    call = call_of(rng_key, keywords)
+    return sample_call(call_of(rng_key, keywords), build)
 
+
+def sample_call(call: Call, build: Callable[[bool], Model]) -> Result:
     def prepare(call: Call) -> Prepared[Model]:
-        return _prepared(call, build(not predates_angles(call.stored)))
+        return prepared_model(call, build(not predates_angles(call.stored)))
 
     with progress_of(call) as progress, working_precision(call, prepare) as (call, problem, model):
         position, traced = problem.layout.unflatten(problem.starts[0]), problem.host.evaluator.traced
         owner = model.logdensity if traced is None else problem.density.fn.func
         report = RowMap(model.report, position, owner)
         log_likelihood = _deferred(model.log_likelihood, position, owner)
-        if call.method == "atlas":
-            prior = prior_of_model(model, problem.layout, None, problem.starts.dtype, owner)
-            problem = problem._replace(prior=prior or problem.prior)
-            problem.host.tame = tame_box(problem.prior, problem.starts)
+        problem = with_prior(problem, model, owner) if call.method == "atlas" else problem
         result = run_call(call, problem, progress, report)._without_evidence(model.unnormalised)
         try:
             reported = _in_models_terms(result, model, report, log_likelihood)
@@ -220,7 +231,9 @@ def sample_model(rng_key: Any, build: Callable[[bool], Model], keywords: dict[st
         if model.summed_out is None:
             return reported
         try:
-            return _with_summed_out(reported, result, model.summed_out, report, seed_words(rng_key), owner)
+            return _with_summed_out(
+                reported, result, model.summed_out, report, seed_words(call.rng_key), owner
+            )
         except Exception as error:
             consequence = f"They lack {', '.join(model.summed_out.names)}. To do without, give `var_names`."
             return _unchecked(reported, "drawing the remaining variables", error, consequence)

@@ -29,7 +29,8 @@ def sample_numpyro(
     """Sample ``model(*model_args, **model_kwargs)``, with `sample`'s keywords. Needs the extra `numpyro`.
 
     Draws and mode locations are constrained values by site name, deterministic sites included. Discrete
-    latent sites are summed out, and afterwards drawn given each draw of the rest. Circular ones wrap around.
+    latent sites are summed out, and afterwards drawn given each draw of the rest. Those that cannot be are
+    sampled as integers. Circular sites wrap around.
 
     Args:
         initial_position: constrained values for any of the latent sites.

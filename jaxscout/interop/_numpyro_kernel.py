@@ -158,7 +158,11 @@ class NumPyroKernel(MCMCKernel):
             program, constants, _ = trace(lambda position, _: bridge.run(position)[0], bridge.start, [])
             identity = program, fingerprint(list(constants))
             if self._identity != identity:
-                model = bridge.as_model(None)._replace(summed_out=None)
+                if (model := bridge.as_model(None)._replace(summed_out=None)).integers:
+                    raise ValueError(
+                        f"The discrete sites {list(model.integers)} cannot be summed out, which"
+                        " `numpyro_kernel` needs. Use `sample_numpyro`, which samples them as integers."
+                    )
                 keywords = self._keywords | {"dtype": jax.dtypes.canonicalize_dtype(float)}
                 self.warmup_result = result = sample_model(self._seed, lambda _: model, keywords)
                 if was_interrupted(result.warnings):

@@ -1,7 +1,7 @@
 """A NumPyro model as functions of its unconstrained sites."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -14,9 +14,11 @@ from jaxscout._numerics.validate import import_extra
 from jaxscout._plan.search import NUM_PRIOR_DRAWS
 from jaxscout.base import Array
 from jaxscout.interop._model import Model, Sites, SummedOut, checked_start, kept_names
-from jaxscout.interop._numpyro_discrete import dependent_sites, refuse_wrong_sums
+from jaxscout.interop._numpyro_discrete import dependent_sites, ranges_of, refuse_wrong_sums, starts_of_moved
 from jaxscout.interop._numpyro_sites import (
+    CannotSumOut,
     annotate,
+    constant_data,
     discrete_sites,
     imputed_sites,
     is_latent,
@@ -32,6 +34,10 @@ Arguments = tuple[tuple, dict]
 
 def _as_jax(leaf: Any) -> Any:
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fiub" else leaf
+
+
+def _observed_as_jax(site: dict[str, Any]) -> Any:
+    return _as_jax(site["value"]) if is_observed(site) else None
 
 
 def _called(function: Callable[[tuple, dict], Any], arguments: Arguments) -> Any:
@@ -51,28 +57,58 @@ class NumPyroModel:
         self._numpyro, self._model, self._arguments = import_extra("numpyro"), model, arguments
         self._unwrapped: set[str] = set()
         self._wraps_angles = wraps_angles
-        self._mended = with_angles_unwrapped(self._numpyro, model, self._unwrapped) if wraps_angles else model
-        info = initialised(self._numpyro, self._mended, *arguments, initial_position)
-        self.start, self._prototype, self._potential_of = (
-            info.param_info.z,
-            info.model_trace,
-            info.potential_fn,
+        self._whole = with_angles_unwrapped(self._numpyro, model, self._unwrapped) if wraps_angles else model
+        # Within its own `enum` handler, a model has no plain run to be compared with.
+        self._is_plain = type(model).__name__ != "enum"
+        given = dict(initial_position) if isinstance(initial_position, Mapping) else {}
+        starts = functools.partial(
+            starts_of_moved,
+            self._numpyro,
+            functools.partial(
+                self._whole, *jax.tree.map(_as_jax, arguments[0]), **jax.tree.map(_as_jax, arguments[1])
+            ),
+            given,
         )
+        # Sum out every discrete site; or else those that have a finite range; or else none.
+        for moves_all in (None, False, True):
+            try:
+                self._open(initial_position, {} if moves_all is None else starts(moves_all))
+                break
+            except CannotSumOut:
+                if moves_all or not self._is_plain:
+                    raise
+        known = [*self.start, *self.angles.values()]
+        checked_start(initial_position, [name for name in known if name not in self._unwrapped])
+
+    def _open(self, initial_position: Any, moved: Sites) -> None:
+        """To NumPyro, the integers that are `moved` are observed."""
+        self._moved = list(moved)
+        self._mended = self._whole
+        if moved:
+            # NumPyro cannot hold NumPy data against a support that is traced, as a binomial's then is.
+            on_device = self._numpyro.handlers.substitute(self._whole, substitute_fn=_observed_as_jax)
+            self._mended = self._numpyro.handlers.condition(on_device, moved)
+        info = initialised(self._numpyro, self._mended, *self._arguments, initial_position)
+        self.start, self._potential_of = info.param_info.z | moved, info.potential_fn
+        self._prototype = {
+            name: site | {"is_observed": False, "is_moved": True} if name in moved else site
+            for name, site in info.model_trace.items()
+        }
         refuse_unfit_sites(self._prototype)
+        if not self.start or (moved and not info.param_info.z and discrete_sites(self._prototype)):
+            raise CannotSumOut(
+                "No latent site would be left to sample. Take the `enum` handler off the model."
+            )
         self.angles = {
             name: name.removesuffix(UNWRAPPED)
             for name in self.start
             if name.endswith(UNWRAPPED) and f"{name.removesuffix(UNWRAPPED)}_factor" in self._prototype
         }
-        known = [*self.start, *self.angles.values()]
-        checked_start(initial_position, [name for name in known if name not in self._unwrapped])
         self._simplexes = [name for name in self.start if self._is_simplex(name) and self.start[name].size]
         self._imputed, self._dependent = imputed_sites(self._prototype), []
         # NumPyro can sum over a site within its `scan`, but cannot draw it.
         discrete = [self._prototype[name] for name in discrete_sites(self._prototype)]
         self._can_draw = not any(site.get("_control_flow_done") for site in discrete)
-        # Within its own `enum` handler, a model has no plain run to be compared with.
-        self._is_plain = type(model).__name__ != "enum"
         if discrete and self._can_draw and self._is_plain:
             enumerated = self.run(self.start)[1]
             trace_given = functools.partial(self._plain_trace, enumerated)
@@ -91,13 +127,15 @@ class NumPyroModel:
 
         handlers = self._numpyro.handlers
         shares = {name: stick_breaking(position[name]) for name in self._simplexes}
-        rest = {name: value for name, value in position.items() if name not in shares}
+        given = {name: position[name] for name in self._moved} | {name: x for name, (x, _) in shares.items()}
+        rest = {name: value for name, value in position.items() if name not in given}
 
         def on(args: tuple, kwargs: dict) -> tuple[Array, Sites]:
-            placed = handlers.substitute(data={name: value for name, (value, _) in shares.items()})
-            with handlers.trace() as sites, placed:
+            with handlers.trace() as sites, handlers.substitute(data=given):
                 logdensity = -self._potential_of(*args, **kwargs)(rest)
             logdensity += sum(log_jacobian for _, log_jacobian in shares.values())
+            for name in self._moved:
+                logdensity = jnp.where(jnp.all(sites[name]["fn"].support(given[name])), logdensity, -jnp.inf)
             for name in self._imputed:
                 # The elements that were observed are read by nothing, and need some proper density.
                 free, site = position[name], sites[name]
@@ -119,8 +157,20 @@ class NumPyroModel:
             if name in sites and jnp.shape(sites[name]["value"]) == jnp.shape(site["value"])
         }
 
-    def _log_likelihood(self, position: Sites) -> Sites:
-        sites, terms = self.run(position)[1], {}
+    @property
+    def has_discrete_sites(self) -> bool:
+        return bool(self._moved or discrete_sites(self._prototype))
+
+    def observations(self, position: Sites, arguments: Arguments) -> Sites:
+        sites = self.run(position, arguments)[1]
+        return {name: sites[name]["value"] for name, site in self._prototype.items() if is_observed(site)}
+
+    def constants(self, arguments: Arguments, names: Collection[str]) -> Sites:
+        """Those of the model's arguments that have these `names`."""
+        return {name: x for name, x in constant_data(self._model, *arguments, []).items() if name in names}
+
+    def log_likelihood(self, position: Sites, arguments: Arguments | None = None) -> Sites:
+        sites, terms = self.run(position, arguments)[1], {}
         for name, site in self._prototype.items():
             if is_observed(site):
                 terms[name] = sites[name]["fn"].log_prob(sites[name]["value"])
@@ -147,14 +197,15 @@ class NumPyroModel:
                 improper.add(site["name"])
                 return self._prototype[site["name"]]["value"]
 
-        seeded = handlers.seed(self._mended, jax.random.fold_in(jax.random.key(0), seed))
+        seeded = handlers.seed(self._whole, jax.random.fold_in(jax.random.key(0), seed))
         sites = handlers.trace(handlers.substitute(seeded, substitute_fn=draw_site)).get_trace(
             *args, **kwargs
         )
         free = {
             name: self._numpyro.distributions.biject_to(sites[name]["fn"].support).inv(sites[name]["value"])
             for name in self.start
-        }
+            if name not in self._moved
+        } | {name: sites[name]["value"] for name in self._moved}
         return {name: value * (jnp.nan if name in improper else 1) for name, value in free.items()}
 
     def _given(self, position: Sites, rng_key: Array | None) -> Sites:
@@ -224,9 +275,12 @@ class NumPyroModel:
             angles=self.angles if self._wraps_angles else (),
             names=self.angles,
             report=report,
-            log_likelihood=self._log_likelihood,
+            log_likelihood=self.log_likelihood,
             annotations=annotate(self._model, *self._arguments, self._prototype),
             simplexes=dict.fromkeys(self._simplexes, StickBreaking),
             unnormalised=why_unnormalised(self._prototype, [*self.angles, *self._imputed]),
             summed_out=SummedOut(wanted, given) if wanted else None,
+            integers=ranges_of(lambda position: self.run(position)[1], self.start, self._moved)
+            if self._moved
+            else {},
         )

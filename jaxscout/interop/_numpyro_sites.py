@@ -30,12 +30,8 @@ def refuse_unfit_sites(trace: Sites) -> None:
                 f"The latent site {name!r} is a Delta, which no chain can move on. Use"
                 " `numpyro.deterministic`."
             )
-    if all(site["fn"].support.is_discrete for site in latent.values()):
-        raise ValueError(
-            f"The latent sites {list(latent)} are discrete, and jaxscout needs a continuous one to sample."
-            if latent
-            else "The model has no latent site to sample: check that not every site is observed."
-        )
+    if not latent:
+        raise ValueError("The model has no latent site to sample: check that not every site is observed.")
     if any(
         site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]) for site in trace.values()
     ):
@@ -44,16 +40,17 @@ def refuse_unfit_sites(trace: Sites) -> None:
         )
 
 
-def cannot_sum_out(names: list[str], why: str) -> ValueError:
-    return ValueError(
-        f"The discrete sites {names} cannot be summed out: {why} jaxscout samples continuous sites only. Sum"
-        " these out in the model, as numpyro.distributions.MixtureSameFamily does, or replace them: an"
-        " indicator times a coefficient becomes a mixture of a narrow and a wide normal."
-    )
+class CannotSumOut(ValueError):
+    """NumPyro's sum over some discrete sites would fail, or would not be the model as written."""
 
 
 def discrete_sites(trace: Sites) -> list[str]:
-    return [name for name, site in trace.items() if is_latent(site) and site["fn"].support.is_discrete]
+    """Those that are summed out."""
+    return [
+        name
+        for name, site in trace.items()
+        if is_latent(site) and site["fn"].support.is_discrete and not site.get("is_moved")
+    ]
 
 
 def _wrappings(distribution: Any) -> Iterator[Any]:
@@ -100,7 +97,7 @@ def _dims(site: dict[str, Any]) -> list[str | None]:
     return [None] * len(shape)
 
 
-def _constant_data(model: Callable, args: tuple, kwargs: dict, observed: list[Any]) -> dict[str, np.ndarray]:
+def constant_data(model: Callable, args: tuple, kwargs: dict, observed: list[Any]) -> dict[str, np.ndarray]:
     named = dict(kwargs)
     with contextlib.suppress(TypeError, ValueError):  # not every callable has a signature
         named |= inspect.signature(model).bind_partial(*args).arguments
@@ -121,5 +118,5 @@ def annotate(model: Callable, args: tuple, kwargs: dict, trace: Sites) -> Annota
         dims={name: _dims(site) for name, site in valued.items() if hasattr(site["value"], "shape")},
         coords={},
         observed_data={name: np.array(value) for name, value in observed.items()},
-        constant_data=_constant_data(model, args, kwargs, list(observed.values())),
+        constant_data=constant_data(model, args, kwargs, list(observed.values())),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jaxscout.base import Array
 from jaxscout.interop._model import Sites, no_valid_start
 from jaxscout.interop._numpyro_sites import (
-    cannot_sum_out,
+    CannotSumOut,
     discrete_sites,
     is_latent,
     refuse_unfit_sites,
@@ -75,7 +75,7 @@ def initialised(numpyro: Any, model: Callable, args: tuple, kwargs: dict, initia
             refuse_unfit_sites(plain_trace())
             raise no_valid_start() from None
         if type(model).__name__ != "enum" and (names := discrete_sites(plain_trace())):
-            raise cannot_sum_out(names, f"NumPyro says: {str(error).rstrip('.')}.") from error
+            raise CannotSumOut(f"NumPyro cannot sum out {names}.") from error
         raise
     return info
 

@@ -1,11 +1,13 @@
 """Sampling a PyMC model through its JAX backend, from PyMC's own starting points."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxscout._map.simplexes import CentredLogs
@@ -13,7 +15,9 @@ from jaxscout._numerics.validate import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
 from jaxscout.base import Array
-from jaxscout.interop._model import Model, Sites, checked_start, kept_names, sample_model
+from jaxscout.interop._bambi import in_bambis_terms, is_bambi, opened, refuse_bambis_backend
+from jaxscout.interop._model import Model, Sites, SummedOut, checked_start, kept_names, sample_model
+from jaxscout.interop._pymc_discrete import inputs_of, range_of, sums_of, with_summed
 from jaxscout.interop._pytensor import as_jax, logdensity_as_jax
 
 # As many as PyMC's own sampler tries.
@@ -42,9 +46,11 @@ def _starts(pymc: Any, model: Any, given: Sites) -> Iterator[Sites]:
                 f" elements are equal. Give it an `initval` inside, or initial_position={{{name!r}: ...}}."
             )
     yield first
-    yield from map(
-        make(jitter_rvs={rv for rv in model.free_RVs if rv.name not in given}), range(_JITTERED_STARTS)
-    )
+    others = {rv for rv in model.free_RVs if rv.name not in given}
+    discrete = others & {model.values_to_rvs[value] for value in model.discrete_value_vars}
+    # An integer cannot be jittered, and the middle of its prior may lie below an observed count.
+    jittered = make(jitter_rvs=others - discrete, overrides=given | dict.fromkeys(discrete, "prior"))
+    yield from map(jittered, range(_JITTERED_STARTS * (10 if discrete else 1)))
 
 
 def _refuse_minibatches(model: Any) -> None:
@@ -74,7 +80,8 @@ def _draw_prior(pymc: Any, model: Any) -> Sites:
         draws = jax.tree.map(lambda *leaves: np.stack(leaves), *map(draw, range(_PRIOR_DRAWS)))
     for variable in model.free_RVs:
         if improper.intersection(ancestors([variable])):
-            draws[model.rvs_to_values[variable].name] *= np.nan
+            name = model.rvs_to_values[variable].name
+            draws[name] = draws[name] * np.nan
     return draws
 
 
@@ -112,14 +119,8 @@ def _annotate(pymc: Any, model: Any) -> Annotations:
     )
 
 
-def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool) -> Model:
+def build_model(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool) -> Model:
     pymc = import_extra("pymc")
-    model = pymc.modelcontext(model)
-    if discrete := [variable.name for variable in model.discrete_value_vars]:
-        raise ValueError(
-            f"The variables {discrete} are discrete, and jaxscout samples continuous ones only. "
-            "Sum them out, for example with pymc.Mixture."
-        )
     if not model.free_RVs:
         raise ValueError(
             "The model has no free variable to sample: check that not every variable is observed."
@@ -134,28 +135,62 @@ def _build(model: Any, initial_position: Any, var_names: Any, wraps_angles: bool
 
     def by_name(names: list[str], outputs: Callable[[], list[Any]]) -> Callable[[Sites], Sites]:
         def apply(position: Sites) -> Sites:
-            values = as_jax(model, outputs())(*(position[name] for name in free)) if names else []
+            # What is computed here reads no variable that the position lacks.
+            values = (
+                as_jax(model, outputs())(*(position.get(name, first[name]) for name in free)) if names else []
+            )
             return dict(zip(names, values, strict=True))
 
         return apply
 
-    logp, missing_operation = logdensity_as_jax(model)
-    kept, observed = kept_names(var_names, offered), model.observed_RVs
+    def variables(names: list[str]) -> Callable[[Sites], Sites]:
+        return by_name(names, lambda: [offered[name] for name in names])
+
+    def log_likelihood(position: Sites) -> Sites:
+        terms = model.logp(model.observed_RVs, sum=False) if model.observed_RVs else []
+        if any(summed & inputs_of(model, term) for term in terms):
+            raise ValueError(
+                f"The observations depend on {sorted(summed)}, which were summed out. For their log"
+                " likelihood given each draw of those, call `pymc.compute_log_likelihood` on `to_arviz()`."
+            )
+        return by_name([rv.name for rv in model.observed_RVs], lambda: terms)(position)
+
+    def logdensity(position: Sites) -> Any:
+        return sum(map(jnp.sum, sums[-1].marginal(position))) if sums else logp(*map(position.get, free))
+
+    def sampled(position: Sites) -> Sites:
+        return {name: value for name, value in position.items() if name not in summed}
+
+    (logp, missing_operation), starts = logdensity_as_jax(model), _starts(pymc, model, given)
+    first, sums = next(starts), []
+    ranges = {value.name: range_of(model, free[value.name]) for value in model.discrete_value_vars}
+    if 0 < len(ranges) < len(free) and missing_operation is None:
+        function, reads = (
+            as_jax(model, terms := model.logp(sum=False)),
+            [inputs_of(model, each) for each in terms],
+        )
+        sums = sums_of(lambda position: list(function(*map(position.get, free))), reads, ranges, first)
+    summed, kept = {one.name for one in sums}, kept_names(var_names, offered)
+    later = [name for name in kept if summed & inputs_of(model, offered[name])]
     transforms = {name: getattr(model.rvs_to_transforms[rv], "name", "") for name, rv in free.items()}
     angles = [name for name, transform in transforms.items() if transform == "circular"]
     return Model(
-        logdensity=lambda position: logp(*(position[name] for name in free)),
-        sites=list(free),
+        logdensity=logdensity,
+        sites=list(sampled(free)),
         missing_operation=missing_operation,
         unnormalised=_why_unnormalised(model),
-        starts=_starts(pymc, model, given),
+        starts=map(sampled, itertools.chain([first], starts)),
         angles=angles if wraps_angles else (),
         names={name: variable.name for name, variable in free.items()},
-        draw_prior=lambda owner: _draw_prior(pymc, model),
-        report=by_name(kept, lambda: [offered[name] for name in kept]),
-        log_likelihood=by_name([rv.name for rv in observed], lambda: model.logp(observed, sum=False)),
+        draw_prior=lambda owner: sampled(_draw_prior(pymc, model)),
+        report=variables([name for name in kept if name not in later]),
+        log_likelihood=log_likelihood,
         annotations=_annotate(pymc, model),
+        summed_out=SummedOut(later, lambda position, key: variables(later)(with_summed(sums, position, key)))
+        if later
+        else None,
         simplexes={name: CentredLogs for name, transform in transforms.items() if transform == "simplex"},
+        integers=sampled(ranges),
     )
 
 
@@ -167,13 +202,23 @@ def sample_pymc(
     var_names: Sequence[str] | None = None,
     **keywords: Any,
 ) -> Result:
-    """Sample `model`, or the one in context; other keywords go to `sample`. Needs ``jaxscout[pymc]``.
+    """Sample a PyMC or Bambi `model`, or the one in context, with `sample`'s keywords. Needs `pymc`.
 
     Draws and mode locations are constrained values by name, deterministics included. Circular variables
-    wrap around.
+    wrap around. Discrete ones are summed out where that is possible and cheap, and afterwards drawn given
+    each draw of the rest; the others are sampled as integers. A Bambi model's draws are as its `fit` gives
+    them, so `to_arviz()` works in its `predict`.
 
     Args:
         initial_position: constrained values for any of the free variables.
         var_names: the variables to keep; by default all.
     """
-    return sample_model(rng_key, functools.partial(_build, model, initial_position, var_names), keywords)
+    if is_bambi(model):
+        inner, names = opened(model)
+        kept_names(var_names, [name for name in names if not name.endswith("_offset")])
+        result = sample_model(
+            rng_key, functools.partial(build_model, inner, initial_position, names), keywords
+        )
+        return in_bambis_terms(model, result, var_names)
+    refuse_bambis_backend(model := import_extra("pymc").modelcontext(model))
+    return sample_model(rng_key, functools.partial(build_model, model, initial_position, var_names), keywords)

@@ -3,8 +3,10 @@
 from jaxscout._numerics.metropolis import MetropolisInfo, SwapInfo
 from jaxscout.kernels._adaptive_rwm import AdaptiveRWMState
 from jaxscout.kernels._atlas import AtlasState
+from jaxscout.kernels._discrete_metropolis import DiscreteState
 from jaxscout.kernels._dm import DMState, cholesky_gradient
 from jaxscout.kernels._dm_finite import DMFiniteState
+from jaxscout.kernels._gibbs import GibbsInfo, GibbsState
 from jaxscout.kernels._ladder import LadderInfo, LadderState
 from jaxscout.kernels._mala import MALAState
 from jaxscout.kernels._parallel_tempering import TemperingState
@@ -17,6 +19,9 @@ __all__ = [
     "AtlasState",
     "DMFiniteState",
     "DMState",
+    "DiscreteState",
+    "GibbsInfo",
+    "GibbsState",
     "LadderInfo",
     "LadderState",
     "MALAState",

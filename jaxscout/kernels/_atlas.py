@@ -11,8 +11,9 @@ from jaxscout._map.layers import Reparameterisation
 from jaxscout._mixture.charts import Atlas, LowRankAtlas, padded, prepare
 from jaxscout._mixture.distribution import log_mixture
 from jaxscout._mixture.factored import FactoredAtlas
-from jaxscout._moves.chains import Chains, Parameters, Tuning
+from jaxscout._moves.chains import Chains, Integers, Parameters, Tuning
 from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.integers import scattered
 from jaxscout._moves.step import Tally, advance, moves_of, num_made
 from jaxscout._numerics import validate
 from jaxscout._numerics.arrays import as_position, evaluate, select
@@ -44,6 +45,7 @@ def _require_learnt(**parts: tuple[Any, type]) -> None:
             )
 
 
+@np.errstate(over="ignore")
 def like_floats(tree: PyTree, example: Array) -> PyTree:
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, example.dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None),
@@ -57,6 +59,7 @@ def prepared(
     symmetry: Symmetry | None = None,
     reparameterisation: Reparameterisation | None = None,
     factored: FactoredAtlas | None = None,
+    integers: Integers | None = None,
 ) -> Parameters:
     if not isinstance(atlas, Atlas | LowRankAtlas):
         raise TypeError(
@@ -76,11 +79,14 @@ def prepared(
         symmetry=(symmetry, Symmetry),
         reparameterisation=(reparameterisation, Reparameterisation),
         factored=(factored, FactoredAtlas),
+        integers=(integers, Integers),
     )
     charts = prepare(atlas, jnp.result_type(jnp.asarray(atlas.means), 0.0), periods)
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(atlas.weights)):
         charts = padded(charts, max(int(np.sum(np.asarray(atlas.weights) > 0)), 1))
-    return Parameters(charts, Coordinates(reparameterisation or Reparameterisation(), symmetry), factored)
+    return Parameters(
+        charts, Coordinates(reparameterisation or Reparameterisation(), symmetry), factored, integers
+    )
 
 
 def in_precision(parameters: Parameters, flat: Array) -> Parameters:
@@ -107,7 +113,7 @@ def step_with_divergence(
     density, flat, unflatten = batch_density(logdensity_fn, state.position)
     if isinstance(uses_gradient, jax.core.Tracer):
         raise TypeError("`uses_gradient` cannot be traced: bind it to the kernel with `functools.partial`.")
-    charts, coordinates, _ = parameters = in_precision(parameters, flat)
+    charts, coordinates, _, integers = parameters = in_precision(parameters, flat)
     density = (BatchDensity if uses_gradient else ValueDensity)(density.fn, periods=charts.periods)
 
     def advanced() -> tuple[Chains, Tally]:
@@ -115,8 +121,13 @@ def step_with_divergence(
         point, height, frames = coordinates.enter(
             flat[:, None], state.logdensity[None].astype(flat.dtype), charts.periods
         )
+        key = rng_key
+        if integers is not None:
+            # A position of integers says nothing of where in their cells the chain is.
+            key, cell_key = jax.random.split(rng_key)
+            point, height = scattered(cell_key, integers, point, height)
         chain = Chains(point, height, None, frames, log_mixture(charts, point))
-        return advance(rng_key, density, parameters, fixed, chain, state.num_steps)[:2]
+        return advance(key, density, parameters, fixed, chain, state.num_steps)[:2]
 
     chain, tally = by_platform(advanced)
     num_moves = sum(
@@ -154,6 +165,8 @@ def build_kernel() -> Kernel:
         symmetry: Symmetry | None = None,
         factored: FactoredAtlas | None = None,
         block_evaluations: Numeric = 1,
+        integers: Integers | None = None,
+        num_strides: Numeric = 1,
     ) -> tuple[AtlasState, MetropolisInfo]:
         tuning = Tuning(
             step_size,
@@ -162,12 +175,13 @@ def build_kernel() -> Kernel:
             num_local_moves,
             local_every,
             factored and block_evaluations,
+            integers and num_strides,
         )
         return _step(
             rng_key,
             state,
             logdensity_fn,
-            prepared(atlas, periods, symmetry, reparameterisation, factored),
+            prepared(atlas, periods, symmetry, reparameterisation, factored, integers),
             tuning,
             uses_gradient,
         )
@@ -191,6 +205,8 @@ def atlas(
     symmetry: Symmetry | None = None,
     factored: FactoredAtlas | None = None,
     block_evaluations: Numeric = 1,
+    integers: Integers | None = None,
+    num_strides: Numeric = 1,
 ) -> SamplingAlgorithm:
     """Exact Metropolis-Hastings with a frozen `Atlas`. `atlas_adaptation` supplies every argument.
 
@@ -204,6 +220,8 @@ def atlas(
     in its coordinates; positions stay in the density's own. With a `symmetry`, as `sample` may find one,
     each chart stands for all of its copies, and a move may end in any of them. With a `factored` proposal, a
     step goes on to as many of its jumps as `block_evaluations` buy, which the `acceptance_rate` leaves out.
+    With `integers`, as `sample` learns them, it goes on to `num_strides` moves of those; `Result.kernel`
+    takes such a kernel to the integers themselves.
 
     >>> rough = jaxscout.Atlas(weights=jnp.ones(1), means=jnp.zeros((1, 2)), choleskys=jnp.eye(2)[None])
     >>> algorithm = jaxscout.atlas(lambda x: -x @ x / 2, rough)
@@ -212,7 +230,7 @@ def atlas(
     1
     """
     # Inverting the factors here keeps that work out of the caller's loop.
-    parameters = prepared(atlas, periods, symmetry, reparameterisation, factored)
+    parameters = prepared(atlas, periods, symmetry, reparameterisation, factored, integers)
     validate.require(
         "atlas.weights", atlas.weights, lambda w: (w >= 0).all() and w.sum() > 0, "at least 0, and not all 0"
     )
@@ -220,9 +238,15 @@ def atlas(
     validate.whole(
         0, num_jumps=num_jumps, num_local_moves=num_local_moves, block_evaluations=block_evaluations
     )
-    validate.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every)
+    validate.whole(1, num_leapfrog_steps=num_leapfrog_steps, local_every=local_every, num_strides=num_strides)
     tuning = Tuning(
-        step_size, num_leapfrog_steps, num_jumps, num_local_moves, local_every, factored and block_evaluations
+        step_size,
+        num_leapfrog_steps,
+        num_jumps,
+        num_local_moves,
+        local_every,
+        factored and block_evaluations,
+        integers and num_strides,
     )
     return _bind(
         lambda position: init(position, logdensity_fn),

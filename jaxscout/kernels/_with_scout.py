@@ -70,7 +70,7 @@ def _relocate(main: Any, position: PyTree, init_at: Callable[[PyTree], Any]) -> 
     return jax.tree.map(merge, main, init_at(main.position), init_at(position))
 
 
-def _has_moved(before: PyTree, after: PyTree) -> Array:
+def has_moved(before: PyTree, after: PyTree) -> Array:
     return jax.tree.reduce(jnp.logical_or, jax.tree.map(lambda a, b: jnp.any(a != b), before, after))
 
 
@@ -90,7 +90,7 @@ def step(
     moved = (
         main_info.is_accepted
         if hasattr(main_info, "is_accepted")
-        else _has_moved(state.position, main.position)
+        else has_moved(state.position, main.position)
     )
     scout, scout_info = _rwm.walk(scout_key, state.scout, logdensity_fn, scout_scale, inverse_temperature)
     num_steps = state.num_steps + 1

@@ -53,6 +53,7 @@ class Call:
     batch_size: int | None
     warm_start: Any
     dtype: Any
+    integer: PyTree
 
     @property
     def budget(self) -> Budget:
@@ -120,6 +121,7 @@ def problem_of(call: Call) -> Problem:
         args=call.args,
         bounds=call.bounds,
         periodic=call.periodic,
+        integer=call.integer,
         prior=call.prior if call.method == "atlas" else None,
         mesh=call.mesh,
         start_per_chain=call.start_per_chain,

@@ -102,6 +102,7 @@ class AtlasMethod:
             operations=host.evaluator.cost.operations,
             num_chains=settings.num_chains,
             has_scores=host.has_scores,
+            num_integers=self._problem.num_integers,
         )
         if (width := self._device_width()) > 1:
             plan = at_width(plan, width)

@@ -71,6 +71,7 @@ def describe_run(
         "set of periodic parameters": []
         if problem.periods is None
         else np.flatnonzero(problem.periods).tolist(),
+        "number of integer parameters": problem.num_integers or None,
     } | (
         # An adapter chooses the start, and its model is known by its values and constants alone.
         {}

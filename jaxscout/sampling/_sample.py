@@ -38,6 +38,7 @@ def sample(
     batch_size: int | None = None,
     warm_start: Result | None = None,
     dtype: Any = None,
+    integer: PyTree | None = None,
 ) -> Result:
     """Draw from an unnormalised density, and check the draws.
 
@@ -69,6 +70,7 @@ def sample(
         warm_start: an earlier result of "atlas" on a like model, to begin from. Its charts only propose.
         dtype: float32 or float64, whatever JAX's settings are. None is float64, unless the density works
             only in float32.
+        integer: booleans like the position. Such a leaf holds integers, and its `bounds` are inclusive.
 
     Each doubt about the result is in its `warnings`, and is also raised as a `SamplingWarning`.
     """

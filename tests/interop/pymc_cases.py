@@ -4,6 +4,7 @@ import functools
 import os
 
 import arviz as az
+import bambi
 import jax
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 from scipy import special, stats
 
 import jaxscout
+from benchmarks import integers
 from tests.helpers import SEED, assert_evidence, assert_mean, compilations
 from tests.interop.posteriors import CLUSTERS, EFFECTS, ERRORS, assert_both_labellings, assert_schools
 from tests.storage import released_models as released
@@ -185,7 +187,6 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("build", "keywords", "words"),
     [
-        (lambda: pm.Bernoulli("coin", 0.5), {}, r"\['coin'\] are discrete"),
         (lambda: pm.HalfNormal("y", pm.HalfNormal("x"), observed=-1.0), {}, "data lie in the support"),
         (
             lambda: pm.Normal("cut", shape=3, transform=ORDERED),
@@ -207,3 +208,73 @@ def test_bad_models_and_arguments_are_named(build, keywords, words):
     with pm.Model(), pytest.raises(ValueError, match=words):
         build()
         walk(**keywords)
+
+
+def test_a_change_point_and_labels_are_summed_out_and_drawn_afterwards():
+    counts, exact = integers.change_point()
+    with pm.Model():
+        change, rates = pm.DiscreteUniform("change", 0, len(counts)), pm.Exponential("rates", 1, shape=2)
+        pm.Poisson(
+            "counts", pm.Deterministic("rate", rates[1 * (np.arange(len(counts)) >= change)]), observed=counts
+        )
+        pm.Normal("seen", pm.Bernoulli("label", 0.3, shape=3), observed=[0, 0.5, 2])
+        result = jaxscout.sample_pymc(SEED)
+    draws, odds = result.draws, [[0.7], [0.3]] * stats.norm.pdf([0, 0.5, 2], [[0], [1]])
+    assert "integers" not in result.parameters
+    assert_mean(draws["change"], exact.chances @ np.arange(len(counts) + 1), max_error=0.3)
+    assert_mean(draws["label"], odds[1] / odds.sum(axis=0), max_error=0.015)
+    np.testing.assert_array_equal(
+        draws["rate"][..., 20], np.where(draws["change"] > 20, *draws["rates"].transpose(2, 0, 1))
+    )
+    assert_evidence(result, exact.log_evidence + np.log(odds.sum(axis=0)).sum())
+
+
+def test_coupled_indicators_and_a_count_are_moved():
+    design, response, exact = integers.selection(4)
+    size = integers.binomial_size(stats.poisson.logpmf(np.arange(200), 25))
+    with pm.Model():
+        # With as many rows as predictors, only its values show that this cannot be summed out.
+        basis, square = np.linalg.qr(design)
+        effects = pm.Bernoulli("is_in", 0.2, shape=4) * pm.Normal("slopes", shape=4)
+        pm.Normal("response", square @ effects, observed=basis.T @ response)
+        # The middle of its prior is below the largest count.
+        pm.Binomial("counts", pm.Poisson("size", 25), pm.Uniform("chance"), observed=integers.COUNTS)
+        result = jaxscout.sample_pymc(SEED, target_ess=1000)
+    assert_mean(result.draws["is_in"], exact.chances, max_error=0.025)
+    assert_mean(result.draws["size"], size.chances @ np.arange(200), max_error=0.2)
+
+
+def test_a_bambi_model_has_the_intercept_of_its_own_predictors_and_predicts():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(10, 1, 60), "group": np.resize([*"abcdef"], 60)})
+    data["y"] = 5 + 2 * data["x"] + rng.normal(0, 0.3, 60)
+    model = bambi.Model("y ~ x + (1 | group)", data)
+    result = jaxscout.sample_pymc(SEED, model, target_ess=1000)
+    slope, intercept = np.polyfit(data["x"], data["y"], 1)
+    assert (
+        set(result.draws)
+        == set(result.modes[0].location)
+        == {"Intercept", "x", "sigma", "1|group", "1|group_sigma"}
+    )
+    # The groups are of one size, so the fitted line passes through the data's centre.
+    centre = (
+        result.draws["Intercept"]
+        + result.draws["x"] * data["x"].mean()
+        + result.draws["1|group"].mean(axis=2)
+    )
+    assert_mean(centre, data["y"].mean(), max_error=0.003)
+    predicted = model.predict(
+        result.to_arviz(), data=pd.DataFrame({"x": [8.0], "group": ["b"]}), inplace=False
+    )
+    assert abs(predicted.posterior["mu"].mean() - intercept - 8 * slope) < predicted.posterior["mu"].std()
+    with pytest.raises(ValueError, match="Give the Bambi model itself"):
+        jaxscout.sample_pymc(SEED, model.backend.model)
+
+
+def test_compare_takes_a_model_and_gives_nutpie_its_own_compilation():
+    with pm.Model() as model:
+        pm.Normal("z", [5, -5])
+        pm.Gamma("a", 30, 1)
+    truth = {"z": stats.norm([5, -5]).rvs((20_000, 2), 0), "a": stats.gamma(30).rvs(20_000, 0)}
+    comparison = jaxscout.benchmark.compare(model, samplers=["atlas", "nutpie"], reference=truth, num_runs=1)
+    assert all(row["error"] < 0.2 for row in comparison.values()) and "Numba" in str(comparison)

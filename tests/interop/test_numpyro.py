@@ -259,21 +259,11 @@ def test_precision_is_checked_on_the_models_own_scale():
         jaxscout.sample_numpyro(SEED, model, target_ess=400, dtype="float32")
 
 
-def indicators(combine):
-    with numpyro.plate("term", 20):
-        terms = numpyro.sample("switch", dist.Bernoulli(0.5)) * standard()
-    observe(combine(terms), 1.0)
-
-
 @pytest.mark.parametrize(
     ("model", "keywords", "words"),
     [
-        (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), {}, r"\['coin'\] are discrete"),
-        (lambda: numpyro.sample("n", dist.Poisson(jnp.exp(standard()))), {}, "cannot be summed out.*site n"),
         (lambda: numpyro.sample("fixed", dist.Delta(standard())), {}, "'fixed'.*[Dd]elta"),
         (lambda: numpyro.sample("fixed", dist.Delta(standard()).expand([2])), {}, "'fixed'.*[Dd]elta"),
-        (lambda: indicators(jnp.sum), {}, r"\['switch'\] cannot be summed out: 'y' depends on several"),
-        (lambda: indicators(lambda x: np.ones(20) @ x), {}, r"\['switch'\] cannot be summed out.*Mixture"),
         (lambda: observe(0.0, 1.0), {}, "no latent site"),
         (standard, {"var_names": ["z"]}, r"`var_names` has \['z'\].*: x"),
         (standard, {"initial_position": {"z": 1}}, r"`initial_position` has \['z'\].*: x"),

@@ -1,5 +1,7 @@
 """Ordinary NumPyro models whose sums, masks, simplexes or priors could make a number wrong."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -8,7 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxscout
-from tests.helpers import SEED, assert_evidence, assert_mean
+from benchmarks import integers
+from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
 
 
 def run(model, *args, **keywords):
@@ -54,17 +57,54 @@ def test_a_total_of_discrete_sites_is_that_of_each_draw():
 
 
 @pytest.mark.parametrize(
-    "read", [lambda z: jnp.cumsum(z, -1), lambda z: jnp.roll(z, 1, -1), lambda z: z + z.max()]
+    "read",
+    [
+        lambda z: jnp.cumsum(z, -1),
+        *slow(lambda z: jnp.roll(z, 1, -1), lambda z: z + z.max(), lambda z: z @ np.eye(4)),
+    ],
 )
-def test_rows_that_read_each_others_discrete_values_are_refused(read):
+def test_rows_that_read_each_others_discrete_values_are_moved_and_not_summed_out(read):
     def model():
         step = numpyro.sample("step", dist.Normal())
         with numpyro.plate("row", 4):
             z = numpyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
             numpyro.sample("y", dist.Normal(step * read(z)), obs=np.ones(4))
 
-    with pytest.raises(ValueError, match=r"\['z'\] cannot be summed out: 'y' depends"):
-        run(model)
+    result, cases = run(model), np.array([*itertools.product([0, 1], repeat=4)])
+    odds = np.array(
+        [stats.multivariate_normal.pdf(np.ones(4), cov=np.eye(4) + np.outer(read(z), read(z))) for z in cases]
+    )
+    assert_mean(result.draws["z"], odds @ cases / odds.sum(), max_error=0.025)
+    assert abs(result.log_evidence - np.log(odds.mean())) < 5 * result.log_evidence_se < 0.2
+
+
+def test_a_count_is_moved_while_a_label_is_summed_out():
+    def model():
+        chance = numpyro.sample("chance", dist.Uniform())
+        size = numpyro.sample("size", dist.Poisson(60))
+        with numpyro.plate("visit", 5):
+            numpyro.sample("counts", dist.Binomial(size, chance), obs=integers.COUNTS)
+        numpyro.sample("coin", dist.Bernoulli(0.3))
+
+    result, exact = run(model), integers.binomial_size(stats.poisson.logpmf(np.arange(200), 60))
+    assert result.parameters["integers"].indices.size == 1
+    assert set(result.to_arviz(log_likelihood=True).log_likelihood) == {"counts"}
+    assert_mean(result.draws["size"], exact.chances @ np.arange(200), max_error=0.4)
+    assert_mean(result.draws["coin"], 0.3, max_error=0.025)
+    assert_evidence(result, exact.log_evidence)
+    with pytest.raises(ValueError, match=r"\['size'\] cannot be summed out.*`sample_numpyro`"):
+        numpyro.infer.MCMC(jaxscout.numpyro_kernel(model), num_warmup=1, num_samples=1).run(key())
+
+
+@pytest.mark.slow
+def test_a_model_of_integers_alone_whose_range_varies():
+    def model():
+        size = numpyro.sample("size", dist.DiscreteUniform(1, 4))
+        numpyro.sample("kept", dist.Binomial(size, 0.4))
+
+    result = run(model)
+    assert_mean(np.stack([*map(result.draws.get, ("size", "kept"))], axis=-1), [2.5, 1], max_error=0.05)
+    assert abs(result.log_evidence) < 5 * result.log_evidence_se < 0.15
 
 
 def test_missing_observations_are_imputed():

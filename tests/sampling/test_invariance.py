@@ -10,6 +10,7 @@ from scipy import stats
 
 from jaxscout import black_box
 from jaxscout._density.batching import batch_density
+from jaxscout._density.bounds import freed
 from jaxscout._density.setup import make_problem
 from jaxscout._mixture.block_mixtures import Gaussians
 from jaxscout._mixture.charts import prepare
@@ -19,6 +20,7 @@ from jaxscout._mixture.latents import Latents
 from jaxscout._moves import local, step
 from jaxscout._moves.chains import Parameters, Tuning
 from jaxscout._moves.coordinates import Coordinates
+from jaxscout._moves.integers import fit_integers
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.backend import Steps, accelerator_form, on_host
 from jaxscout._numerics.noise import fold, seed_words, uniforms
@@ -137,6 +139,51 @@ def smallest_p_value(draws):
 )
 def test_each_move_and_wrapper_is_invariant(sampler, form):
     assert smallest_p_value(drawn(sampler, form)) > FALSE_ALARM
+
+
+@pytest.mark.parametrize("form", ["host", *slow(*FORMS[1:])])
+def test_the_moves_of_integers_are_invariant(form):
+    """A label that wraps around, a count with no upper bound, and a real that follows both."""
+    rng, chances = np.random.default_rng(np.asarray(jax.random.key_data(key()))), np.array([0.2, 0.5, 0.3])
+
+    def density(position):
+        (label, count), real = position["k"], position["x"]
+        return (
+            jnp.log(jnp.asarray(chances))[label]
+            + jax.scipy.stats.poisson.logpmf(count, 1 + label)
+            - (real - count + label) ** 2 / 2
+        )
+
+    label = rng.choice(3, NUM_CHAINS, p=chances)
+    exact = np.stack([label, count := rng.poisson(1 + label), rng.normal(count - label)]).astype(np.float32)
+    support = {
+        "bounds": ({"k": 0, "x": None}, {"k": np.array([2, np.inf]), "x": None}),
+        "integer": {"k": True, "x": False},
+    }
+    with accelerator_form() if form == "accelerator" else contextlib.nullcontext():
+        problem, parameters = (
+            make_problem(density, {"k": np.zeros(2), "x": 0.0}, **support),
+            parameters_of("atlas", 3),
+        )
+        with on_host():
+            points = freed(problem.box, exact.T, rng.random(exact.T.shape, np.float32))[0].T.astype(
+                np.float32
+            )
+            parameters = parameters._replace(
+                integers=fit_integers(problem, problem.host, parameters.charts, points[:, :40])
+            )
+            states = States(parameters.chains_at(problem.host, points))
+        method = AtlasMethod(problem, {}, Settings(seed_words(key()), NUM_CHAINS, None, None, 1))
+        tuning = Tuning(np.float32(2), *np.int32([3, 1, 1, 2]), None, np.int32(3))
+        frozen = Frozen(parameters, tuning, None, None, None, is_long=np.bool_(form != "host"))
+        draws = method.draw(frozen, states, 0, method.block_size).finish(states)[1].points.copy()
+    problem.constrain_in_place(draws, np.zeros(draws.shape[:2]))
+    label, count, real = draws.transpose(2, 0, 1)
+    errors = np.stack([label == 0, label == 2, count - label, (real - count + label) ** 2], axis=-1).mean(
+        axis=1
+    )
+    assert np.mean(count[:, 0] != count[:, -1]) > 0.5
+    assert stats.ttest_1samp(errors, [0.2, 0.3, 1, 1]).pvalue.min() * 4 > FALSE_ALARM
 
 
 def test_the_random_walk_is_invariant():

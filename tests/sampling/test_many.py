@@ -5,13 +5,15 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jaxscout
 from benchmarks import hierarchies, many
 from jaxscout.sampling._atlas_method import AtlasMethod
-from jaxscout.sampling.many import _sample_many, _side_by_side
+from jaxscout.sampling.many import _job, _side_by_side
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, compilations, run_python
 from tests.storage.runs import Killed, assert_same, interrupt
 
@@ -72,7 +74,7 @@ def test_the_table_and_the_file(results, tmp_path):
 
 
 def test_a_checkpoint_keeps_the_finished_sets(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_sample_many, "BATCHES_IN_A_CHUNK", 1)
+    monkeypatch.setattr(_job, "BATCHES_IN_A_CHUNK", 1)
     squares, chunks, original = np.tile(SQUARES, 50), [], _side_by_side.SideBySide.run
 
     def second_fails(self, indices):
@@ -199,3 +201,39 @@ def test_ctrl_c_gives_the_sets_that_have_finished(monkeypatch):
     with pytest.warns(jaxscout.SamplingWarning, match="2 of the 4 data sets"):
         results = run(SQUARES[:4])
     assert [bool(np.isfinite(result.draws["root"]).all()) for result in results] == [True, True, False, False]
+
+
+def rate_model(counts, scale):
+    rate = numpyro.sample("rate", dist.Exponential(1 / scale))
+    with numpyro.plate("row", len(counts)):
+        numpyro.sample("counts", dist.Poisson(rate), obs=counts)
+    numpyro.deterministic("wait", 1 / rate)
+
+
+@pytest.mark.slow
+def test_a_numpyro_model_on_sets_of_unequal_length():
+    rng = np.random.default_rng(0)
+    sets = [rng.poisson(number + 1, 9 if number == 3 else 5) for number in range(10)]
+    results = jaxscout.sample_many(SEED, rate_model, None, (sets,), args=(4,))
+    assert results.ran_alone.tolist() == [number == 3 for number in range(10)]
+    for result, counts in zip(results, sets, strict=True):
+        shape, rate = counts.sum() + 1, len(counts) + 1 / 4
+        assert_mean(result.draws["rate"], shape / rate, max_error=0.08 * shape**0.5 / rate)
+        np.testing.assert_allclose(result.draws["wait"] * result.draws["rate"], 1)
+        truth = special.gammaln(shape) - shape * np.log(rate) - np.log(4) - special.gammaln(counts + 1).sum()
+        assert abs(result.log_evidence - truth) < 5 * result.log_evidence_se < 0.1
+    data = results.to_arviz(log_likelihood=True)
+    assert data.posterior["rate"].dims == ("chain", "draw", "data_set")
+    np.testing.assert_array_equal(data.observed_data["counts"][7], [*sets[7], *[np.nan] * 4])
+    rates, terms = data.posterior["rate"].values[..., 7], data.log_likelihood["counts"].values[:, :, 7, 0]
+    np.testing.assert_allclose(terms, stats.poisson.logpmf(sets[7][0], rates))
+
+
+def test_a_density_on_sets_of_unequal_length_and_a_list_that_reads_two_ways():
+    def logdensity_fn(mean, values, sd):
+        return -jnp.sum((values - mean) ** 2) / (2 * sd**2)
+
+    results = jaxscout.sample_many(SEED, logdensity_fn, 0.0, ([[1, 3], [5, 6, 7]], np.array([1, 2])))
+    assert_mean(results.to_arviz().posterior["x"].values, [2, 6], max_error=0.1)
+    with pytest.raises(ValueError, match=r"list of 2 arrays of one length.*`np.stack`.*a tuple"):
+        jaxscout.sample_many(SEED, logdensity_fn, 0.0, ([np.ones(3), np.ones(3)],))

@@ -83,7 +83,9 @@ def _joined(blocks: list[Block], kept: tuple[slice, slice]) -> Block:
 class SideBySide:
     """`size` is 0 where the model, or the cap, does not allow it."""
 
-    def __init__(self, call: Call, settings: Settings, model: SharedModel, sets: DataSets) -> None:
+    def __init__(
+        self, call: Call, settings: Settings, model: SharedModel, sets: DataSets, num_sets: int
+    ) -> None:
         self._settings, self._model, self._sets = settings, model, sets
         radius, effort = read_options(call.options or {})
         problem, self._placement = model.problem, Placement(chain_mesh(call.mesh))
@@ -106,7 +108,7 @@ class SideBySide:
         self._search_limit = self._cap - lockstep.most_overrun(plan.survey, dim)
         size = sets_in_a_batch(plan, dim, operations, model.evaluator.traced.placement.width or 0)
         num_devices = 1 if (mesh := self._placement.mesh) is None else mesh.size
-        self.size = num_devices * min(size, 1 << ((len(sets) - 1) // num_devices).bit_length())
+        self.size = num_devices * min(size, 1 << ((num_sets - 1) // num_devices).bit_length())
         self.size *= (
             self._expected_ess > 0
             and dim <= DENSE_DIM
@@ -180,7 +182,7 @@ class SideBySide:
         return math.ceil((settings.num_draws or max(slowest, 4 * MIN_DRAWS)) * settings.thin / BLOCK)
 
     def run(self, indices: list[int]) -> Iterator[Outcome]:
-        data = [as_traced(leaf[indices]) for leaf in self._sets.leaves]
+        data = [as_traced(leaf) for leaf in self._sets.stacked(indices)]
         words = np.stack([derive_words(self._settings.seed, index)[:2] for index in indices])
         batches = Batches(self._model, self._plan, self.size, self._placement, data, words)
         survey, population, is_sound = self._search(batches, len(indices))

@@ -1,11 +1,12 @@
-"""`sample_many`, the front door for many data sets."""
+"""The work of `sample_many`: which sets run side by side and which alone, and the checkpoint of both."""
 
 import contextlib
 import dataclasses
+import itertools
 import types
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,12 @@ from jaxscout._plan.lockstep import BATCHES_IN_A_CHUNK, LEAST_SETS
 from jaxscout._report.checks.verdict import INCONCLUSIVE, Doubt, warn, was_interrupted
 from jaxscout._report.result import Result
 from jaxscout._report.results import Results, as_record, listed
-from jaxscout.base import Array, PyTree, SamplingWarning
+from jaxscout.base import SamplingWarning
 from jaxscout.sampling._arguments import Call, problem_of, run_settings
 from jaxscout.sampling._call import run_call
 from jaxscout.sampling._checkpoint import Checkpoint, describe_run, num_probes
 from jaxscout.sampling._precision import Prepared, working_precision
 from jaxscout.sampling._progress import Progress
-from jaxscout.sampling._sample import as_call
 from jaxscout.sampling.many._side_by_side import Outcome, SideBySide
 
 # The shape of a broken set's draws, where the user has asked for none.
@@ -38,13 +38,38 @@ def _for_set(call: Call, sets: DataSets, index: int, **changes: Any) -> Call:
     return dataclasses.replace(call, rng_key=key, args=(*sets[index], *call.args), checkpoint=None, **changes)
 
 
-def _first_problem(call: Call, sets: DataSets) -> Prepared[SharedModel | None]:
+class Fitter(NamedTuple):
+    """How one set's call is run. It has that set's arguments first among its `args`.
+
+    `opened` gives the call of its density, the problem of that, and ``convert(result, one_set, args)`` for
+    the results of sets that run side by side; or None for that, if none may. `alone` runs it by itself.
+    """
+
+    opened: Callable[[Call], tuple[Call, Problem, Callable | None]]
+    alone: Callable[[Call], Result]
+
+
+def _sample_density(call: Call) -> Result:
+    with contextlib.closing(Progress(False)) as silent:
+        return run_call(call, problem_of(call), silent)
+
+
+_DENSITY = Fitter(lambda call: (call, problem_of(call), lambda result, *_: result), _sample_density)
+
+
+class _Shared(NamedTuple):
+    model: SharedModel
+    convert: Callable
+
+
+def _first_problem(
+    call: Call, sets: DataSets, indices: Iterable[int], fitter: Fitter
+) -> Prepared[_Shared | None]:
     """That of the first set which is whole, or failing that, which has a density at the start."""
     errors, flawed = [], None
-    for index in range(len(sets)):
-        one = _for_set(call, sets, index, mesh=None)
+    for index in indices:
         try:
-            problem = problem_of(one)
+            one, problem, convert = fitter.opened(_for_set(call, sets, index, mesh=None))
         except StartError as error:
             errors.append(error)
             continue
@@ -53,11 +78,11 @@ def _first_problem(call: Call, sets: DataSets) -> Prepared[SharedModel | None]:
             continue
         if (model := SharedModel.of(problem)) is None and call.args and problem.host.has_scores:
             with contextlib.suppress(TypeError):
-                closed = closed_over(call.logdensity_fn, call.args)
-                model = SharedModel.of(
-                    problem_of(dataclasses.replace(one, logdensity_fn=closed, args=sets[index]))
-                )
-        return call, problem, model
+                closed = closed_over(one.logdensity_fn, call.args)
+                rebuilt = problem_of(dataclasses.replace(one, logdensity_fn=closed, args=sets[index]))
+                kept = {name: getattr(rebuilt, name) for name in ("host", "data", "constants")}
+                model = SharedModel.of(problem._replace(**kept))
+        return call, problem, _Shared(model, convert) if model and convert else None
     if flawed is None:
         raise errors[0]
     return call, flawed, None
@@ -84,12 +109,12 @@ def _broken(call: Call, problem: Problem, error: BaseException) -> Result:
 class _Job:
     """The results so far, by the number of the set, each with whether it ran alone."""
 
-    def __init__(self, prepared: Prepared[SharedModel | None], sets: DataSets, progress: Progress) -> None:
-        call, self._problem, model = prepared
-        self._call, self._sets, self._progress = call, sets, progress
+    def __init__(
+        self, prepared: Prepared[_Shared | None], sets: DataSets, fitter: Fitter, progress: Progress
+    ) -> None:
+        call, self._problem, self._first = prepared
+        self._call, self._sets, self._fitter, self._progress = call, sets, fitter, progress
         self._settings = run_settings(dataclasses.replace(call, checkpoint=None), self._problem)
-        is_shared = call.method == "atlas" and len(sets) >= LEAST_SETS and call.warm_start is None
-        self._together = SideBySide(call, self._settings, model, sets) if model and is_shared else None
         self._store = None if call.checkpoint is None else self._checkpoint()
         self.done: dict[int, tuple[Result, bool]] = {}
 
@@ -120,35 +145,52 @@ class _Job:
 
     def _alone(self, index: int, spent: int) -> Result:
         cap = self._call.max_evaluations
-        one = _for_set(self._call, self._sets, index, max_evaluations=cap and cap - spent)
-        with warnings.catch_warnings(), contextlib.closing(Progress(False)) as silent:
+        one = _for_set(self._call, self._sets, index, max_evaluations=cap and cap - spent, progress=False)
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", SamplingWarning)
             try:
-                problem = problem_of(one)
-            except Exception as error:
-                return _broken(one, self._problem, error)
-            try:
-                result = run_call(one, problem, silent)
+                result = self._fitter.alone(one)
             except Exception as error:
                 # Until some set has been sampled, it is likelier the call's fault than the set's.
-                if not any(result.parameters for result, _ in self.done.values()):
+                if not any(result.parameters for result, _ in self.done.values()) and self._can_open(one):
                     raise
                 return _broken(one, self._problem, error)
         if was_interrupted(result.warnings):
             raise KeyboardInterrupt
         return dataclasses.replace(result, num_evaluations=result.num_evaluations + spent)
 
-    def _chunks(self) -> Iterator[list[Outcome]]:
-        waiting, together = (
-            [index for index in range(len(self._sets)) if index not in self.done],
-            self._together,
-        )
-        size = BATCHES_IN_A_CHUNK * (together.size if together else 0) or len(self._sets)
+    def _can_open(self, one: Call) -> bool:
+        with contextlib.suppress(Exception):
+            return bool(self._fitter.opened(one))
+        return False
+
+    def _shared_by(self, group: list[int]) -> _Shared | None:
+        """For sets of one shape."""
+        call = self._call
+        if call.method != "atlas" or len(group) < LEAST_SETS or call.warm_start is not None:
+            return None
+        if len(group) == len(self._sets):
+            return self._first
+        with contextlib.suppress(StartError):
+            return _first_problem(call, self._sets, group, self._fitter)[2]
+        return None
+
+    def _chunks(self, group: list[int]) -> Iterator[list[Outcome]]:
+        waiting = [index for index in group if index not in self.done]
+        shared = self._shared_by(group) if waiting else None
+        together = shared and SideBySide(self._call, self._settings, shared.model, self._sets, len(group))
+        size = BATCHES_IN_A_CHUNK * (together.size if together else 0) or len(group)
         for first in range(0, len(waiting), size):
-            chunk = waiting[first : first + size]
-            shared = [index for index in chunk if together and together.size and self._sets.is_plain(index)]
-            outcomes = list(together.run(shared)) if together and shared else []
-            yield outcomes + [Outcome(index, None, 0) for index in sorted({*chunk} - {*shared})]
+            chunk, outcomes = waiting[first : first + size], []
+            plain = [index for index in chunk if together and together.size and self._sets.is_plain(index)]
+            if shared and together and plain:
+                outcomes = [
+                    Outcome(
+                        index, result and shared.convert(result, self._sets[index], self._call.args), spent
+                    )
+                    for index, result, spent in together.run(plain)
+                ]
+            yield outcomes + [Outcome(index, None, 0) for index in sorted({*chunk} - {*plain})]
 
     def complete(self) -> None:
         with contextlib.nullcontext() if self._store is None else self._store.locked():
@@ -160,7 +202,7 @@ class _Job:
                     self._store.restart()
             self._progress.show("sampling", len(self.done), len(self._sets))
             try:
-                for outcomes in self._chunks():
+                for outcomes in itertools.chain.from_iterable(map(self._chunks, self._sets.groups())):
                     self._keep({index: result for index, result, _ in outcomes if result is not None}, False)
                     for index, result, spent in outcomes:
                         if result is None:
@@ -172,32 +214,7 @@ class _Job:
                 self.done = dict.fromkeys(range(len(self._sets)), unsampled) | self.done
 
 
-def sample_many(
-    rng_key: Array | int,
-    logdensity_fn: Callable[..., Array],
-    initial_position: PyTree,
-    batched_args: tuple[PyTree, ...],
-    *,
-    target_ess: float | None = 400,
-    **keywords: Any,
-) -> Results:
-    """Fit one model to many data sets, with one compilation and with the sets side by side in each batch.
-
-    Each set has its own search, atlas, evidence, modes and checks. One that raises any doubt there gets a run
-    of `sample` to itself, and one that cannot be sampled gets NaN draws and a warning.
-
-    Args:
-        logdensity_fn: ``logdensity_fn(position, *one_set, *args)``.
-        initial_position: the start of every set.
-        batched_args: a tuple of arrays, or of pytrees of them, with a leading axis over the data sets.
-        target_ess: as for `sample`, for each set.
-        **keywords: those of `sample`. Sizes and `max_evaluations` are for each set. A `mesh` shares out the
-            sets, and a `checkpoint` keeps each set that is finished.
-
-    One `SamplingWarning` names the sets that have warnings.
-    """
-    call = as_call(rng_key, logdensity_fn, initial_position, target_ess=target_ess, **keywords)
-    sets = DataSets(batched_args)
+def run_many(call: Call, sets: DataSets, fitter: Fitter = _DENSITY) -> Results:
     validate.argument_tuple(args=call.args)
     if (mesh := chain_mesh(call.mesh)) is not None and mesh.is_multi_process:
         raise ValueError(
@@ -206,9 +223,9 @@ def sample_many(
         )
     with (
         contextlib.closing(Progress(call.progress, "data sets")) as progress,
-        working_precision(call, lambda one: _first_problem(one, sets)) as prepared,
+        working_precision(call, lambda one: _first_problem(one, sets, range(len(sets)), fitter)) as prepared,
     ):
-        job = _Job(prepared, sets, progress)
+        job = _Job(prepared, sets, fitter, progress)
         job.complete()
     results = Results(*zip(*(job.done[index] for index in range(len(sets))), strict=True))
     if doubtful := results.doubtful:
