@@ -48,6 +48,12 @@ def _learnt(problem: Problem, draws: Block, findings: Findings) -> Learnt:
     )
 
 
+def _angles(problem: Problem) -> dict[str, tuple[float, float]]:
+    if (box := problem.box) is None or box.periods is None:
+        return {}
+    return {problem.names[k]: (float(box.lower[k]), float(box.upper[k])) for k in np.flatnonzero(box.periods)}
+
+
 def _why_no_evidence(findings: Findings) -> str | None:
     failures = {name for name, verdict in findings.verdicts.items() if verdict.outcome == FAILED}
     if "tails" in failures:
@@ -88,6 +94,7 @@ def flat_result(problem: Problem, method: str, draws: Block, findings: Findings)
         _symmetry=findings.symmetry,
         _labels_switch=findings.labels_switch,
         _leading=problem.variables,
+        _angles=_angles(problem),
         _labelled=findings.labelling
         and functools.partial(
             label_draws, findings.labelling, problem.box, draws.points, draws.stats["logdensity"]

@@ -43,13 +43,16 @@ class Search:
         if not self.num_scouts and math.isfinite(self.annealed_log_evidence):
             return "search: by annealing alone"
         lines = [
-            f"search: {self.num_scouts:,} scouts, {self.num_peaks} peak{'s' * (self.num_peaks != 1)};"
-            f" {self.expected_discoveries:.2f} modes expected from a further wave"
+            f"search: {self.num_scouts:,} optimisers found {self.num_peaks}"
+            f" peak{'s' * (self.num_peaks != 1)}; more would be expected to add"
+            f" {self.expected_discoveries:.2f} modes"
         ]
         if not math.isnan(self.uncharted_share):
-            lines.append(f"second opinion: {self.uncharted_share:.1%} of the mass uncharted")
+            lines.append(f"annealing: {self.uncharted_share:.1%} of the mass is out of the chains' reach")
         if self.num_rungs:
-            lines.append(f"ladder: {self.num_rungs} rungs, {self.num_round_trips:,} round trips")
+            lines.append(
+                f"parallel tempering: {self.num_rungs} temperatures, {self.num_round_trips:,} round trips"
+            )
         return "\n".join(lines)
 
 

@@ -11,7 +11,15 @@ import numpy as np
 from jaxscout._density.layout import element_names, named_leaves
 from jaxscout._plan.checks import NOTABLE_SHARE
 from jaxscout._report.checks.verdict import OUTCOMES
-from jaxscout._report.summary import Summary, html_table, printable, scalar_columns, summary_row, text_table
+from jaxscout._report.summary import (
+    Summary,
+    html_table,
+    printable,
+    scalar_columns,
+    summary_row,
+    text_table,
+    whole_angle,
+)
 from jaxscout.diagnostics import rhat
 from jaxscout.diagnostics._convergence import effective_sizes
 
@@ -21,6 +29,8 @@ if TYPE_CHECKING:
 # The table is longer only to hold every free scalar.
 _SHOWN_ROWS, _MOST_ROWS = 10, 40
 _PLACING_COLUMNS = 4
+# Checks whose names in `Result.checks` are not the field's own.
+_TITLES = {"second opinion": "annealing", "ladder": "parallel tempering"}
 
 Part = str | list[list[str]]
 
@@ -135,7 +145,9 @@ def _notes(result: "Result") -> Iterator[str]:
     reasons = result._reasons or {}
     for outcome in OUTCOMES:
         names = [name for name, its in (result.checks or {}).items() if its == outcome]
-        if listed := [f"{name} ({reasons[name]})" if name in reasons else name for name in names]:
+        if listed := [
+            _TITLES.get(name, name) + f" ({reasons.get(name)})" * (name in reasons) for name in names
+        ]:
             yield f"checks {outcome}: {', '.join(listed)}"
     yield from (f"Warning: {sentence}" for sentence in result.warnings)
 
@@ -144,12 +156,19 @@ def printed_parts(result: "Result") -> Iterator[Part]:
     """Lines of text, and the cells of tables."""
     is_accepted, shown = result.stats["is_accepted"], _shown(result)
     yield (
-        f"{result.method}: {len(is_accepted):,} chains of {is_accepted.shape[1]:,} draws,"
+        f"{result.method}: "
+        * (result.method != "atlas")
+        + f"{len(is_accepted):,} chains of {is_accepted.shape[1]:,} draws,"
         f" {is_accepted.mean():.0%} accepted, {result.num_evaluations:,} evaluations"
     )
     draws = result.aligned_draws if result._labels_switch else result.draws
     columns = dict(scalar_columns(draws))
-    yield Summary({label: summary_row(columns[name]) for name, label in shown.items()})._cells()
+    yield Summary(
+        {
+            label: summary_row(whole_angle(columns[name], result._angles.get(name)))
+            for name, label in shown.items()
+        }
+    )._cells()
     if (hidden := len(columns) - len(shown)) > 0:
         yield f"... and {hidden} more in summary()"
     if result._labels_switch:

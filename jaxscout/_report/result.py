@@ -81,6 +81,7 @@ class Result:
     _labels_switch: bool = False
     _leading: tuple[str, ...] = ()
     _no_evidence: str | None = None
+    _angles: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     _labelled: Labelled | Callable[[], Labelled] | None = None
 
     def _converted(self, convert: Callable[[PyTree], PyTree]) -> "Result":
@@ -129,10 +130,11 @@ class Result:
     def summary(self, mode: int | None = None) -> Summary:
         """Each scalar parameter's mean, sd, 5% and 95% quantiles, MCSE, bulk and tail ESS, and R-hat.
 
+        An angle's are taken over one period that does not cut its mass, so a quantile may lie beyond a bound.
         With a `mode`, of its draws alone. Where that mode stands for all of its copies, they are aligned.
         """
         if mode is None:
-            return summarise(self.draws)
+            return summarise(self.draws, self._angles)
         if (labels := self.mode_labels) is None:
             raise ValueError(
                 "This result has no `mode_labels`: only the default method gives them, since format 3."
@@ -141,7 +143,9 @@ class Result:
         if isinstance(mode, bool) or not isinstance(mode, int | np.integer) or not 0 <= mode < count:
             raise ValueError(f"`mode` must be an index into the {count} `modes`; got {mode!r}.")
         is_solution = self._labels is not None and self._labels.are_solutions
-        return summarise(self.aligned_draws if is_solution else self.draws, chosen=labels == mode)
+        return summarise(
+            self.aligned_draws if is_solution else self.draws, self._angles, chosen=labels == mode
+        )
 
     def to_arviz(self, log_likelihood: bool = False) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x. Needs the extra ``jaxscout[arviz]``.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxscout._report.arviz import joined_arviz
 from jaxscout._report.checks.verdict import INCONCLUSIVE
 from jaxscout._report.result import Result
-from jaxscout._report.summary import Summary, printable, scalar_columns
+from jaxscout._report.summary import Summary, printable, scalar_columns, whole_angle
 from jaxscout._storage import records
 from jaxscout._storage.schema import Record
 from jaxscout.diagnostics import ess_bulk, rhat
@@ -42,6 +42,7 @@ def _row(result: Result, most_parameters: int | None) -> dict[str, float]:
         "num_evaluations": result.num_evaluations,
     }
     for name, chains in list(scalar_columns(result.draws))[:most_parameters]:
+        chains = whole_angle(chains, result._angles.get(name))
         row |= {f"{name} mean": float(chains.mean(dtype=float)), f"{name} sd": float(chains.std(dtype=float))}
     return row
 

@@ -12,6 +12,7 @@ from jaxscout._plan.checks import MIN_DRAWS
 from jaxscout.base import PyTree
 from jaxscout.diagnostics import ess_bulk, ess_tail, mcse_mean, rhat
 
+_NUM_SECTORS = 36
 _FORMATS = {
     "ess_bulk": ".0f",
     "ess_tail": ".0f",
@@ -89,6 +90,30 @@ def scalar_columns(draws: PyTree) -> Iterator[tuple[str, np.ndarray]]:
     return zip(element_names(draws, num_leading=2), columns, strict=True)
 
 
+def turned(values: Any, window: tuple[float, float] | None) -> Any:
+    """An angle within the one period that is its `window`. With no window, the values are no angles."""
+    return values if window is None else window[0] + (values - window[0]) % (window[1] - window[0])
+
+
+def window_of(values: np.ndarray, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+    """One period whose ends lie where an angle's draws are sparsest, if its own `bounds` cut their mass."""
+    if bounds is None or not np.isfinite(values).all():
+        return None
+    period, lags = bounds[1] - bounds[0], np.arange(_NUM_SECTORS)
+    counts = np.histogram(turned(values, bounds), _NUM_SECTORS, bounds)[0]
+    # The heavy tail of this weighting finds the middle of an empty arc.
+    crowding = 1 / (1.02 - np.cos(2 * np.pi * (lags[:, None] - lags - 0.5) / _NUM_SECTORS)) @ counts
+    is_cut = counts[[0, -1]].min() > 0 and crowding[0] > 2 * crowding.min()
+    start = bounds[0] + is_cut * period * crowding.argmin() / _NUM_SECTORS
+    start -= period * (turned(values, (start, start + period)).mean() >= bounds[1])
+    return start, start + period
+
+
+def whole_angle(values: np.ndarray, bounds: tuple[float, float] | None) -> np.ndarray:
+    """With no mode cut in two by the seam, if the values have the `bounds` of an angle."""
+    return turned(values, window_of(values, bounds))
+
+
 def summary_row(chains: np.ndarray) -> dict[str, float]:
     chains = np.asarray(chains, float)
     low, high = np.quantile(chains, [0.05, 0.95])
@@ -113,11 +138,10 @@ def _as_chains(values: np.ndarray, num_chains: int) -> np.ndarray:
     return values[: len(values) // count * count].reshape(count, -1)
 
 
-def summarise(draws: PyTree, chosen: np.ndarray | None = None) -> Summary:
-    """`chosen` (chain, draw) picks some of the draws."""
-    return Summary(
-        {
-            name: summary_row(chains if chosen is None else _as_chains(chains[chosen], len(chains)))
-            for name, chains in scalar_columns(draws)
-        }
-    )
+def summarise(draws: PyTree, angles: Mapping[str, Any], chosen: np.ndarray | None = None) -> Summary:
+    """`angles` has the bounds of each element that is one. `chosen` (chain, draw) picks some of the draws."""
+    rows = {}
+    for name, chains in scalar_columns(draws):
+        own = chains if chosen is None else _as_chains(chains[chosen], len(chains))
+        rows[name] = summary_row(whole_angle(own, angles.get(name)))
+    return Summary(rows)

@@ -42,6 +42,9 @@ _FIRST_ROUNDS = 4
 # Until it has confirmed a mode, the search may cost this share of the rest of the run, if that is more than
 # its least. Of whatever it may cost, waves leave the second share to annealing.
 _SEARCH_SHARE, _ANNEALING_SHARE = 0.5, 1 / 3
+# Among several modes, an annealing that fell short would end in a warning. To settle that doubt, the search
+# may cost this many times more.
+_SETTLING = 8
 # One annealing of each size, or a check of what the largest added.
 _MOST_CROSS_CHECKS = 3
 # In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
@@ -58,6 +61,8 @@ def allowance(context: Context, warmup: Warmup, share: float = 1.0) -> float:
     drawing = context.budget.expected_ess * min(cost, 1 / ESS_PER_EVALUATION)
     rest = context.meter.num_evaluations - survey.num_evaluations + drawing
     whole = max(context.plan.least_search, _SEARCH_SHARE * rest) * survey.earnings
+    if warmup.cross_check.num_runs and warmup.cross_check.is_due and _has_modes(context, warmup):
+        whole *= _SETTLING
     return np.inf if warmup.cross_check.is_doubtful else float(share * whole - survey.num_evaluations)
 
 
@@ -262,22 +267,22 @@ class Stage(NamedTuple):
     of_allowance: float = 1.0
 
 
-_ROUNDS = Stage("charting", _needs_round, _round, 0.7, round_cost)
+_ROUNDS = Stage("adapting", _needs_round, _round, 0.7, round_cost)
 _HIGH_POINTS = Stage("high points", _has_high_points, climb_high_points, 0.8, is_search=True)
 _AUDIT = Stage("checking failures", _has_new_failures, audit_failures, 0.9)
 STAGES = (
     Stage("warm start", _is_warm, start_warm, 0.75),
     Stage("first fit", _is_unopened, fit_the_start, 0.75),
-    Stage("charting", _is_unmixed, _round, 0.25, round_cost),
+    Stage("adapting", _is_unmixed, _round, 0.25, round_cost),
     _HIGH_POINTS,
     Stage(
         "hyperparameters", _needs_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search, True
     ),
-    Stage("survey", _needs_wave, send_scouts, 0.55, _least_wave, True, 1 - _ANNEALING_SHARE),
+    Stage("searching", _needs_wave, send_scouts, 0.55, _least_wave, True, 1 - _ANNEALING_SHARE),
     _ROUNDS,
-    Stage("second opinion", _needs_cross_check, anneal_beside, 0.7, is_search=True),
-    Stage("charting", _needs_last_blocks, _last_blocks, 0.7, round_cost),
-    Stage("ladder", _needs_ladder, tune_ladder, 0.7, _least_ladder),
+    Stage("annealing", _needs_cross_check, anneal_beside, 0.7, is_search=True),
+    Stage("adapting", _needs_last_blocks, _last_blocks, 0.7, round_cost),
+    Stage("tempering", _needs_ladder, tune_ladder, 0.7, _least_ladder),
     _AUDIT,
 )
 # With no gradient there is no optimiser, so annealing is the search, and its last mixture the first atlas.

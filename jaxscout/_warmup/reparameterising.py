@@ -58,6 +58,12 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
     return warmup._replace(survey=warmup.survey._replace(peaks=peaks), charting=moved)
 
 
+def without_map(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
+    """Back in the user's coordinates, for good."""
+    moved = _moved(context, warmup, Reparameterisation(), _draws(context, pool))
+    return moved._replace(retries=moved.retries._replace(map_cost=np.inf))
+
+
 def _draws(context: Context, pool: Pool) -> Draws:
     """Some of the pool's, outside the map that was learnt."""
     old, some = (

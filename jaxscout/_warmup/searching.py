@@ -248,7 +248,8 @@ def anneal_beside(context: Context, warmup: Warmup) -> Warmup:
 
     survey, largest = warmup.survey, len(context.plan.cross_checks) - 1
     has_leads = check.is_doubtful and (survey.num_modes > num_modes or check.gap > 0)
-    narrows = not (check.has_reached(charting.coverage.log_evidence) or check.is_narrowed)
+    may_retry = not check.is_narrowed or (num_modes > 1 and check.num_runs == 1)
+    narrows = may_retry and not check.has_reached(charting.coverage.log_evidence)
     check = check._replace(
         is_due=check.is_doubtful or narrows,
         is_narrowed=check.is_narrowed or narrows,

@@ -17,7 +17,17 @@ from jaxscout.sampling._arguments import METHODS
 # About what the peers' default sizes give on an easy target.
 _TARGET_ESS = 2000
 _SIZES = ("target_ess", "max_evaluations", "num_draws")
-_OF_THE_PROBLEM = ("args", "bounds", "periodic", "prior", "var_names", "warm_start", "mesh", "dtype")
+_OF_THE_PROBLEM = (
+    "args",
+    "bounds",
+    "periodic",
+    "integer",
+    "prior",
+    "var_names",
+    "warm_start",
+    "mesh",
+    "dtype",
+)
 
 
 class Output(NamedTuple):
@@ -83,9 +93,8 @@ class Deadline:
 def method(name: str = "atlas", **keywords: Any) -> Sampler:
     """A method of `sample`, with keywords that go before those given to `compare`.
 
-    If neither sets `target_ess`, `max_evaluations` or `num_draws`, it gets ``target_ess=2000``. For the
-    fuller search of a call with no keywords, give ``target_ess=None``. Its checks and its report are inside
-    its time.
+    If neither sets `target_ess`, `max_evaluations` or `num_draws`, it gets ``target_ess=2000``. Its checks
+    and its report are inside its time.
     """
     validate.one_of("name", name, METHODS)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxscout._report.result import Result
 from jaxscout.base import PyTree
-from jaxscout.plots._columns import Selection, all_columns, labels_of, pick_columns
+from jaxscout.plots._columns import Selection, labels_of, pick_columns, whole_columns
 from jaxscout.plots._inputs import given_axes, label, new_axes, note
 
 _MAX_STEPS = 4000
@@ -28,7 +28,7 @@ def traces(
     Swaps come from a result's statistics, or from `is_swapped` (chain, draw). Long runs are thinned evenly.
     """
     columns, left_out = pick_columns(
-        all_columns(source), coordinates, var_names, 4, labels_of(source), source
+        whole_columns(source), coordinates, var_names, 4, labels_of(source), source
     )
     if is_swapped is None and isinstance(source, Result):
         is_swapped = source.stats.get("is_swapped")

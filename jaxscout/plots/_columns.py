@@ -9,7 +9,7 @@ import numpy as np
 from jaxscout._density.layout import as_vectors, element_names, named_leaves
 from jaxscout._report.printing import leading_elements
 from jaxscout._report.result import Result
-from jaxscout._report.summary import scalar_columns
+from jaxscout._report.summary import scalar_columns, turned, window_of
 from jaxscout.base import PyTree
 from jaxscout.plots._inputs import subsample
 
@@ -43,6 +43,20 @@ def all_columns(source: Result | PyTree) -> dict[str, np.ndarray]:
     if any(leaf.ndim < 2 for leaf in jax.tree.leaves(tree)):
         raise ValueError("Draws need leading axes (chain, draw). For one chain, pass x[None].")
     return dict(scalar_columns(tree))
+
+
+def windows_of(source: Result | PyTree, columns: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """For each of a result's angles, one period that cuts no mode in two."""
+    angles = source._angles if isinstance(source, Result) else {}
+    return {name: window_of(columns[name], bounds) for name, bounds in angles.items() if name in columns}
+
+
+def in_windows(values: Mapping[str, Any], windows: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: turned(each, windows.get(name)) for name, each in values.items()}
+
+
+def whole_columns(source: Result | PyTree) -> dict[str, np.ndarray]:
+    return in_windows(columns := all_columns(source), windows_of(source, columns))
 
 
 def labels_by_name(source: Result | PyTree) -> dict[str, str]:

@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxscout._report.result import Result
 from jaxscout.base import PyTree
-from jaxscout.plots._columns import Selection, all_columns, by_name, labels_by_name, labels_of, pick_columns
+from jaxscout.plots._columns import (
+    Selection,
+    all_columns,
+    by_name,
+    in_windows,
+    labels_by_name,
+    labels_of,
+    pick_columns,
+    windows_of,
+)
 from jaxscout.plots._inputs import given_axes, label, new_axes, span, subsample
 from jaxscout.plots._panels import Layer, plot_marginal, plot_pair
 
@@ -178,7 +187,8 @@ def pairs(
         for each in sources.values()
     ]
     first = next(iter(sources.values()))
-    modes = _mode_labels(first, aligned)
+    windows, modes = windows_of(first, columns[0]), _mode_labels(first, aligned)
+    columns = [in_windows(each, windows) for each in columns]
     if color_by_mode and (len(sources) > 1 or getattr(first, "mode_labels", None) is None):
         raise ValueError("`color_by_mode` needs one result of the default method, with its `mode_labels`.")
     shown, left_out = pick_columns(columns[0], coordinates, var_names, 5, modes, first)
@@ -194,7 +204,7 @@ def pairs(
     )
     if is_by_mode and modes is not None:
         layers = _by_mode(layers[0].values, modes)
-    marks = {} if truths is None else by_name(truths, "truths", list(columns[0]), names)
+    marks = {} if truths is None else in_windows(by_name(truths, "truths", list(columns[0]), names), windows)
     texts = _axis_labels(labels, names, list(columns[0]), labels_by_name(first))
     axes = given_axes(
         new_axes(count, count, (2.2 + 1.5 * count,) * 2) if axes is None else axes, (count, count)

@@ -11,7 +11,7 @@ from jaxscout._density.layout import Layout
 from jaxscout._density.staging.precision import precision
 from jaxscout._report.result import Result
 from jaxscout.base import PyTree
-from jaxscout.plots._columns import FIRST_TWO, Selection, all_columns, labels_of, pick_columns
+from jaxscout.plots._columns import FIRST_TWO, Selection, labels_of, pick_columns, whole_columns
 from jaxscout.plots._inputs import label, new_axes, note, span, subsample
 
 _GRID = 300
@@ -50,7 +50,7 @@ def draws(
     `source` is a result, or draws with leading axes (chain, draw). Unless you choose them, as for `pairs`,
     the two are those that best separate the modes, or the first two if none do.
     """
-    everything = all_columns(source)
+    everything = whole_columns(source)
     shown, left_out = pick_columns(everything, coordinates, var_names, 2, labels_of(source), source)
     if len(names := list(shown)) != 2:
         raise ValueError(f"`coordinates` must name two coordinates; got {len(names)}. For more, use `pairs`.")

@@ -38,7 +38,7 @@ def mode_weights(result: Result, true_weights: Sequence[float] | None = None, *,
     the parameters that best separate them.
     """
     if result.modes is None:
-        raise ValueError(f"Only the atlas reports modes, and this result is from {result.method!r}.")
+        raise ValueError(f"Only the default method reports modes, and this result is from {result.method!r}.")
     weights, labels = np.array([mode.weight for mode in result.modes]), labels_of(result)
     ax = new_axes(size=(6.5, 3.4)) if ax is None else ax
     ax.bar(np.arange(len(weights)), weights, color="C0", alpha=0.7, label="sampled")

@@ -77,7 +77,7 @@ def without_stages(monkeypatch, *names):
 @pytest.fixture
 def blind_survey(monkeypatch):
     """No scout is sent, so only the mode under the start is known."""
-    without_stages(monkeypatch, "survey")
+    without_stages(monkeypatch, "searching")
 
 
 def test_the_second_opinion_finds_what_the_survey_missed(blind_survey):
@@ -102,7 +102,7 @@ def test_a_gap_in_the_evidence_that_stays_is_a_warning(blind_survey, monkeypatch
 def test_an_easy_target_pays_little_for_the_second_opinion(monkeypatch):
     result = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert result.search.num_waves == 1 and result.search.num_rungs == 0
-    without_stages(monkeypatch, "second opinion")
+    without_stages(monkeypatch, "annealing")
     without = jaxscout.sample(key(), lambda x: -x @ x / 2, [0, 0], num_draws=2000)
     assert 1 < result.num_evaluations / without.num_evaluations < 1.02
 
@@ -168,7 +168,7 @@ def test_a_ladder_that_contradicts_the_atlas_is_a_warning(monkeypatch):
         )
 
     monkeypatch.setattr(frozen, "freeze_ladder", with_another_reference)
-    with pytest.warns(SamplingWarning, match="ladder and the atlas disagree"):
+    with pytest.warns(SamplingWarning, match="estimates of the log evidence disagree"):
         run_lattice()
 
 
@@ -218,7 +218,7 @@ def funnel_with_ripples(x, depth):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxscout.SamplingWarning")
 def test_only_true_lone_peaks_promise_more_modes(monkeypatch):
-    without_stages(monkeypatch, "second opinion", "ladder")
+    without_stages(monkeypatch, "annealing", "tempering")
     smooth, rugged = (
         jaxscout.sample(key(), funnel_with_ripples, np.zeros(dim), args=(depth,), num_draws=20).search
         for dim, depth in ((10, 0.0), (6, 3.0))

@@ -184,3 +184,40 @@ def test_calibration_is_flat_only_for_the_right_width(modal, width):
     (ax,) = plots.calibration(results, rng.normal(size=(300, 1)))
     counts = ax.patches[1].get_data().values
     assert counts.sum() == 300 and (np.abs(counts - 30).max() < 5 * 27**0.5) == (width == 1)
+
+
+def outlines(x, y, level=0.95):
+    """The closed or open pieces of one contour."""
+    lines = plots.pairs({"x": x[None], "y": y[None]}, levels=[level])[1, 0].collections[1]
+    return lines.get_paths()[0].to_polygons(closed_only=False)
+
+
+def test_contours_stop_at_a_wall_and_meet_it_squarely():
+    x, y = np.random.default_rng(SEED).normal(size=(2, 3000))
+    (line,) = outlines(np.abs(x), y, 0.68)
+    # The region is half a disc, whose radius is 1.51.
+    assert line[:, 0].min() >= 0
+    np.testing.assert_allclose(np.hypot(*line.T), 1.51, atol=0.3)
+
+
+def test_a_thin_ring_has_an_inner_and_an_outer_contour_and_no_specks():
+    rng = np.random.default_rng(SEED)
+    angles, radii = rng.uniform(0, 2 * np.pi, 3000), rng.normal(1, 0.02, 3000)
+    assert len(outlines(radii * np.cos(angles), radii * np.sin(angles))) == 2
+
+
+def test_a_phase_at_its_seam_is_shown_and_summarised_whole(tmp_path):
+    def logdensity_fn(p):
+        return 25 * jax.numpy.cos(p["phase"] - 0.1) - p["x"] ** 2 / 2
+
+    support = {
+        "bounds": ({"phase": 0, "x": None}, {"phase": 2 * np.pi, "x": None}),
+        "periodic": {"phase": True, "x": False},
+    }
+    jaxscout.sample(SEED, logdensity_fn, {"phase": 1, "x": 0}, **support).save(tmp_path / "result")
+    result = jaxscout.Result.load(tmp_path / "result")
+    row = result.summary()["phase"]
+    assert result.draws["phase"].max() > 6 and abs(row["mean"] - 0.1) < 5 * row["mcse_mean"] < 0.03
+    assert abs(row["sd"] - 0.2) < 0.02 and f"{row['sd']:.3g}"[:4] in str(result)
+    ax = plots.pairs(result, truths={"phase": 6.2})[1, 0]
+    assert np.ptp(ax.get_xlim()) < 2 and np.isclose(ax.lines[0].get_xdata()[0], 6.2 - 2 * np.pi)

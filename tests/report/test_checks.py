@@ -119,7 +119,7 @@ def test_failures_that_the_cap_leaves_no_room_to_trace():
 
 
 def test_the_search():
-    assert_outcome(run(rugged, np.zeros(6), max_evaluations=30_000), "search", "failed", "single scout")
+    assert_outcome(run(rugged, np.zeros(6), max_evaluations=30_000), "search", "failed", "single optimiser")
     assert_outcome(run(normal, np.zeros(6), max_evaluations=2000), "search", "inconclusive", "cut the search")
 
 
@@ -140,7 +140,7 @@ def test_an_annealing_that_ends_short_is_tried_again_and_is_then_inconclusive(mo
     single = run(normal, [0, 0], target_ess=100_000)
     assert_outcome(single, "second opinion", "inconclusive")
     assert len(scales) == 2 and scales[1] < scales[0] / 2
-    assert np.isnan(single.search.uncharted_share) and "uncharted" not in str(single) and not single.warnings
+    assert np.isnan(single.search.uncharted_share) and "reach" not in str(single) and not single.warnings
     assert_outcome(run(pair, [0, 0]), "second opinion", "inconclusive", "more may be missing")
 
 

@@ -48,4 +48,4 @@ def test_every_phase_is_shown_from_the_first_with_the_time_left(monkeypatch):
     shown_while_tracing = []
     jaxscout.sample(SEED, slow_to_trace, np.zeros(2), num_draws=500, progress=True)
     assert "compiling" in shown_while_tracing[0]
-    assert all(word in sys.stderr.getvalue() for word in ("survey", "charting", "sampling", " left]"))
+    assert all(word in sys.stderr.getvalue() for word in ("searching", "adapting", "sampling", " left]"))

@@ -60,7 +60,7 @@ def check_ladder(round_trips: int, difference: float, error: float) -> Verdict:
         return inconclusive("too few round trips", Doubt.FEW_ROUND_TRIPS(count=round_trips))
     if abs(difference) > max(GAP_ERRORS * error, NEGLIGIBLE_DIFFERENCE):
         return failed(Doubt.LADDER_DISAGREES(difference=abs(difference)))
-    return passed() if np.isfinite(error) else inconclusive("the atlas gives no evidence to compare with")
+    return passed() if np.isfinite(error) else inconclusive("the draws give no evidence to compare with")
 
 
 def check_annealing(
@@ -76,7 +76,7 @@ def check_annealing(
     if check.has_reached(log_evidence):
         if not check.log_evidence_se < LARGEST_ANNEALING_ERROR:
             return inconclusive("annealing was too noisy to tell")
-        return passed() if np.isfinite(error) else inconclusive("the atlas gives no evidence to compare with")
+        return passed() if np.isfinite(error) else inconclusive("the draws give no evidence to compare with")
     reason = "annealing never reached the target"
     if np.isfinite(check.log_evidence):
         reason = f"annealing ended {log_evidence - check.log_evidence:.3g} short of the log evidence"

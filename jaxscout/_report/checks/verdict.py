@@ -54,7 +54,7 @@ class Doubt(enum.Enum):
         " its other form, centred or not."
     )
     UNSETTLED = (
-        "Warm-up ended before the atlas had settled, so the chains may not have reached the target. "
+        "Warm-up ended before the sampler had settled, so the chains may not have reached the target. "
         "Raise `num_warmup` or `max_evaluations`, or leave them unset."
     )
     SHORT_OF_TARGET = (
@@ -76,11 +76,11 @@ class Doubt(enum.Enum):
     )
     UNCHECKED = "The draws are whole, but {step} failed, with {error}. {consequence}"
     UNFINISHED_SURVEY = (
-        "The survey was unfinished: it was still finding modes at its end, so some may be missing. "
+        "The search was unfinished: it was still finding modes at its end, so some may be missing. "
         + _SEARCH_MORE
     )
     UNSEEN_MODES = (
-        "Modes with {share:.0%} of the mass were each found by a single scout, so about as much again may"
+        "Modes with {share:.0%} of the mass were each found by a single optimiser, so about as much again may"
         " have been missed. " + _SEARCH_MORE
     )
     NARROW_MODES = (
@@ -92,7 +92,7 @@ class Doubt(enum.Enum):
         " is probably missing. " + _SEARCH_MORE
     )
     UNCHARTED = (
-        "Annealing found {share:.1%} of the mass where the chains' jumps do not reach, so the draws may lack"
+        "Annealing found {share:.1%} of the mass where the chains do not reach, so the draws may lack"
         " it. Raise options={{'effort': ...}}."
     )
     NO_SECOND_OPINION = (
@@ -126,11 +126,11 @@ class Doubt(enum.Enum):
         " first is: {first}"
     )
     FEW_ROUND_TRIPS = (
-        "The ladder made only {count} round trips, too few to weigh modes that the atlas cannot cover. Raise"
-        " `num_draws` or options={{'effort': ...}}."
+        "Parallel tempering made only {count} round trips, too few to weigh the modes that only it reaches."
+        " Raise `num_draws` or options={{'effort': ...}}."
     )
     LADDER_DISAGREES = (
-        "The ladder and the atlas disagree on the log evidence by {difference:.2g}, so the ladder has not"
+        "Two estimates of the log evidence disagree by {difference:.2g}, so parallel tempering has not"
         " settled. Distrust the weights of the modes, and raise `thin` or options={{'effort': ...}}."
     )
     STARVED_MODE = (
