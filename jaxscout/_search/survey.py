@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxscout._numerics.backend import xp
 from jaxscout._plan.search import (
+    CLEAR_DIFFERENCE,
     LEAST_DISCOVERIES,
     LONE_PEAKS_PER_MODE,
     RARE_SHARE,
@@ -20,6 +21,8 @@ from jaxscout._search.peaks import Peaks, count_alone
 from jaxscout._search.symmetries import Found
 from jaxscout._search.waves import Wave
 from jaxscout.base import Array, Numeric
+
+_COUNTED_COPIES = 8
 
 
 class Survey(NamedTuple):
@@ -56,16 +59,20 @@ class Survey(NamedTuple):
         )
 
     def with_modes(self, peaks: Peaks, num_new: Numeric) -> "Survey":
-        latest = xp.where(num_new > 0, self.num_waves, self.last_discovery)
+        """A peak that dwarfs all the known ones is a discovery too, even if chains slide from those to it."""
+        is_dwarfed = peaks.log_masses.max() > self.peaks.log_masses.max() + CLEAR_DIFFERENCE
+        latest = xp.where((num_new > 0) | is_dwarfed, self.num_waves, self.last_discovery)
         return self._replace(peaks=peaks, num_modes=self.num_modes + num_new, last_discovery=latest)
 
     @property
     def earnings(self) -> Array:
         """What the search's allowance is multiplied by. A target with a few modes is likely to have more.
 
-        It is the modes that were ever confirmed, times those of them that still have mass.
+        It is the modes that were ever confirmed, times those of them that still have mass. Under a symmetry,
+        a few copies of each count too.
         """
-        return xp.maximum(self.num_modes * xp.clip(self.peaks.is_mode.sum(), 1, self.num_modes), 1)
+        copies = 1 if self.found is None else min(self.found.symmetry.order, _COUNTED_COPIES)
+        return copies * xp.maximum(self.num_modes * xp.clip(self.peaks.is_mode.sum(), 1, self.num_modes), 1)
 
     def is_full(self, plan: SurveyPlan) -> bool:
         """On the host: whether it has found more peaks than it has room for."""

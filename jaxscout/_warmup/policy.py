@@ -44,7 +44,7 @@ _FIRST_ROUNDS = 4
 _SEARCH_SHARE, _ANNEALING_SHARE = 0.5, 1 / 3
 # Among several modes, an annealing that fell short would end in a warning. To settle that doubt, the search
 # may cost this many times more.
-_SETTLING = 8
+_SETTLING = 4
 # One annealing of each size, or a check of what the largest added.
 _MOST_CROSS_CHECKS = 3
 # In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
@@ -173,6 +173,11 @@ def _wants_crossing(context: Context, warmup: Warmup, pool: Pool) -> bool:
     (mapping, symmetry), charting = context.coordinates, warmup.atlas
     is_possible = symmetry is not None and not (context.coordinates.is_crossed or mapping.learnt.layers)
     is_poor = pool.scores is not None and charting.jump_rate < FEW_JUMPS and charting.cost > _FACTORING_COST
+    # A lone chart reaches over the walls also while its chains are leaving a false mode.
+    is_poor &= (
+        warmup.survey.peaks.is_mode.sum() > 1
+        and charting.chains.logdensity.max() < warmup.survey.peaks.heights.max() + CLEAR_DIFFERENCE
+    )
     return bool(is_possible and is_poor and np.mean(pool.jump_log_weights == -np.inf) > LEAST_SHARED)
 
 

@@ -17,7 +17,7 @@ from jaxscout._numerics.backend import Steps, put
 from jaxscout._numerics.lbfgs import climb
 from jaxscout._numerics.low_rank import LowRank
 from jaxscout._plan.charting import BLOCK
-from jaxscout._plan.search import CLIFF_WIDTHS, NOTABLE_LOG_MASS
+from jaxscout._plan.search import CLEAR_DIFFERENCE, CLIFF_WIDTHS, NOTABLE_LOG_MASS
 from jaxscout._plan.sizes import LANES, LEAST_SCOUTS, SMCPlan, SurveyPlan
 from jaxscout._plan.tempering import MAX_MISSING, PARTICLES_PER_DIMENSION, RUGGED_LONE_SCOUTS
 from jaxscout._search.annealing import CrossCheck, expected_stages, narrowed, stages_by_heights
@@ -128,7 +128,11 @@ def climb_high_points(context: Context, warmup: Warmup) -> Warmup:
     climbed, plan = context.coordinates.density(host), context.plan.survey
     end = climb(climbed, points, points, LowRank.diagonal(widths), plan.max_climb_iterations)[0]
     ends = charting.charts.wrap_columns(end.points)
-    heights = np.where(charting.is_uncharted(ends, end.heights), end.heights, -np.inf)
+    # The atlas may have followed chains that drifted up from every known peak.
+    is_above = end.heights > warmup.survey.peaks.heights.max() + CLEAR_DIFFERENCE + len(ends)
+    heights = np.where(
+        charting.is_uncharted(ends, end.heights) | (is_above & density.has_scores), end.heights, -np.inf
+    )
     # Like the first start's, such a peak was not found by searching, and says nothing of the search.
     warmup = _challenged(
         context, warmup, plan, Scouts(ends, heights, end.is_converged, np.full(len(heights), -1)), 0, host
