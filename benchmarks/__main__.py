@@ -9,15 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 # The longest first, so that the cores finish together.
 JOBS = (
     "posteriordb", "field", "frontier", "race", "black_box", "accuracy", "many", "throughput", "integers",
-    "scaling sizes dimension",
 )  # fmt: skip
 # More would contend for memory, and spoil the timings.
 MOST_CORES = 2
 
 
-def _run(job: str) -> int:
-    name, *parts = job.split()
-    return subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *parts, *sys.argv[1:]]).returncode
+def _run(name: str) -> int:
+    return subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:]]).returncode
 
 
 def main() -> None:
@@ -32,8 +30,6 @@ def main() -> None:
             codes = list(pool.map(_run, JOBS))
     else:
         codes = [_run(job) for job in JOBS]
-    # This one times both cores, so it runs alone.
-    codes.append(_run("scaling devices"))
     sys.exit(any(codes))
 
 

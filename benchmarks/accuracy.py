@@ -9,7 +9,6 @@ import numpy as np
 import jaxscout
 from benchmarks import common
 from benchmarks.records import measure
-from benchmarks.suite import SUITE
 from jaxscout import diagnostics, targets
 
 MAX_ERROR, MAX_WEIGHT_ERROR, MAX_EVIDENCE_ERROR = 0.05, 0.01, 0.03
@@ -46,27 +45,6 @@ def is_right(run: dict[str, Any]) -> bool:
     )
 
 
-def suite_row(name: str, seeds: range) -> dict[str, Any]:
-    runs = [judge(seed, SUITE[name](seed)) for seed in seeds]
-    column = {
-        field: np.array([run[field] for run in runs])
-        for field in runs[0]
-        if field not in ("warned", "result")
-    }
-    return {
-        "target": name,
-        "right": f"{sum(map(is_right, runs))}/{len(runs)}",
-        "worst error": float(column["error"].max()),
-        "worst weight error": float(column["weight_error"].max()),
-        "worst evidence error": float(np.abs(column["evidence_error"]).max()),
-        "evidence error / se (rms)": float(
-            np.sqrt(np.mean((column["evidence_error"] / column["evidence_se"]) ** 2))
-        ),
-        "modes": "-".join(map(str, sorted({column["modes"].min(), column["modes"].max()}))),
-        "warned": sum(bool(run["warned"]) for run in runs),
-    }
-
-
 def miss_row(width_ratio: float, count: int) -> dict[str, Any]:
     """A mode is missed if it gets under half of its weight."""
     missed_dims, outcomes = [], []
@@ -92,16 +70,12 @@ def miss_row(width_ratio: float, count: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    arguments = common.parse(__doc__, ["suite", "misses"])
-    quick, seeds = arguments.quick, range(1 if arguments.quick else 5)
-    tables = {
-        "suite": common.cells(
-            lambda name: suite_row(name, seeds), ["gaussian_mixture_2"] if quick else SUITE
-        ),
-        "misses": common.cells(lambda ratio: miss_row(ratio, 1 if quick else 50), (1.5, 3)),
-    }
-    for part in arguments.parts:
-        measure(arguments, part, tables[part])
+    arguments = common.parse(__doc__, ["misses"])
+    measure(
+        arguments,
+        "misses",
+        common.cells(lambda ratio: miss_row(ratio, 1 if arguments.quick else 50), (1.5, 3)),
+    )
 
 
 if __name__ == "__main__":

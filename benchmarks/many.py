@@ -5,9 +5,7 @@ The model is a mixture of two normals on 20 rows. Each set is simulated from a d
 """
 
 import functools
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -103,40 +101,16 @@ def fit(sampler: str, count: int) -> Row:
     }
 
 
-def _atlas_warmup(rng_key: Array, y: Array) -> tuple[Any, dict[str, Any]]:
-    return jaxscout.atlas_adaptation(lambda x: mixture(x, y)).run(rng_key, jnp.zeros(4))[0]
-
-
-def compile_seconds(sampler: str) -> float:
-    function: Callable = _nuts_warmup if sampler == "NUTS" else _atlas_warmup
-    arguments = jax.random.split(jax.random.key(0), 8), simulate(8)[1]
-    began = time.perf_counter()
-    jax.jit(jax.vmap(function)).lower(*arguments).compile()
-    return time.perf_counter() - began
-
-
-def compile_row() -> Row:
-    ours, nuts = (
-        common.in_child(compile_seconds, name, module="benchmarks.many") for name in ("atlas", "NUTS")
-    )
-    return {"`atlas_adaptation`, seconds": ours, "BlackJAX's window adaptation": nuts, "ratio": ours / nuts}
-
-
 def main() -> None:
-    arguments = common.parse(__doc__, ["many", "compiling"])
-    tables = {
-        "many": {
-            f"{sampler} {count}": functools.partial(
-                common.in_child, fit, sampler, count, module="benchmarks.many"
-            )
-            for sampler, count in (
-                [("`sample_many`", 2)] if arguments.quick else [("`sample_many`", 1000), ("NUTS", 1000)]
-            )
-        },
-        "compiling": {} if arguments.quick else {"mixture": compile_row},
+    arguments = common.parse(__doc__, ["many"])
+    cases = [("`sample_many`", 2)] if arguments.quick else [("`sample_many`", 1000), ("NUTS", 1000)]
+    cells = {
+        f"{sampler} {count}": functools.partial(
+            common.in_child, fit, sampler, count, module="benchmarks.many"
+        )
+        for sampler, count in cases
     }
-    for part in arguments.parts:
-        measure(arguments, part, tables[part])
+    measure(arguments, "many", cells)
 
 
 if __name__ == "__main__":

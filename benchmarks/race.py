@@ -29,7 +29,6 @@ def _race(sampler: str, *problem: Any, **keywords: Any) -> Row:
         "ESS": run["ess"],
         "evaluations a draw": run["evaluations"] / run["ess"],
         "R-hat": f"{run['r_hat']:.2f}",
-        **({"error": run["error"]} if "error" in run else {}),
         "warned": "yes" if run["warnings"] else "",
     }
 
@@ -40,42 +39,19 @@ def wide_row(name: str, sampler: str) -> Row:
     return {"model": name} | _race(sampler, logdensity_fn, np.zeros(dim))
 
 
-def regression_row(num_rows: int, dim: int = 20) -> Row:
-    """A logistic one. With this many rows, its posterior is the Gaussian at its peak."""
-    design, signs, logdensity_fn = wide_models.logistic_regression(num_rows, dim)
-    peak = np.zeros(dim)
-    for _ in range(10):
-        misses = 1 / (1 + np.exp(signs * (design @ peak)))
-        covariance = np.linalg.inv((design.T * misses * (1 - misses)) @ design + np.eye(dim))
-        peak = peak + covariance @ (design.T @ (signs * misses) - peak)
-
-    def errors(draws: np.ndarray, _: None) -> np.ndarray:
-        scaled = (draws - peak) / np.sqrt(np.diag(covariance))
-        return np.concatenate([scaled.mean(axis=0), scaled.std(axis=0) - 1])
-
-    row = _race("jaxscout", logdensity_fn, np.zeros(dim), reference=errors)
-    return {"rows": float(num_rows)} | row | {"peak, MB": common.peak_bytes() / 1e6}
-
-
 _in_child = functools.partial(common.in_child, module="benchmarks.race", JAX_ENABLE_X64="1")
 
 
 def main() -> None:
-    arguments = common.parse(__doc__, ["wide", "rows"])
+    arguments = common.parse(__doc__, ["wide"])
     if arguments.quick:
-        measure(arguments, "rows", {"tiny": lambda: regression_row(2000, 2)})
+        measure(arguments, "wide", {"tiny": lambda: wide_row("hierarchical_10", "jaxscout")})
         return
-    wide = [f"{kind}_{size}" for kind in ("hierarchical", "volatility") for size in (1000, 5000)]
-    tables = {
-        "wide": {
-            f"{name} {sampler}": functools.partial(_in_child, wide_row, name, sampler)
-            for name in wide
-            for sampler in SAMPLERS
-        },
-        "rows": {"400000": functools.partial(_in_child, regression_row, 400_000)},
-    }
-    for part in arguments.parts:
-        measure(arguments, part, tables[part])
+    models = [f"{kind}_{size}" for kind in ("hierarchical", "volatility") for size in (1000, 5000)]
+    cases = [(name, sampler) for name in models for sampler in SAMPLERS]
+    measure(
+        arguments, "wide", {" ".join(case): functools.partial(_in_child, wide_row, *case) for case in cases}
+    )
 
 
 if __name__ == "__main__":

@@ -122,7 +122,18 @@ _GROUPS: list[tuple[str, Callable, Any]] = [
     ("groups_", _groups, ("10", "100", "1000")),
     ("", _exact, PAPER + _SHAPES),
     ("black_box_", _black_box, ("eggbox", "shells_2", "loggamma_10", "mixture_4", "mixture_6")),
-    ("", _frontier, ("clusters_36", "factors_36", "latent_cycle_403", "gaussians_50", "students_50")),
+    (
+        "",
+        _frontier,
+        (
+            "clusters_36",
+            "factors_36",
+            "factors_unguarded_36",
+            "latent_cycle_403",
+            "gaussians_50",
+            "students_50",
+        ),
+    ),
 ]
 PROBLEMS: dict[str, Callable[[int], Outcome]] = {
     prefix + name: functools.partial(run, name) for prefix, run, names in _GROUPS for name in names

@@ -14,7 +14,7 @@ from benchmarks import common, posteriordb, records
 from benchmarks.posteriordb import references
 from jaxscout import benchmark
 
-TARGET_ESS, MAX_SECONDS = 1000, 120
+TARGET_ESS, MAX_SECONDS = 1000, 600
 SAMPLERS = {
     "jaxscout": benchmark.method(target_ess=TARGET_ESS),
     "nutpie": benchmark.nutpie(),

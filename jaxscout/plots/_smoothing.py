@@ -47,8 +47,8 @@ def _kernels(points: np.ndarray, share: float) -> _Kernels:
     anchors = points[:: -(-len(points) // _MOST_ANCHORS)]
     owners = spatial.KDTree(anchors).query(points)[1]
     counts = np.bincount(owners, minlength=len(anchors))
-    centres = np.stack([np.bincount(owners, each, len(anchors)) for each in points.T], axis=1)[counts > 0]
-    centres = centres / counts[counts > 0, None]
+    sums = np.stack([np.bincount(owners, each, len(anchors)) for each in points.T], axis=1)
+    centres = sums[counts > 0] / counts[counts > 0, None]
     near = points[
         spatial.KDTree(points).query(centres, max(round(share * len(points)), _LEAST_NEIGHBOURS))[1]
     ]
