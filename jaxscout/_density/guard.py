@@ -105,8 +105,10 @@ class Guard(NamedTuple):
         if self.tame is not None and known.box.size and beyond(known.box, point[:, None]).any():
             known, error = self._on_the_way(known, point)
         error = error if error == np.inf else max(error, float(self.measure(point, value).error))
-        # The measure is linear, and so says ever less of an error as that grows.
-        least = value - error * np.clip(error, ROUNDING_MARGIN, 1 / _LOST_DIGITS)
+        # The measure is linear, and says ever less as an error grows. So a sound peak yields only to a value
+        # that has kept its digits.
+        widest = 1 / _LOST_DIGITS if known.box.size and known.baseline < NEGLIGIBLE_DIFFERENCE else 0
+        least = value - error * max(ROUNDING_MARGIN, min(error, widest))
         if least > known.height + _depth(point):
             # Nothing that was found before matters any longer.
             box = np.stack([point, point]) if self.tame is None else _holding(self.tame, point, point)

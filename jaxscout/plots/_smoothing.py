@@ -77,7 +77,7 @@ def estimate(x: np.ndarray, y: np.ndarray) -> Callable[[np.ndarray], np.ndarray]
         return float(np.log(heights + np.median(heights) / 100).sum())
 
     # More than the best for the density gives steadier contours.
-    kernels = _kernels(whitened, 2 * max(_NEIGHBOURHOODS, key=likelihood))
+    kernels = _kernels(whitened, 3 * max(_NEIGHBOURHOODS, key=likelihood))
     mirrors = [[(1, 0), *((-1, 2 * wall) for wall in walls_of(values))] for values in (x, y)]
 
     def density(points: np.ndarray) -> np.ndarray:

@@ -189,7 +189,8 @@ def test_calibration_is_flat_only_for_the_right_width(modal, width):
 def outlines(x, y, level=0.95):
     """The closed or open pieces of one contour."""
     lines = plots.pairs({"x": x[None], "y": y[None]}, levels=[level])[1, 0].collections[1]
-    return lines.get_paths()[0].to_polygons(closed_only=False)
+    path = lines.get_paths()[0]
+    return np.split(path.vertices, np.flatnonzero(path.codes == path.MOVETO)[1:])
 
 
 def test_contours_stop_at_a_wall_and_meet_it_squarely():
@@ -203,7 +204,11 @@ def test_contours_stop_at_a_wall_and_meet_it_squarely():
 def test_a_thin_ring_has_an_inner_and_an_outer_contour_and_no_specks():
     rng = np.random.default_rng(SEED)
     angles, radii = rng.uniform(0, 2 * np.pi, 3000), rng.normal(1, 0.02, 3000)
-    assert len(outlines(radii * np.cos(angles), radii * np.sin(angles))) == 2
+    pieces = outlines(radii * np.cos(angles), radii * np.sin(angles))
+    distances = np.hypot(*np.concatenate(pieces).T)
+    # The outer one is in arcs where it meets the edges of the draws.
+    assert min(np.ptp(piece, axis=0).max() for piece in pieces) > 0.5
+    assert 0.85 < distances.min() < 0.98 < 1.02 < distances.max() < 1.15
 
 
 def test_a_phase_at_its_seam_is_shown_and_summarised_whole(tmp_path):

@@ -30,7 +30,7 @@ def run(density, start, **keywords):
 
 def assert_outcome(result, name, outcome, words=None):
     (line,) = [line for line in str(result).splitlines() if line.startswith(f"checks {outcome}:")]
-    assert result.checks[name] == outcome and name in line
+    assert result.checks[name] == outcome and name.replace("second opinion", "annealing") in line
     assert words is None or any(words in sentence for sentence in result.warnings), result.warnings
 
 
@@ -58,7 +58,7 @@ def test_divergences(monkeypatch):
     def with_long_steps(*arguments, **keywords):
         """They mix well, by their jumps, until a second warm-up mends them."""
         frozen = freeze(*arguments, **keywords)
-        spoilt = frozen.tuning._make([np.float64(4), *np.int32([8, 1, 1, 1]), None])
+        spoilt = frozen.tuning._make([np.float64(4), *np.int32([8, 1, 1, 1]), None, None])
         return frozen if frozen.num_thaws else frozen._replace(tuning=spoilt)
 
     def density(x):

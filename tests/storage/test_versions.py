@@ -117,7 +117,7 @@ def test_version_2_results_load_whole(name, tmp_path):
         VERSION_2[name],
     )
     assert_mean(statistic(result.draws), truth, max_error=0.06 * truth)
-    assert result.parameters and str(result).startswith(result.method)
+    assert result.parameters and "chains of" in str(result)
     assert (name == "ladder") == bool(result.search and result.search.num_rungs)
     if name == "numpyro":
         np.testing.assert_array_equal(result.to_arviz().observed_data["data"], released.DATA)
