@@ -49,6 +49,8 @@ def test_an_accelerator_draws_with_the_kernel_of_the_last_warm_up(blind_rounds, 
         return launch(context, path, charts, tuning, *rest)
 
     monkeypatch.setattr(_atlas_method, "launch_sweep", watched)
+    # A CPU pays for every lane of a real device's width.
+    monkeypatch.setattr(_atlas_method, "DEVICE_WIDTH", 64)
     with accelerator_form():
         result = run()
     assert step_sizes[0] != step_sizes[-1] == result.parameters["step_size"]
