@@ -9,12 +9,16 @@ import resource
 import signal
 import subprocess
 from collections.abc import Callable
+from typing import Any
 
+import jaxscout
 from benchmarks import common, posteriordb, records
 from benchmarks.posteriordb import references
 from jaxscout import benchmark
+from jaxscout.benchmark._sampler import Sampler
 
 TARGET_ESS, MAX_SECONDS = 1000, 600
+_ANNEALING = "second opinion"
 SAMPLERS = {
     "jaxscout": benchmark.method(target_ess=TARGET_ESS),
     "nutpie": benchmark.nutpie(),
@@ -22,11 +26,29 @@ SAMPLERS = {
 }
 
 
+def _noting_annealing(sampler: Sampler, notes: records.Row) -> Sampler:
+    """The same sampler, which also notes how its check for missed modes ended."""
+
+    def prepare(task: Any) -> Any:
+        prepared = sampler.prepare(task)
+
+        def finish(result: Any) -> Any:
+            if isinstance(result, jaxscout.Result):
+                reason = (result._reasons or {}).get(_ANNEALING)
+                notes["annealing"] = reason or result.checks.get(_ANNEALING)
+            return prepared.finish(result)
+
+        return prepared._replace(finish=finish)
+
+    return sampler._replace(prepare=prepare)
+
+
 def _race(name: str, sampler: str) -> records.Row:
     posterior, reference = posteriordb.load(name), references.find(name)
+    notes: records.Row = {}
     comparison = benchmark.compare(
         posterior.model,
-        samplers={sampler: SAMPLERS[sampler]},
+        samplers={sampler: _noting_annealing(SAMPLERS[sampler], notes)},
         var_names=posterior.parameters,
         reference=reference and (lambda draws, _: reference.errors(posterior.elements, draws)),
         num_runs=1,
@@ -43,7 +65,7 @@ def _race(name: str, sampler: str) -> records.Row:
     }
     if reference is not None:
         row |= {"error": run["error"], "right": bool(run["error"] < reference.limit(run["ess"]))}
-    return row | {"warned": run["warnings"][0].split(":")[0][:80] if run["warnings"] else ""}
+    return row | notes | {"warned": run["warnings"][0].split(":")[0][:80] if run["warnings"] else ""}
 
 
 def limited(name: str, sampler: str, seconds: int) -> records.Row:

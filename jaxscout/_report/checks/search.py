@@ -72,7 +72,7 @@ def check_annealing(
     if is_uncharted_lost and check.missing > MAX_MISSING:
         return failed(Doubt.UNCHARTED(share=check.missing))
     if np.isnan(check.log_evidence):
-        return inconclusive("it was not run")
+        return inconclusive("too costly to run at this `effort`")
     if check.has_reached(log_evidence):
         if not check.log_evidence_se < LARGEST_ANNEALING_ERROR:
             return inconclusive("annealing was too noisy to tell")
