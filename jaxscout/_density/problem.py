@@ -76,6 +76,11 @@ class Problem(NamedTuple):
         except NO_GRADIENT:
             return np.zeros_like(point)
 
+    def has_run_away(self, points: np.ndarray) -> np.ndarray:
+        """For each coordinate of draws (n, d): whether they spread as no proper density's are likely to."""
+        low, high = np.quantile(points.astype(float), [0.1, 0.9], axis=0)
+        return high - low > 1e13 * np.maximum(np.abs(self.starts[0]), 1)
+
     def raise_any_error(self) -> None:
         if self.errors:
             raise self.errors[0]

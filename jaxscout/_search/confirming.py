@@ -54,6 +54,8 @@ def _regions(rng: Any, density: Any, known: Parameters, ceiling: Numeric, candid
     shares = np.vstack(
         [shares[:num_known].sum(axis=0) * (logdensity - log_known < ceiling), shares[num_known:]]
     )
+    # Where chains find no density, as behind an overflow, there is no mode.
+    shares[0, ~np.isfinite(logdensity)] = 1
     is_own = np.tile(origins, _NUM_STEPS) == np.arange(-1, count)[:, None]
     links = is_own @ shares.T > LEAST_SHARED * is_own.sum(axis=1, keepdims=True)
     return sparse.csgraph.connected_components(links, directed=False)[1][1:]

@@ -49,6 +49,8 @@ _SETTLING = 4
 _MOST_CROSS_CHECKS = 3
 # In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
 _FACTORING_COST = 100
+# Chains that have run away, and are dearer than this, are following an improper density.
+_HOPELESS_COST = 500
 
 
 def allowance(context: Context, warmup: Warmup, share: float = 1.0) -> float:
@@ -321,6 +323,12 @@ def due_stage(context: Context, warmup: Warmup) -> Stage | None:
         and context.meter.reading.soundness.baseline > ROUNDING_MARGIN * LARGEST_ROUNDING
     ):
         # Even the highest value is all rounding error, as where a density grows without bound.
+        return None
+    if (
+        warmup.survey.num_waves > 0
+        and _HOPELESS_COST < warmup.atlas.cost < np.inf
+        and context.problem.has_run_away(warmup.atlas.chains.points.T).any()
+    ):
         return None
     without = STAGES_WITH_INTEGERS if context.problem.num_integers else STAGES_WITHOUT_GRADIENT
     for stage in STAGES if context.host.has_scores else without:

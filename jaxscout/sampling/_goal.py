@@ -83,11 +83,14 @@ class Goal:
         return self.was_met
 
     def gives_up(self, points: np.ndarray, most: int) -> bool:
-        """After `is_met`: whether chains that have had time to move could not get near it in `most` draws."""
+        """After `is_met`: whether chains that have had time to move could not get near it in `most` draws,
+        or have run away.
+        """
         num_chains, num_draws = points.shape[:2]
         is_stuck = num_chains * num_draws > 2 * LONGEST_CORRELATION_TIME * self.least_ess
         is_short = self.least_ess * most / num_draws < self.target_ess / 2
-        self.has_given_up = bool(num_draws >= REVIEWS[-1] and is_stuck and is_short)
+        is_lost = self.least_ess < 2 * num_chains and self._problem.has_run_away(points[:, -1]).any()
+        self.has_given_up = bool(is_lost or (num_draws >= REVIEWS[-1] and is_stuck and is_short))
         return self.has_given_up
 
     def shortfall(self, points: np.ndarray) -> tuple[float, str] | None:

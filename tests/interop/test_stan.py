@@ -122,3 +122,12 @@ import jaxscout
 print(jaxscout.sample_stan(0, {str(path)!r}, num_chains=16, num_draws=64, num_warmup=32).draws["x"].shape)
 """
     assert "(16, 64, 400)" in run_python("-c", script)
+
+
+@pytest.mark.parametrize("rest", ["", "1.3 ~ normal(x, s);"], ids=["unused", "until it overflows"])
+def test_a_scale_with_no_prior_is_called_improper(rest, program):
+    code = "parameters { real x; real<lower=0> s; } model { x ~ normal(0, 1); " + rest + " }"
+    with pytest.warns(jaxscout.SamplingWarning) as raised:
+        result = jaxscout.sample_stan(SEED, program(code), target_ess=400)
+    assert any("does not fall off along s" in str(warning.message) for warning in raised)
+    assert result.num_evaluations < 10**6

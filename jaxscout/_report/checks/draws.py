@@ -5,7 +5,7 @@ import numpy as np
 from jaxscout._density.problem import Problem
 from jaxscout._numerics.arrays import wrap
 from jaxscout._plan.checks import MAX_RHAT, MIN_DRAWS, MIN_ESS, UNSEEN_DROP
-from jaxscout._report.checks.edges import is_only_overflow
+from jaxscout._report.checks.edges import ends_by_overflow, is_only_overflow
 from jaxscout._report.checks.precision import check_precision
 from jaxscout._report.checks.verdict import (
     Doubt,
@@ -88,9 +88,12 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
         standardised = (points - centre) / spread
         axes = np.linalg.svd(np.nan_to_num(standardised - standardised.mean(axis=0)), compute_uv=False)
         is_ridge = axes[-1] < 100 * np.finfo(points.dtype).eps * axes[0]
-    is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(
-        (spread > 1e13 * np.maximum(np.abs(problem.starts[0]), 1))[followed], is_ridge
+    is_open = np.append(
+        (problem.has_run_away(points) | ends_by_overflow(problem, points, logdensity))[followed], False
     )
+    # Once one coordinate has run away, rounding can make any other look flat.
+    if not is_open.any():
+        is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(is_open[:-1], is_ridge)
     if is_open.any():
         where = f"along {names[followed[np.argmax(is_open)]]}" if is_open[:-1].any() else "in some direction"
         return failed(Doubt.IMPROPER(where=where, remedy=improper_remedy(problem.is_model)))

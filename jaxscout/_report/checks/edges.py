@@ -14,6 +14,8 @@ _FURTHEST, _HALVINGS = 256, 20
 # Below the log density of the lowest draw in a hundred: a region this thin holds no mass that a run could
 # see.
 _NEGLIGIBLE = 8.0
+# How far a model's constants move the edge of floating point's range, in logs; and the axes that are tried.
+_EDGE, _MOST_ENDS = 2.0, 8
 
 
 def _edges(
@@ -45,6 +47,22 @@ def is_only_overflow(problem: Problem, points: np.ndarray, logdensity: np.ndarra
         return False
     heights = problem.evaluate(_bisected(problem, inside, outside)[0])
     return bool(heights.max() < np.quantile(logdensity, 0.01) - _NEGLIGIBLE)
+
+
+def ends_by_overflow(problem: Problem, points: np.ndarray, logdensity: np.ndarray) -> np.ndarray:
+    """For each coordinate: whether the mass goes on until its exponential, or the square of that, leaves the
+    range of floating point. That is all that ends the density of a scale with no proper prior.
+    """
+    limits, ends = np.finfo(points.dtype), np.zeros(points.shape[1], bool)
+    for edge in np.outer([1, 0.5], np.log([limits.max, limits.smallest_subnormal])).ravel():
+        outward = np.sign(edge) * points
+        gaps = abs(edge) - outward.max(axis=0)
+        for axis in np.flatnonzero((gaps > -_EDGE) & (gaps < np.ptp(points, axis=0)))[:_MOST_ENDS]:
+            pair = np.tile(points[outward[:, axis].argmax()], (2, 1))
+            pair[:, axis] = edge + np.sign(edge) * np.array([-_EDGE, _EDGE])
+            inside, outside = problem.evaluate(pair)
+            ends[axis] |= inside > np.quantile(logdensity, MAX_MISSING) and not np.isfinite(outside)
+    return ends
 
 
 def wall_by_rounding(problem: Problem, points: np.ndarray, logdensity: np.ndarray) -> np.ndarray | None:
