@@ -1,4 +1,4 @@
-"""The calls behind the files of format versions 2 and 3. Changing one would orphan its files."""
+"""The calls behind the files of format versions 2 to 4. Changing one would orphan its files."""
 
 import functools
 import gzip
@@ -104,6 +104,22 @@ VERSION_3 = {
     "unsized": Stored(_call(released.normal, 2)),
     "bounded_black_box": Stored(_call(_OPAQUE, 2, bounds=(-9.1, 9.1), target_ess=1000)),
     "narrow_start": Stored(jax.enable_x64(True)(_from_a_float32_start)),
+}
+VERSION_4 = {
+    **VERSION_3,
+    "series": Stored(_call(released.random_walk, 31, **_FEW), lambda draws: draws[..., 0] < 1, 0.8413),
+    "integers": Stored(
+        functools.partial(
+            jaxscout.sample,
+            1,
+            released.count_and_level,
+            {"count": 3, "level": 3.0},
+            integer={"count": True, "level": False},
+            target_ess=1000,
+        ),
+        lambda draws: draws["level"],
+        4.0,
+    ),
 }
 CENTRES = np.arange(20.0)
 sample_many = functools.partial(jaxscout.sample_many, 1, released.about, np.zeros(1), (CENTRES,))

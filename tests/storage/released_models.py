@@ -98,3 +98,13 @@ def numpyro_shares():
 
 def shifted(x, centre):
     return normal(x - centre)
+
+
+def count_and_level(position):
+    count, level = position["count"], position["level"]
+    return jax.scipy.stats.poisson.logpmf(count, 4.0) - (level - count) ** 2 / 2
+
+
+def random_walk(x):
+    """Its first coordinate is the log scale of the steps."""
+    return jax.scipy.stats.norm.logpdf(jnp.diff(x[1:], prepend=0), 0, jnp.exp(x[0])).sum() - x[0] ** 2 / 2

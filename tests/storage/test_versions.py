@@ -13,7 +13,7 @@ from jaxscout._storage import migrations, records, schema
 from jaxscout.sampling import _atlas_method
 from tests.helpers import assert_mean, slow
 from tests.storage import released_models as released
-from tests.storage.released_calls import CENTRES, VERSION_2, VERSION_3, sample_many, unpacked
+from tests.storage.released_calls import CENTRES, VERSION_2, VERSION_3, VERSION_4, sample_many, unpacked
 from tests.storage.runs import FIXTURES, Killed, assert_same, interrupt, run
 
 # These files were written in format version 1, and must open in every later release: never regenerate them.
@@ -168,9 +168,42 @@ def test_version_3_results_load_whole(name, learnt, tmp_path):
         assert result.aligned_draws.std(axis=(0, 1)).max() < 0.5 < result.draws.std(axis=(0, 1)).min()
 
 
+@pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("symmetric_warmup", "symmetric_drawing", "mapped_warmup", "series_drawing", "integers_drawing"),
+        *("integers_warmup", "black_box_warmup", "black_box_drawing", "factored_drawing"),
+        *slow("latent_drawing", "ladder_drawing", "scout_finite_drawing"),
+    ],
+)
+def test_version_4_checkpoints_resume(name, tmp_path):
+    sample, statistic, truth = VERSION_4[name.rsplit("_", 1)[0]]
+    assert_mean(statistic(resumed(name, tmp_path, sample, 4).draws), truth, max_error=0.06 * truth)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("name", "learnt"),
+    [
+        ("symmetric", "symmetry"),
+        ("factored", "factored"),
+        ("series", "reparameterisation"),
+        ("numpyro", "reparameterisation"),
+        ("integers", "integers"),
+    ],
+)
+def test_version_4_results_load_whole(name, learnt, tmp_path):
+    _, statistic, truth = VERSION_4[name]
+    result = jaxscout.Result.load(unpacked(f"{name}.v4.result", tmp_path))
+    assert_mean(statistic(result.draws), truth, max_error=0.06 * truth)
+    assert learnt in result.parameters and result.mode_labels.shape == result.stats["logdensity"].shape
+
+
+@pytest.mark.parametrize("version", [3, 4])
 @pytest.mark.parametrize("kind", ["result", *slow("checkpoint")])
-def test_version_3_files_of_many_data_sets_open(kind, tmp_path):
-    path = unpacked(f"many.v3.{kind}", tmp_path)
+def test_files_of_many_data_sets_open(kind, version, tmp_path):
+    path = unpacked(f"many.v{version}.{kind}", tmp_path)
     results = jaxscout.Results.load(path) if kind == "result" else sample_many(checkpoint=path)
     for result, centre in zip(results, CENTRES, strict=True):
         assert_mean(result.draws, centre, max_error=0.06)
