@@ -160,6 +160,11 @@ def evaluations_of(factored: FactoredAtlas, num_jumps: Numeric) -> Numeric:
     return num_jumps + (num_jumps + 1) * EVALUATIONS_PER_FIT * (factored.latents is not None)
 
 
+def with_a_whole_jump(factored: FactoredAtlas, evaluations: Numeric) -> Array:
+    """Any evaluations at all are raised to those of one jump, and of the gradient at its end."""
+    return xp.maximum(evaluations, (evaluations_of(factored, 1) + 1) * (evaluations > 0))
+
+
 def jumps_within(factored: FactoredAtlas, evaluations: Numeric) -> Numeric:
     first = evaluations_of(factored, 0)
     return (evaluations - first) // (evaluations_of(factored, 1) - first)

@@ -12,6 +12,7 @@ from jaxscout._density.host import Density
 from jaxscout._mixture.charts import Charts, set_chart
 from jaxscout._mixture.distribution import choose_by_weight, log_mixture, log_terms
 from jaxscout._mixture.em import Fit, judged_fit, refit, with_likeliest_tails
+from jaxscout._mixture.factored import with_a_whole_jump
 from jaxscout._mixture.fisher import refit_to_scores
 from jaxscout._mixture.growth import (
     Coverage,
@@ -214,6 +215,10 @@ def learn(
         * (1 if has_scores or not plan.grows_freely else mixing.stickiness)
     )
     tuning = retune(plan, moves_of(parameters, has_scores), swept.tuning, mixing, lacks_mass)
+    if parameters.factored is not None:
+        tuning = tuning._replace(
+            block_evaluations=with_a_whole_jump(parameters.factored, tuning.block_evaluations)
+        )
 
     may_grow = (charting.num_rounds > 0) & (parameters.factored is None)
     num_new, priorities, growth = choose_growth(

@@ -10,7 +10,7 @@ from jaxscout._density.batching import BatchDensity, ValueDensity, batch_density
 from jaxscout._map.layers import Reparameterisation
 from jaxscout._mixture.charts import Atlas, LowRankAtlas, padded, prepare
 from jaxscout._mixture.distribution import log_mixture
-from jaxscout._mixture.factored import FactoredAtlas
+from jaxscout._mixture.factored import FactoredAtlas, with_a_whole_jump
 from jaxscout._moves.chains import Chains, Integers, Parameters, Tuning
 from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.integers import scattered
@@ -174,7 +174,7 @@ def build_kernel() -> Kernel:
             num_jumps,
             num_local_moves,
             local_every,
-            factored and block_evaluations,
+            factored and with_a_whole_jump(factored, block_evaluations),
             integers and num_strides,
         )
         return _step(
@@ -245,7 +245,7 @@ def atlas(
         num_jumps,
         num_local_moves,
         local_every,
-        factored and block_evaluations,
+        factored and with_a_whole_jump(factored, block_evaluations),
         integers and num_strides,
     )
     return _bind(

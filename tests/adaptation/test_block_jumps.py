@@ -15,6 +15,7 @@ from jaxscout._search import waves
 from jaxscout._search.hyperparameters import RoughMarginal, find_latents
 from jaxscout._warmup import policy
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
+from tests.storage.released_models import scale_with_two_modes
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -154,3 +155,10 @@ def test_a_mode_of_the_hyperparameters_that_the_survey_missed_is_found_and_weigh
         < 5 * result.log_evidence_se
         < 0.2
     )
+
+
+@pytest.mark.parametrize("seed", [1, SEED + 2])
+def test_block_jumps_that_work_are_not_tuned_down_to_none(seed):
+    result = jaxscout.sample(seed, scale_with_two_modes, np.zeros(210), target_ess=400, num_chains=8)
+    assert result.parameters["block_evaluations"] > 0 and result.num_evaluations < 10**6
+    assert_mean(result.draws[..., 0] > 0, 0.5, max_error=0.04)
