@@ -40,6 +40,10 @@ FIGURES: dict[str, Callable[[], Any]] = {
     "frontier right": lambda: sum(
         row["right"] == 2 for row in _rows("frontier") if not row["problem"].startswith("black_box")
     ),
+    "frontier warned": lambda: int(_column("frontier", "warned").sum()),
+    "posteriordb warned": lambda: sum(bool(row.get("warned")) for row in _rows("posteriordb_jaxscout")),
+    "annealing passed": lambda: tables.num_annealed("passed"),
+    "annealing left out": lambda: tables.num_annealed("too costly"),
     "frontier SMC right": lambda: _right_peers("frontier_peers", "SMC"),
     "field right": lambda: int(np.sum(_column("field", "right") == 3)),
     "SMC right": lambda: _right_peers("field_peers", "SMC"),

@@ -30,6 +30,7 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     assert output.endswith("end\n")
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     results = [
         doctest.testmod(

@@ -22,6 +22,11 @@ def _answers(sampler: str) -> dict[str, records.Row]:
     }
 
 
+def num_annealed(*outcomes: str) -> int:
+    """The finished runs whose check by annealing ended in words that begin with one of these."""
+    return sum(cell["row"].get("annealing", "").startswith(outcomes) for cell in cells("jaxscout").values())
+
+
 def summary() -> list[records.Row]:
     """Our cost over the peer's, in geometric mean over the posteriors on which both have an answer."""
     ours, count = _answers("jaxscout"), len(cells("jaxscout"))
@@ -56,7 +61,7 @@ def _columns(title: str, row: records.Row, has_answer: bool) -> records.Row:
 
 
 def by_posterior() -> list[records.Row]:
-    rows: dict[str, records.Row] = {name: {"posterior": name} for name in cells("jaxscout")}
+    rows: dict[str, records.Row] = {name: {"posterior": name} for name in sorted(cells("jaxscout"))}
     for sampler, title in ({"jaxscout": "jaxscout"} | PEERS).items():
         answers = _answers(sampler)
         for name, cell in cells(sampler).items():

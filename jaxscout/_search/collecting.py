@@ -160,7 +160,7 @@ def _with_one_fit(
         num_evaluations=now.num_evaluations + fit.num_evaluations,
         failures=((now.failures[0] + is_converged) * ~is_find, (now.failures[1] + ~is_converged) * ~is_find),
         wasted=(now.wasted + fit.num_evaluations) * ~is_find,
-        spike=xp.where(towers & ~is_spike & (is_known | is_new), chosen, -1),
+        spike=xp.where(towers & (now.spike < 0) & (is_known | is_new), chosen, -1),
     )
 
 

@@ -32,6 +32,7 @@ def spikes_and_slabs(x, shares):
     return jnp.sum(jnp.logaddexp(jnp.log1p(-shares) + narrow, jnp.log(shares) + wide))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
 def test_modes_that_factor_need_no_ladder(tmp_path):
     shares = np.linspace(0.3, 0.7, 10)

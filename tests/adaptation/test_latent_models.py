@@ -113,6 +113,7 @@ def run_with_cut_neck(monkeypatch, num_spoilt):
     return jaxscout.sample(key(), logdensity, np.zeros(dim), num_chains=64, num_draws=512)
 
 
+@pytest.mark.slow
 def test_a_map_that_cuts_a_neck_is_mended(monkeypatch):
     result = run_with_cut_neck(monkeypatch, 1)
     assert result.checks["hidden tails"] == "passed" and not result.warnings

@@ -15,6 +15,7 @@ def two_modes(position, gap):
     return jnp.logaddexp(np.log(0.3) - jnp.sum((x + gap) ** 2) / 2, np.log(0.7) - jnp.sum((x - gap) ** 2) / 2)
 
 
+@pytest.mark.slow
 def test_the_atlas_adapts_and_samples_under_vmap_over_data_sets():
     def run(rng_key, gap):
         adapt_key, draw_key = jax.random.split(rng_key)

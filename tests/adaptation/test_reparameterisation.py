@@ -54,6 +54,7 @@ def test_the_neck_of_a_centred_hierarchy_agrees_with_quadrature(count):
     assert result.num_evaluations < 60 * jaxscout.diagnostics.ess_bulk(result.draws).min()
 
 
+@pytest.mark.slow
 def test_a_centre_is_found_before_the_chains_have_spread(float64):
     """Rubin's eight schools. A map that misses their common mean costs ten times as much, and diverges."""
     effects, errors = np.array([28, 8, -3, 7, -1, 1, 18, 12]), np.array([15, 10, 16, 11, 9, 11, 10, 18])

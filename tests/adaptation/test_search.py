@@ -231,6 +231,7 @@ def wide_and_narrow(x, centre, width, share):
     return jnp.logaddexp(jnp.log1p(-share) - x @ x / 2, jnp.log(share) + narrow)
 
 
+@pytest.mark.slow
 def test_every_way_in_has_the_search_that_finds_a_narrow_mode():
     centres = np.random.default_rng(SEED).normal(size=(8, 2))
     centres *= 4 / np.linalg.norm(centres, axis=1, keepdims=True)

@@ -135,6 +135,7 @@ def test_labels_and_aligned_draws_show_each_solution_apart(two_solutions):
         result.summary(mode=2)
 
 
+@pytest.mark.slow
 def test_a_saved_result_keeps_its_labels_and_its_kernel(two_solutions, tmp_path):
     arguments, result = two_solutions
     result.save(tmp_path / "result")
@@ -155,6 +156,7 @@ def test_few_copies_are_each_listed():
     np.testing.assert_allclose(result.aligned_draws.std(axis=(0, 1)), 1, atol=0.15)
 
 
+@pytest.mark.slow
 def test_a_symmetry_that_the_prior_breaks_gets_unequal_weights():
     copies, tilt = copies_of(APART), np.array([0.05, 0.02, 0, -0.02, -0.05])
     result = jaxscout.sample(key(), lambda x: relabelled(x, copies) + tilt @ x, np.zeros(5), target_ess=4000)

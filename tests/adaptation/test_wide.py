@@ -114,6 +114,7 @@ def test_nothing_is_as_large_as_a_dense_matrix():
     assert peak < result.draws.itemsize * dim**2 and result.num_evaluations < 4 * dim
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stage", "after"), [("warm_up", 3), ("draw", 1)])
 def test_a_run_resumes(stage, after, tmp_path, monkeypatch):
     interrupt(monkeypatch, AtlasMethod, stage, after)

@@ -29,6 +29,7 @@ def exact_draws(count=100_000):
     return rng.normal(size=(count, 2)) + np.where(rng.random((count, 1)) < 0.3, 12, -3)
 
 
+@pytest.mark.slow
 def test_a_missed_mode_shows_with_no_reference():
     comparison = benchmark.compare(two_modes, [0, 0], samplers=["atlas", "nuts"], seed=10 * SEED)
     table = comparison.to_pandas()
@@ -67,6 +68,7 @@ def test_every_peer_gives_its_true_error_and_compiles_once():
     assert [comparison[name]["evaluations"] for name in own] == [16 * 800, 3 * 16 * 800]
 
 
+@pytest.mark.slow
 def test_a_ready_target_is_its_own_reference():
     target = jaxscout.targets.double_banana()
     row = benchmark.compare(target, samplers="atlas", seed=10 * SEED, num_runs=2)["atlas"]

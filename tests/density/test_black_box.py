@@ -148,6 +148,7 @@ def test_a_mode_that_tempering_meets_late_is_weighed_with_an_honest_error():
     assert abs(result.search.annealed_log_evidence - 30) < 4 * result.search.annealed_log_evidence_se < 1
 
 
+@pytest.mark.slow
 def test_stages_that_do_not_mix_widen_the_error_and_are_a_warning(monkeypatch):
     def forgetful(*arguments):
         population, size = with_importance_draws(*arguments)

@@ -169,6 +169,7 @@ def read_value(x):
 READERS = [read_value, jax.jit(read_value)]
 
 
+@pytest.mark.slow
 @seeded(max_examples=15)
 @given(
     st.lists(

@@ -86,6 +86,7 @@ def test_a_big_model_runs(name):
     assert logdensity_fn(result.modes[0].location, *data) > logdensity_fn(np.zeros(2), *data)
 
 
+@pytest.mark.slow
 def test_a_regression_on_many_rows_takes_few_evaluations(float64):
     data = logistic_data(40_000)
     result = jaxscout.sample(key(), logistic, np.zeros(2), args=data, target_ess=1500)

@@ -176,6 +176,7 @@ def test_a_plateau_of_rounding_error_is_no_mass(name):
     assert len(result.modes) == 1
 
 
+@pytest.mark.slow
 def test_a_long_run_that_has_met_rounding_error_keeps_out_of_it():
     result = run(CANCELLING["traced"], [0.0, 0.0], target_ess=None, num_chains=512, num_draws=200)
     assert_mean(np.exp(result.draws), [5.804, 0.1003], max_error=0.002)

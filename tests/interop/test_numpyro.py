@@ -36,6 +36,7 @@ def mixture(points):
     )
 
 
+@pytest.mark.slow
 def test_numpyro_schools_and_new_data():
     result = jaxscout.sample_numpyro(SEED, schools, (8, ERRORS), {"effects": EFFECTS}, num_draws=500)
     assert_evidence(result, assert_schools(result))

@@ -115,6 +115,7 @@ def change_point(counts):
         numpyro.sample("counts", dist.Poisson(jnp.where(np.arange(10) < change, *rates)), obs=counts)
 
 
+@pytest.mark.slow
 def test_a_change_point_is_drawn_with_its_rates():
     result = jaxscout.sample_numpyro(SEED, change_point, (COUNTS,), target_ess=4000)
     before = np.append(0, COUNTS.cumsum()[:-1])
@@ -173,6 +174,7 @@ def test_discrete_sites_can_be_chosen_and_never_cost_the_draws(monkeypatch):
         assert list(jaxscout.sample_numpyro(SEED, change_point, (COUNTS,), target_ess=400).draws) == ["rates"]
 
 
+@pytest.mark.slow
 def test_a_run_on_new_data_after_a_warm_up_on_old_finds_the_new_modes():
     def model(places):
         x = numpyro.sample("x", dist.Normal(0, 20).expand([3]).to_event(1))

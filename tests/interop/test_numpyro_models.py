@@ -41,6 +41,7 @@ def test_a_sparse_dirichlet_keeps_its_smallest_shares():
     assert_evidence(result, 0.0)
 
 
+@pytest.mark.slow
 def test_a_total_of_discrete_sites_is_that_of_each_draw():
     def model(seen):
         share = numpyro.sample("share", dist.Uniform())
@@ -78,6 +79,7 @@ def test_rows_that_read_each_others_discrete_values_are_moved_and_not_summed_out
     assert abs(result.log_evidence - np.log(odds.mean())) < 5 * result.log_evidence_se < 0.2
 
 
+@pytest.mark.slow
 def test_a_count_is_moved_while_a_label_is_summed_out():
     def model():
         chance = numpyro.sample("chance", dist.Uniform())

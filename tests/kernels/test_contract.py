@@ -37,6 +37,7 @@ def test_state_types_are_stable_on_pytrees(name, x64, dtype):
     assert info.is_accepted.dtype == bool and info.acceptance_rate.shape == ()
 
 
+@pytest.mark.slow
 @each_kernel
 def test_batched_equals_one_by_one_and_caches_stay_true(name, float64):
     algorithm = KERNELS[name](tree_density, 3)

@@ -25,6 +25,7 @@ def test_finite_scout_is_unbiased_on_the_double_banana():
     assert_mean(draws[..., 0] ** 2, 9.0, max_error=1.0)
 
 
+@pytest.mark.slow
 def test_scout_on_256_chains_of_a_hand_written_density():
     def logdensity_fn(x):
         return jnp.logaddexp(-jnp.sum((x - 3) ** 2) / 2, -jnp.sum((x + 3) ** 2) / 2)

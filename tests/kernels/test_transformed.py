@@ -73,6 +73,7 @@ def test_the_pure_adaptation_with_bounds_an_angle_a_prior_and_a_target():
     assert abs(info.log_evidence - np.log(2e6 * 2 * np.pi * special.i0(4))) < 5 * info.log_evidence_se < 0.3
 
 
+@pytest.mark.slow
 def test_a_loaded_result_gives_its_kernel_in_the_users_space(tmp_path):
     jaxscout.sample(SEED, bounded, START, target_ess=2000, **BOX).save(tmp_path / "result")
     result = jaxscout.Result.load(tmp_path / "result")

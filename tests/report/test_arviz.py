@@ -9,6 +9,7 @@ from tests.helpers import SEED
 pytestmark = pytest.mark.quick
 
 
+@pytest.mark.slow
 def test_arviz_accepts_a_result():
     start = {"mu": 0.0, "nested": {"w": np.zeros(2)}}
     result = jaxscout.sample(

@@ -127,6 +127,7 @@ def test_a_cap_narrows_the_batches_and_holds():
     assert result.num_evaluations <= 60_000 and len(result.draws) == 32
 
 
+@pytest.mark.slow
 def test_a_block_starts_before_the_last_is_copied_and_a_break_loses_neither(tmp_path, monkeypatch):
     calls, store, started = (
         interrupt(monkeypatch, _atlas_method.AtlasMethod, "draw", after=3),

@@ -42,6 +42,7 @@ def test_integer_scalars_are_floats(loose, strict):
     assert jax.tree.leaves(draws)[0].shape == (16, 2000)
 
 
+@pytest.mark.slow
 def test_a_nested_start_with_as_many_chains_as_dimensions():
     start = {"a": 0, "b": {"c": np.zeros((2, 3))}}
     result = jaxscout.sample(
@@ -89,6 +90,7 @@ def test_float64_data_with_either_start(method, dtype, float64):
     assert_mean(result.draws, data, max_error=0.02)
 
 
+@pytest.mark.slow
 def test_new_data_compiles_nothing_and_keeps_nothing():
     def run(index):
         centre = np.array([index, -index], float)

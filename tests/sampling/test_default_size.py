@@ -31,6 +31,7 @@ def test_a_healthy_result_passes_the_checks_of_arviz(keywords):
     assert not np.any(result.stats.get("diverging"))
 
 
+@pytest.mark.slow
 def test_a_costly_density_costs_about_what_its_target_does():
     rows = np.random.default_rng(0).normal(size=(200_000, 2))
 

@@ -121,6 +121,7 @@ def test_a_start_in_a_corner_of_many_walls():
     assert_mean(result.draws, 1.0, max_error=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "words"),
     [

@@ -58,6 +58,7 @@ def test_a_count_with_no_upper_bound_that_is_tied_to_a_chance(result):
         )
 
 
+@pytest.mark.slow
 def test_the_frozen_kernel_moves_integers_after_saving(result, tmp_path):
     result.save(tmp_path / "result")
     algorithm = jaxscout.Result.load(tmp_path / "result").kernel(binomial)

@@ -239,6 +239,7 @@ def test_no_two_paths_share_a_key_or_its_bits():
     assert len(np.unique(keys[:, :2], axis=0)) == len(np.unique(rows[:, :2], axis=0)) == len(keys)
 
 
+@pytest.mark.slow
 def test_a_frame_that_is_not_drawn_evenly_fails(monkeypatch):
     random = Symmetry.random
     monkeypatch.setattr(Symmetry, "random", lambda self, uniforms: random(self, uniforms**3))

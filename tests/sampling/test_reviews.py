@@ -28,6 +28,7 @@ def blind_rounds(monkeypatch):
     monkeypatch.setattr(policy, "_wants_reparameterisation", lambda *now: now[1].num_thaws and wants(*now))
 
 
+@pytest.mark.slow
 def test_slow_draws_are_learnt_from_and_discarded(blind_rounds, tmp_path, monkeypatch):
     result = run()
     assert "reparameterisation" in result.parameters and not result.warnings
@@ -52,7 +53,8 @@ def test_an_accelerator_draws_with_the_kernel_of_the_last_warm_up(blind_rounds, 
     # A CPU pays for every lane of a real device's width.
     monkeypatch.setattr(_atlas_method, "DEVICE_WIDTH", 64)
     with accelerator_form():
-        result = run()
+        # With no map, a wide search would spend minutes in the funnel's neck.
+        result = run(options={"effort": 0.1})
     assert step_sizes[0] != step_sizes[-1] == result.parameters["step_size"]
     assert "reparameterisation" in result.parameters and not result.warnings
     levels = np.array([0.05, 0.5])
