@@ -71,7 +71,9 @@ class Survey(NamedTuple):
         It is the modes that were ever confirmed, times those of them that still have mass. Under a symmetry,
         a few copies of each count too.
         """
-        copies = 1 if self.found is None else min(self.found.symmetry.order, _COUNTED_COPIES)
+        copies = 1
+        if self.found is not None and self.peaks.is_mode.any():
+            copies = min(self.found.symmetry.order, _COUNTED_COPIES)
         return copies * xp.maximum(self.num_modes * xp.clip(self.peaks.is_mode.sum(), 1, self.num_modes), 1)
 
     def is_full(self, plan: SurveyPlan) -> bool:

@@ -62,7 +62,8 @@ def allowance(context: Context, warmup: Warmup, share: float = 1.0) -> float:
     # A young atlas, or one in a false mode, overstates what the draws will cost.
     drawing = context.budget.expected_ess * min(cost, 1 / ESS_PER_EVALUATION)
     rest = context.meter.num_evaluations - survey.num_evaluations + drawing
-    whole = max(context.plan.least_search, _SEARCH_SHARE * rest) * survey.earnings
+    whole = max(context.plan.least_search, _SEARCH_SHARE * rest)
+    whole *= 1 if context.coordinates.is_crossed else survey.earnings
     if warmup.cross_check.num_runs and warmup.cross_check.is_due and _has_modes(context, warmup):
         whole *= _SETTLING
     return np.inf if warmup.cross_check.is_doubtful else float(share * whole - survey.num_evaluations)
@@ -177,7 +178,7 @@ def _wants_crossing(context: Context, warmup: Warmup, pool: Pool) -> bool:
     is_poor = pool.scores is not None and charting.jump_rate < FEW_JUMPS and charting.cost > _FACTORING_COST
     # A lone chart reaches over the walls also while its chains are leaving a false mode.
     is_poor &= (
-        warmup.survey.peaks.is_mode.sum() > 1
+        warmup.survey.peaks.is_notable.sum() > 1
         and charting.chains.logdensity.max() < warmup.survey.peaks.heights.max() + CLEAR_DIFFERENCE
     )
     return bool(is_possible and is_poor and np.mean(pool.jump_log_weights == -np.inf) > LEAST_SHARED)

@@ -100,6 +100,23 @@ def test_the_units_of_a_network_may_be_relabelled_and_reflected():
     assert found.symmetry.order == 2**3 * math.factorial(3) and found.unevenness == 0
 
 
+@pytest.mark.slow
+def test_the_chains_of_a_network_with_spare_units_cross_between_its_copies():
+    rng = np.random.default_rng(SEED)
+    inputs = np.linspace(-2, 2, 40)
+    outputs = np.sin(2 * inputs) + rng.normal(0, 0.15, 40)
+
+    def logdensity_fn(x):
+        slopes, shifts, heights = x[1:].reshape(3, 6, 1)
+        errors = x[0] + jnp.sum(heights * jnp.tanh(slopes * inputs + shifts), axis=0) - outputs
+        return -jnp.sum((errors / 0.15) ** 2) / 2 - x @ x / 2
+
+    start = rng.normal(0, 0.5, 19)
+    result = jaxscout.sample(key(), logdensity_fn, start, target_ess=400, max_evaluations=2_000_000)
+    assert result.parameters["symmetry"].scales is not None and not result.warnings
+    assert_mean(result.draws[..., 1:] > 0, 0.5, max_error=0.04)
+
+
 def test_independent_parts_with_equal_data_are_no_labels():
     assert found_at(lambda x: -jnp.sum((x**2 - 25) ** 2 / 50 + x), np.array([5.0, -5, 5, -5]))[0] is None
 
