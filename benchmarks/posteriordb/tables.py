@@ -22,9 +22,9 @@ def _answers(sampler: str) -> dict[str, records.Row]:
     }
 
 
-def num_annealed(*outcomes: str) -> int:
-    """The finished runs whose check by annealing ended in words that begin with one of these."""
-    return sum(cell["row"].get("annealing", "").startswith(outcomes) for cell in cells("jaxscout").values())
+def num_annealed(outcome: str) -> int:
+    """The finished runs whose check by annealing ended in words that begin with `outcome`."""
+    return sum(cell["row"].get("annealing", "").startswith(outcome) for cell in cells("jaxscout").values())
 
 
 def summary() -> list[records.Row]:

@@ -316,20 +316,18 @@ def in_context(context: Context, warmup: Warmup) -> Context:
     return context._replace(coordinates=charting.parameters.coordinates, is_long=bool(is_long))
 
 
+def _is_hopeless(context: Context, warmup: Warmup) -> bool:
+    """As where a density is improper: even its highest value is rounding error, or chains have run away."""
+    if context.meter.reading.soundness.baseline > ROUNDING_MARGIN * LARGEST_ROUNDING:
+        return True
+    is_dear = _HOPELESS_COST < warmup.atlas.cost < np.inf
+    return bool(is_dear and context.problem.has_run_away(warmup.atlas.chains.points.T).any())
+
+
 def due_stage(context: Context, warmup: Warmup) -> Stage | None:
     """The first with work to do that the cap allows; or None, once warm-up is over."""
     spent, cap = context.meter.num_evaluations, context.budget.cap
-    if (
-        warmup.survey.num_waves > 0
-        and context.meter.reading.soundness.baseline > ROUNDING_MARGIN * LARGEST_ROUNDING
-    ):
-        # Even the highest value is all rounding error, as where a density grows without bound.
-        return None
-    if (
-        warmup.survey.num_waves > 0
-        and _HOPELESS_COST < warmup.atlas.cost < np.inf
-        and context.problem.has_run_away(warmup.atlas.chains.points.T).any()
-    ):
+    if warmup.survey.num_waves > 0 and _is_hopeless(context, warmup):
         return None
     without = STAGES_WITH_INTEGERS if context.problem.num_integers else STAGES_WITHOUT_GRADIENT
     for stage in STAGES if context.host.has_scores else without:

@@ -131,73 +131,57 @@ def test_a_version_2_result_loads():
     np.testing.assert_allclose(result.parameters["atlas"].choleskys[0], np.eye(201), atol=0.05)
 
 
+def of_version(version, *names, marks=()):
+    return [pytest.param(version, name, marks=marks) for name in names]
+
+
+CALLS = {3: VERSION_3, 4: VERSION_4}
+IN_BOTH = (
+    *("symmetric_warmup", "symmetric_drawing", "mapped_warmup"),
+    *("black_box_warmup", "black_box_drawing", "factored_drawing"),
+)
+SLOW_IN_BOTH = ("latent_drawing", "ladder_drawing", "scout_finite_drawing")
+
+
 @pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
 @pytest.mark.parametrize(
-    "name",
+    ("version", "name"),
     [
-        *("symmetric_warmup", "symmetric_drawing", "mapped_warmup", "mapped_drawing", "circle_drawing"),
-        *("black_box_warmup", "black_box_drawing", "factored_warmup", "factored_drawing"),
-        *("unsized_drawing", "bounded_black_box_drawing", "narrow_start_drawing"),
-        *slow("latent_drawing", "numpyro_drawing", "ladder_drawing", "scout_finite_drawing"),
+        *of_version(3, *IN_BOTH, "mapped_drawing", "circle_drawing", "factored_warmup"),
+        *of_version(3, "unsized_drawing", "bounded_black_box_drawing", "narrow_start_drawing"),
+        *of_version(3, *SLOW_IN_BOTH, "numpyro_drawing", marks=pytest.mark.slow),
+        *of_version(4, *IN_BOTH, "series_drawing", "integers_warmup", "integers_drawing"),
+        *of_version(4, *SLOW_IN_BOTH, marks=pytest.mark.slow),
     ],
 )
-def test_version_3_checkpoints_resume(name, tmp_path):
-    sample, statistic, truth = VERSION_3[name.rsplit("_", 1)[0]]
-    assert_mean(statistic(resumed(name, tmp_path, sample, 3).draws), truth, max_error=0.06 * truth)
+def test_later_checkpoints_resume(version, name, tmp_path):
+    sample, statistic, truth = CALLS[version][name.rsplit("_", 1)[0]]
+    assert_mean(statistic(resumed(name, tmp_path, sample, version).draws), truth, max_error=0.06 * truth)
 
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("name", "learnt"),
+    ("version", "name", "learnt"),
     [
-        ("symmetric", "symmetry"),
-        ("factored", "factored"),
-        ("mapped", "reparameterisation"),
-        ("numpyro", "reparameterisation"),
-        ("circle", "periods"),
+        (3, "symmetric", "symmetry"),
+        (3, "factored", "factored"),
+        (3, "mapped", "reparameterisation"),
+        (3, "numpyro", "reparameterisation"),
+        (3, "circle", "periods"),
+        (4, "symmetric", "symmetry"),
+        (4, "factored", "factored"),
+        (4, "series", "reparameterisation"),
+        (4, "numpyro", "reparameterisation"),
+        (4, "integers", "integers"),
     ],
 )
-def test_version_3_results_load_whole(name, learnt, tmp_path):
-    result, (_, statistic, truth) = (
-        jaxscout.Result.load(unpacked(f"{name}.v3.result", tmp_path)),
-        VERSION_3[name],
-    )
+def test_later_results_load_whole(version, name, learnt, tmp_path):
+    _, statistic, truth = CALLS[version][name]
+    result = jaxscout.Result.load(unpacked(f"{name}.v{version}.result", tmp_path))
     assert_mean(statistic(result.draws), truth, max_error=0.06 * truth)
     assert learnt in result.parameters and result.mode_labels.shape == result.stats["logdensity"].shape
     if name == "symmetric":
         assert result.aligned_draws.std(axis=(0, 1)).max() < 0.5 < result.draws.std(axis=(0, 1)).min()
-
-
-@pytest.mark.filterwarnings("ignore:The check for missed modes was inconclusive")
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("symmetric_warmup", "symmetric_drawing", "mapped_warmup", "series_drawing", "integers_drawing"),
-        *("integers_warmup", "black_box_warmup", "black_box_drawing", "factored_drawing"),
-        *slow("latent_drawing", "ladder_drawing", "scout_finite_drawing"),
-    ],
-)
-def test_version_4_checkpoints_resume(name, tmp_path):
-    sample, statistic, truth = VERSION_4[name.rsplit("_", 1)[0]]
-    assert_mean(statistic(resumed(name, tmp_path, sample, 4).draws), truth, max_error=0.06 * truth)
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    ("name", "learnt"),
-    [
-        ("symmetric", "symmetry"),
-        ("factored", "factored"),
-        ("series", "reparameterisation"),
-        ("numpyro", "reparameterisation"),
-        ("integers", "integers"),
-    ],
-)
-def test_version_4_results_load_whole(name, learnt, tmp_path):
-    _, statistic, truth = VERSION_4[name]
-    result = jaxscout.Result.load(unpacked(f"{name}.v4.result", tmp_path))
-    assert_mean(statistic(result.draws), truth, max_error=0.06 * truth)
-    assert learnt in result.parameters and result.mode_labels.shape == result.stats["logdensity"].shape
 
 
 @pytest.mark.parametrize("version", [3, 4])

@@ -88,14 +88,14 @@ def _tails(problem: Problem, points: np.ndarray, logdensity: np.ndarray, hottest
         standardised = (points - centre) / spread
         axes = np.linalg.svd(np.nan_to_num(standardised - standardised.mean(axis=0)), compute_uv=False)
         is_ridge = axes[-1] < 100 * np.finfo(points.dtype).eps * axes[0]
-    is_open = np.append(
-        (problem.has_run_away(points) | ends_by_overflow(problem, points, logdensity))[followed], False
-    )
+    is_open = (problem.has_run_away(points) | ends_by_overflow(problem, points, logdensity))[followed]
+    is_generic = False
     # Once one coordinate has run away, rounding can make any other look flat.
     if not is_open.any():
-        is_open = is_endless(1.0).reshape(2, -1).any(axis=0) | np.append(is_open[:-1], is_ridge)
-    if is_open.any():
-        where = f"along {names[followed[np.argmax(is_open)]]}" if is_open[:-1].any() else "in some direction"
+        along_rays = np.logical_or(*np.split(is_endless(1.0), 2))
+        is_open, is_generic = along_rays[:-1], along_rays[-1]
+    if is_open.any() or is_generic or is_ridge:
+        where = f"along {names[followed[np.argmax(is_open)]]}" if is_open.any() else "in some direction"
         return failed(Doubt.IMPROPER(where=where, remedy=improper_remedy(problem.is_model)))
     if hottest < 1 and is_endless(hottest).any():
         return failed(Doubt.RUNAWAY(power=hottest))
