@@ -136,7 +136,7 @@ def make_problem(
         cost = estimate(program.jaxpr)._replace(
             largest_bytes=largest_bytes(program.jaxpr, len(layout.shapes))
         )
-        lanes = plan_lanes(cost.operations, cost.is_fragile, budget)
+        lanes = plan_lanes(layout.dim, cost.operations, cost.is_fragile, budget)
         evaluator = Executable(
             BatchDensity(fn, Placement(mesh), periods), cost, free[0], lanes, batch_size, is_for_atlas
         )

@@ -5,7 +5,6 @@ Errors are weighed in units of the widths, so a mean is most exact where its nec
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxscout._map.conditional import NUM_SHAPES, Conditional, Features
@@ -22,6 +21,8 @@ _WORTH, _PATIENCE = 0.01, 4
 # Features are chosen for this many random sums of the entries; or, where each block has hubs of its own, for
 # this many blocks.
 _NUM_SUMS = 8
+# So many blocks are fitted at a time, which stay in cache, and so many stand for all in those sums.
+_PART = 128
 _MOST_FEATURES = 48
 _ODDS_ITERATIONS = 20
 # In standard deviations of the knots: the unit of a hub's index, beyond which its features level off.
@@ -47,13 +48,15 @@ def _solved(features: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> n
 
 class _Regression(NamedTuple):
     """A few `targets` (G, e, K) stand for each block's entries. The `precisions` (G, K) put their squared
-    errors in widths. A knot has its `trust` (K,), and in the fit its `weights` (G, K).
+    errors in widths. A knot has its `trust` (K,), and in the fit its `weights` (G, K). The G blocks are some
+    of `num_blocks`.
     """
 
     targets: np.ndarray
     precisions: np.ndarray
     trust: np.ndarray
     weights: np.ndarray
+    num_blocks: int
 
     def reweighted(self, features: np.ndarray) -> "_Regression":
         """By Cauchy's weights, so that a knot too deep in a neck to be fitted does not spoil the rest."""
@@ -61,34 +64,35 @@ class _Regression(NamedTuple):
         for _ in range(FIT_ITERATIONS):
             residuals = self.targets - _solved(features, weights, self.targets) @ features
             errors = self.precisions * np.sum(residuals**2, axis=1)
-            usual = SIGNIFICANT**2 * np.median(errors, axis=1, keepdims=True) + _NEGLIGIBLE / len(errors)
+            usual = SIGNIFICANT**2 * np.median(errors, axis=1, keepdims=True) + _NEGLIGIBLE / self.num_blocks
             weights = self.trust * self.precisions / (1 + errors / usual)
         return self._replace(weights=weights)
 
-    def pooled(self, some: np.ndarray | None) -> "_Regression":
-        """As one row for all the blocks; or else as `some` of them, which stand for all."""
-        if some is None:
-            precisions, weights = (
-                np.exp(np.log(each).mean(axis=0))[None] for each in (self.precisions, self.weights)
-            )
-            return _Regression(self.targets.sum(axis=0)[None], precisions, self.trust, weights)
-        return _Regression(
-            self.targets[some],
-            self.precisions[some] * len(self.targets) / len(some),
-            self.trust,
-            self.weights[some],
-        )
+    def for_all(self, rng: np.random.Generator, is_pooled: bool) -> tuple[np.ndarray, ...]:
+        """Targets, precisions and weights that stand for all blocks. Pooled, they have one row."""
+        sums, rows = _summed(rng, self.targets), (self.precisions, self.weights)
+        if is_pooled:
+            sums, rows = sums.sum(axis=0)[None], (np.exp(np.log(each).mean(axis=0))[None] for each in rows)
+        precisions, weights = rows
+        return sums, precisions * self.num_blocks / len(self.targets), weights
 
 
-def _choose(shapes: np.ndarray, fit: _Regression) -> np.ndarray:
+def _summed(rng: np.random.Generator, entries: np.ndarray) -> np.ndarray:
+    """Random sums of each block's `entries` (G, e, K), with the same total square on average."""
+    return rng.standard_normal((len(entries), _NUM_SUMS, entries.shape[1])) @ entries / _NUM_SUMS**0.5
+
+
+def _choose(
+    shapes: np.ndarray, trust: np.ndarray, targets: np.ndarray, precisions: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Factors (3, f), by forward selection, as far as the error at knots that are left out falls.
 
     Each row of the regression has its own `shapes` (g, ., K). A feature is a candidate once it is one factor
     away from a chosen one.
     """
-    roots, count = np.sqrt(fit.weights)[:, None], shapes.shape[1] // NUM_SHAPES
+    roots, count = np.sqrt(weights)[:, None], shapes.shape[1] // NUM_SHAPES
     chosen, names = [(0, 0, row) for row in range(1 + count)], list[tuple]()
-    candidates, basis, residuals = fit.targets[:, :0], fit.targets[:, :0], fit.targets * roots
+    candidates, basis, residuals = targets[:, :0], targets[:, :0], targets * roots
 
     def columns(factors: list) -> np.ndarray:
         found = shapes[:, np.array(factors, int).reshape(-1, 3)].prod(axis=2) * roots
@@ -112,8 +116,8 @@ def _choose(shapes: np.ndarray, fit: _Regression) -> np.ndarray:
         if basis.shape[1] < len(chosen):
             continue
         left_out = np.sum(residuals**2, axis=1) / (1 - np.sum(basis**2, axis=1)).clip(1e-9) ** 2
-        errors = np.sum(left_out * fit.precisions / fit.weights, axis=0)
-        loss = np.average(np.log(_NEGLIGIBLE + errors), weights=fit.trust) + _WORTH * len(chosen)
+        errors = np.sum(left_out * precisions / weights, axis=0)
+        loss = np.average(np.log(_NEGLIGIBLE + errors), weights=trust) + _WORTH * len(chosen)
         if loss < best_loss or not best:
             best, best_loss = len(chosen), loss
         if names and len(chosen) < min(len(errors) // 2, _MOST_FEATURES, best + _PATIENCE):
@@ -167,67 +171,98 @@ def _with_odds(features: Features, centres: np.ndarray, log_precisions: np.ndarr
     )
 
 
-def _selected(
-    features: Features, centres: np.ndarray, log_precisions: np.ndarray, fits: list[_Regression]
-) -> tuple[Features, list[np.ndarray]]:
-    """The features that serve the `fits` together, and the weights of each. The two are found in turn."""
-    some = None
-    if len(features.hubs) > 1:
-        some = np.unique(np.linspace(0, len(features.hubs) - 1, _NUM_SUMS).astype(int))
-    if features.hubs.size:
-        features = _with_odds(
-            features, centres, log_precisions.mean(axis=0)[None] if some is None else log_precisions
+class _Part:
+    """The estimates for some `rows` of a layer's blocks, at knots with these `centres` (d, K).
+
+    It has two `fits`: of the log widths, and of the means and slopes.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        blank: Conditional,
+        centres: np.ndarray,
+        blocks: Blocks,
+        trust: np.ndarray,
+        rows: np.ndarray,
+    ) -> None:
+        factors, (num_blocks, size) = blocks.factors[:, rows], blank.members.shape
+        widths, whiteners = np.diagonal(factors, axis1=2, axis2=3), np.linalg.inv(factors)
+        slopes = np.concatenate([blocks.slopes[:, rows], factors / widths[:, :, None] - np.eye(size)], axis=3)
+        self._slopes, self._log_widths, precisions = (
+            np.moveaxis(field, 0, -1) for field in (slopes, np.log(widths), np.sum(whiteners**2, axis=2))
         )
-    shapes = np.tile(features.shapes(centres)[0][[0] if some is None else some], (len(fits), 1, 1))
-    for _ in range(2):
-        whole = jax.tree.map(lambda *rows: np.concatenate(rows), *(fit.pooled(some) for fit in fits))
-        features = features._replace(factors=_choose(shapes, whole._replace(trust=fits[0].trust)))
-        fits = [fit.reweighted(features.at(centres)[0]) for fit in fits]
-    return features, [fit.weights for fit in fits]
+        self._is_real = np.isin(size * rows[:, None] + np.arange(size), blank.slots)[..., None]
+        self._centres = centres[blank.members[rows]]
+        self._offsets = centres[blank.parents[rows]] - blank.anchors[rows, :, None]
+        precisions = precisions / np.median(precisions, axis=2, keepdims=True)
+
+        # In widths, the error of an entry is its own times the size of what it multiplies.
+        typical = np.exp(np.median(self._log_widths, axis=2))
+        sizes = np.hstack([np.ones((len(rows), 1)), self._offsets.std(axis=2), typical])[:, None, :, None]
+        others = np.concatenate([self._means(self._slopes)[:, :, None], self._slopes], axis=2) * sizes
+        central = np.argmin(np.sum(np.log(precisions) ** 2, axis=(0, 1)))
+        others = (whiteners[central] @ others.reshape(len(rows), size, -1)).reshape(len(rows), -1, len(trust))
+        self.fits = [
+            _Regression(
+                _summed(rng, entries) if entries.shape[1] > _NUM_SUMS else entries,
+                each,
+                trust,
+                trust * np.minimum(each, 1),
+                num_blocks,
+            )
+            for entries, each in (
+                (2**0.5 * self._log_widths, np.ones_like(precisions[:, 0])),
+                (others, precisions.mean(axis=1)),
+            )
+        ]
+
+    def _means(self, slopes: np.ndarray) -> np.ndarray:
+        """They make up for any error in these slopes, where the parents are."""
+        of_parents = slopes[:, :, : self._offsets.shape[1]] * self._offsets[:, None]
+        return (self._centres - of_parents.sum(axis=2)) * self._is_real
+
+    def coefficients(self, features: np.ndarray) -> np.ndarray:
+        of_widths, of_means = (fit.reweighted(features).weights for fit in self.fits)
+        shape = self._slopes.shape
+        slopes = _solved(features, of_means, self._slopes.reshape(shape[0], -1, shape[3]))
+        slopes = slopes.reshape(*shape[:3], -1)
+        means = _solved(features, of_means, self._means(slopes @ features[:, None]))
+        first = np.stack([means, _solved(features, of_widths, self._log_widths)], axis=2)
+        return np.concatenate([first, slopes], axis=2) * self._is_real[..., None]
 
 
 def _smoothed(
     rng: np.random.Generator, blank: Conditional, centres: np.ndarray, blocks: Blocks, trust: np.ndarray
 ) -> Conditional:
-    """From the `blocks` at knots with these `centres` (d, K), which count by their `trust`."""
-    (num_blocks, size), count = blank.members.shape, blank.parents.shape[1]
-    is_real = np.isin(np.arange(num_blocks * size), blank.slots).reshape(num_blocks, size, 1)
-    widths = np.diagonal(blocks.factors, axis1=2, axis2=3)
-    slopes = np.concatenate([blocks.slopes, blocks.factors / widths[:, :, None] - np.eye(size)], axis=3)
-    whiteners = np.linalg.inv(blocks.factors)
-    precisions = np.sum(whiteners**2, axis=2)
-    slopes, log_widths, precisions = (
-        np.moveaxis(field, 0, -1) for field in (slopes, np.log(widths), precisions)
-    )
-    typical = np.median(precisions, axis=2, keepdims=True)
-    weights = np.stack([np.ones((num_blocks, len(trust))), np.mean(precisions / typical, axis=1)])
-    offsets = centres[blank.parents] - blank.anchors[..., None]
+    """From the `blocks` at knots with these `centres` (d, K), which count by their `trust`.
 
-    def means(slopes: np.ndarray) -> np.ndarray:
-        """They make up for any error in these slopes, where the parents are."""
-        return (centres[blank.members] - np.sum(slopes[:, :, :count] * offsets[:, None], axis=2)) * is_real
+    A few blocks choose the features, in turn with the knots' weights. Then all are fitted.
+    """
+    features, count, is_shared = blank.features, len(blank.members), len(blank.features.hubs) == 1
+    if features.hubs.size:
+        log_precisions = -2 * np.log(np.diagonal(blocks.factors, axis1=2, axis2=3).min(axis=2)).T
+        features = _with_odds(
+            features, centres, log_precisions.mean(axis=0)[None] if is_shared else log_precisions
+        )
 
-    # In widths, the error of an entry is its own times the size of what it multiplies.
-    sizes = np.hstack([np.ones((num_blocks, 1)), offsets.std(axis=2), np.exp(np.median(log_widths, axis=2))])
-    others = np.concatenate([means(slopes)[:, :, None], slopes], axis=2) * sizes[:, None, :, None]
-    central = np.argmin(np.sum(np.log(precisions / typical) ** 2, axis=(0, 1)))
-    others = whiteners[central] @ others.reshape(num_blocks, size, -1)
-    fits = []
-    for kind, each in zip(
-        (2**0.5 * log_widths, others.reshape(num_blocks, -1, len(trust))), weights, strict=True
-    ):
-        sums = rng.standard_normal((num_blocks, _NUM_SUMS, kind.shape[1])) @ kind / _NUM_SUMS**0.5
-        fits.append(_Regression(sums, each, trust, trust * np.minimum(each, 1)))
-    features, (of_widths, of_means) = _selected(blank.features, centres, -2 * log_widths.min(axis=1), fits)
+    def of_rows(rows: np.ndarray) -> Features:
+        return features if is_shared else Features(*(each[rows] for each in features[:3]), features.factors)
 
-    values = features.at(centres)[0]
-    fitted = _solved(values, of_means, slopes.reshape(num_blocks, -1, len(trust))).reshape(
-        *slopes.shape[:3], -1
-    )
-    first = _solved(values, of_means, means(fitted @ values[:, None])), _solved(values, of_widths, log_widths)
-    coefficients = np.concatenate([np.stack(first, axis=2), fitted], axis=2) * is_real[..., None]
+    some = np.unique(np.linspace(0, count - 1, _PART if is_shared else _NUM_SUMS).astype(int))
+    fits = _Part(rng, blank, centres, blocks, trust, some).fits
+    shapes = np.tile(of_rows(some).shapes(centres)[0], (len(fits), 1, 1))
+    for _ in range(2):
+        both = zip(*(fit.for_all(rng, is_shared) for fit in fits), strict=True)
+        features = features._replace(factors=_choose(shapes, trust, *map(np.concatenate, both)))
+        fits = [fit.reweighted(of_rows(some).at(centres)[0]) for fit in fits]
+    coefficients = [
+        _Part(rng, blank, centres, blocks, trust, rows).coefficients(of_rows(rows).at(centres)[0])
+        for rows in np.array_split(np.arange(count), -(-count // _PART))
+    ]
     return blank._replace(
-        features=features, coefficients=np.ascontiguousarray(coefficients, blank.anchors.dtype)
+        features=features,
+        coefficients=np.ascontiguousarray(np.concatenate(coefficients), blank.anchors.dtype),
     )
 
 

@@ -17,8 +17,9 @@ MOVE_OVERHEAD, CHAIN_OVERHEAD = 2**18, 2**10
 COMPILING_OPERATIONS = 2**31
 # A batch with more is no faster for each point.
 BATCH_OPERATIONS = 2**26
-# On an accelerator, a batch this wide takes about as long as one point.
-DEVICE_WIDTH = 512
+# On an accelerator, a batch takes about as long as one point, up to this width and this many numbers. Beyond
+# those it is also the host that pays, for fitting and checking every chain's draws.
+DEVICE_WIDTH, _DEVICE_ENTRIES = 512, 2**19
 
 # The `target_ess` of a call that gives no size and no budget. A mean then has an error of 0.02 of its sd.
 DEFAULT_TARGET = 2000.0
@@ -92,14 +93,15 @@ def warm_chains_within(budget: Budget, most: int) -> int:
     return power_of_two(budget.cap / 2048, 4, most)
 
 
-def plan_lanes(operations: float, is_fragile: bool, budget: Budget) -> int:
+def plan_lanes(dim: int, operations: float, is_fragile: bool, budget: Budget) -> int:
     """The points in a batch on the host, which the last of a call's batches is padded to."""
     # One lane that fails or stalls costs its whole batch.
     most = 32 if is_fragile else 2 * DEVICE_WIDTH if is_accelerated() else 128
     # Padding counts as evaluations, so no batch is wider than the chains of either phase.
     lanes = min(sampling_chains(budget, most), warm_chains_within(budget, most))
     if is_accelerated():
-        return max(lanes, warm_chains_within(budget, min(DEVICE_WIDTH, most)))
+        width = power_of_two(_DEVICE_ENTRIES / dim, 4, min(DEVICE_WIDTH, most))
+        return max(lanes, warm_chains_within(budget, width))
     return power_of_two(BATCH_OPERATIONS / max(operations, 1), 1, lanes)
 
 
