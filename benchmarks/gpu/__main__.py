@@ -13,7 +13,7 @@ import jax
 
 from benchmarks import common, records
 from benchmarks.gpu import checks, kernels, models
-from benchmarks.gpu.worker import Job, Worker, name_of
+from benchmarks.gpu.worker import Job, OutOfTime, Worker, name_of
 
 SECONDS = 510
 _DTYPES, _SAMPLERS = ("float32", "float64"), ("jaxscout", "NUTS")
@@ -43,7 +43,7 @@ def _jobs(is_quick: bool) -> dict[str, list[Job]]:
         ],
         "gpu_models": [(models.one_model, (*pair, "logistic", 10**6)) for pair in pairs]
         + [(models.one_model, (*pair, "hierarchy", 10**4)) for pair in pairs]
-        + [(models.many_sets, (*pair, 10**4)) for pair in pairs],
+        + [(models.many_sets, (*pair, count)) for count in (10**3, 10**4) for pair in pairs],
     }
 
 
@@ -58,13 +58,13 @@ def main() -> None:
     arguments = common.parse(__doc__, list(_jobs(False)), _add_options)
     if jax.default_backend() == "cpu" and not arguments.quick:
         sys.exit("JAX sees no GPU. Install it for CUDA, or give --quick.")
-    tables = {part: _jobs(arguments.quick)[part] for part in arguments.parts}
-    due = [records.due(arguments, part, [*map(name_of, jobs)]) for part, jobs in tables.items()]
-    worker, rows = Worker(sum(map(len, due)), arguments.seconds), []
-    for part, jobs in tables.items():
-        rows += records.measure(
-            arguments, part, {name_of(job): functools.partial(worker.run, job) for job in jobs}
-        )
+    worker, rows = Worker(arguments.seconds), []
+    try:
+        for part in arguments.parts:
+            cells = {name_of(job): functools.partial(worker.run, job) for job in _jobs(arguments.quick)[part]}
+            rows += records.measure(arguments, part, cells)
+    except OutOfTime as cell:
+        sys.exit(f"The time ran out at `{cell}`. The cells before it are saved: run this again for the rest.")
     worker.close()
     if any(not row.get("right", True) or "failure" in row for row in rows):
         sys.exit("A check failed, or a cell did not finish: see the tables above.")

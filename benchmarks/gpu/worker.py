@@ -1,4 +1,4 @@
-"""A process that runs cells within a total time, and is replaced if one overruns its share."""
+"""A process that runs cells within a total time, and is replaced if one overruns its own."""
 
 import multiprocessing
 import time
@@ -9,15 +9,18 @@ import jax
 from benchmarks.records import Row
 from jaxscout._numerics.backend import accelerator_form
 
-# A cell may take this many times an even share of the time that is left, since most take less than theirs.
-_LEEWAY = 3
+_CELL_SECONDS = 150
 
 Job = tuple[Callable[..., Row], tuple]
 """A function and its arguments, of which the first is the precision."""
 
 
 def name_of(job: Job) -> str:
-    return " ".join([job[0].__name__, *(each for each in job[1] if isinstance(each, str))])
+    return " ".join([job[0].__name__, *(str(each) for each in job[1] if not isinstance(each, tuple))])
+
+
+class OutOfTime(Exception):
+    """The total time ended first, which says nothing of the cell."""
 
 
 def _call(function: Callable[..., Row], arguments: tuple) -> Row:
@@ -27,17 +30,18 @@ def _call(function: Callable[..., Row], arguments: tuple) -> Row:
 
 
 class Worker:
-    def __init__(self, num_jobs: int, seconds: float) -> None:
-        self._num_jobs, self._end = num_jobs, time.monotonic() + seconds
+    def __init__(self, seconds: float) -> None:
+        self._end = time.monotonic() + seconds
         self._pool = multiprocessing.get_context("spawn").Pool(1)
 
     def run(self, job: Job) -> Row:
-        allowed = max(self._end - time.monotonic(), 0) * min(_LEEWAY / self._num_jobs, 1)
-        self._num_jobs -= 1
+        allowed = min(self._end - time.monotonic(), _CELL_SECONDS)
         try:
             return self._pool.apply_async(_call, job).get(allowed)
         except multiprocessing.TimeoutError:
             self.close()
+            if allowed < _CELL_SECONDS:
+                raise OutOfTime(name_of(job)) from None
             self._pool = multiprocessing.get_context("spawn").Pool(1)
             return {"cell": name_of(job), "failure": f"unfinished in {allowed:.0f} s"}
         except Exception as error:
