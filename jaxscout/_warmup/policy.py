@@ -17,7 +17,7 @@ from jaxscout._mixture.latents import EVALUATIONS_PER_FIT
 from jaxscout._moves.integers import fit_integers
 from jaxscout._numerics.noise import Stream, derive_generator
 from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
-from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST
+from jaxscout._plan.charting import CONFIRMING_ROUNDS, ENOUGH_JUMP_RATE, FEW_JUMPS, LEAST_COST, POOR_COST
 from jaxscout._plan.checks import LARGEST_ROUNDING, ROUNDING_MARGIN
 from jaxscout._plan.reparameterisation import MAP_PAYBACK, NUM_PROBED, USUAL_COST
 from jaxscout._plan.search import CLEAR_DIFFERENCE, LEAST_SHARED, MAX_WAVES
@@ -49,8 +49,6 @@ _SETTLING = 4
 _MOST_CROSS_CHECKS = 3
 # In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
 _FACTORING_COST = 100
-# Chains that have run away, and are dearer than this, are following an improper density.
-_HOPELESS_COST = 500
 
 
 def allowance(context: Context, warmup: Warmup, share: float = 1.0) -> float:
@@ -320,8 +318,8 @@ def _is_hopeless(context: Context, warmup: Warmup) -> bool:
     """As where a density is improper: even its highest value is rounding error, or chains have run away."""
     if context.meter.reading.soundness.baseline > ROUNDING_MARGIN * LARGEST_ROUNDING:
         return True
-    is_dear = _HOPELESS_COST < warmup.atlas.cost < np.inf
-    return bool(is_dear and context.problem.has_run_away(warmup.atlas.chains.points.T).any())
+    is_poor = warmup.atlas.num_rounds >= CONFIRMING_ROUNDS and warmup.atlas.cost > POOR_COST
+    return bool(is_poor and context.problem.has_run_away(warmup.atlas.chains.points.T).any())
 
 
 def due_stage(context: Context, warmup: Warmup) -> Stage | None:
