@@ -83,13 +83,15 @@ class Attempt(NamedTuple):
         whole = Reparameterisation(layers)
         return self._replace(reparameterisation=whole, misfit=misfit(density, self.draws, whole))
 
-    def with_best(self, density: HostDensity, *offers: tuple[Layer, ...]) -> "Attempt":
-        """With the layers of one of the `offers` added, if they gain visibly over those offered before."""
-        best = self
-        for layers in offers:
-            longer = self.with_layers(density, self.reparameterisation.layers + layers)
-            best = longer if longer.misfit < best.misfit - VISIBLE_GAIN / 2 else best
-        return best
+    @property
+    def may_gain(self) -> bool:
+        """Whether any further layers could be better, since no misfit is below 0."""
+        return self.misfit > VISIBLE_GAIN / 2
+
+    def with_if_better(self, density: HostDensity, layers: tuple[Layer, ...]) -> "Attempt":
+        """With these added to its own, if they gain visibly."""
+        longer = self.with_layers(density, self.reparameterisation.layers + layers)
+        return longer if longer.misfit < self.misfit - VISIBLE_GAIN / 2 else self
 
     def inside(self, density: HostDensity) -> tuple[HostDensity, Draws]:
         """The density and the draws, in the map's coordinates."""

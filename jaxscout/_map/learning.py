@@ -12,7 +12,7 @@ from jaxscout._map.layers import Reparameterisation, Skew
 from jaxscout._map.placing import Marginal, knots_at_draws, least_evaluations
 from jaxscout._map.probing import Draws, draws_at
 from jaxscout._map.skew import fit_skew
-from jaxscout._map.smoothing import both_forms
+from jaxscout._map.smoothing import smoothed_layers
 from jaxscout._map.sparsity import Level, eliminate, find_couplings
 from jaxscout._plan.reparameterisation import FEW_HUBS, LARGEST_MAP_COST, MOST_HUBS, NUM_PROBED
 from jaxscout._plan.sizes import DENSE_DIM
@@ -118,7 +118,9 @@ def _with_latents(
 
     if marginal := _walked(rng, inner, seen, couplings, free, hubs, allowance):
         start = _with_fresh_draws(rng, density, attempt, marginal) if is_first and len(hubs) else attempt
-        best = start.with_best(density, *both_forms(rng, marginal.levels, *marginal.knots(), dtype))
+        if not start.may_gain:
+            return attempt, hubs
+        best = start.with_if_better(density, smoothed_layers(rng, marginal.levels, *marginal.knots(), dtype))
         if best is not start:
             if 0 < len(marginal.hubs) <= FEW_HUBS:
                 flat = flattening(*marginal.knots(), marginal.hubs, dtype)
@@ -128,7 +130,7 @@ def _with_latents(
     if len(hubs) and (levels := _levels(couplings, latents, hubs, is_whole=False)):
         knots, trust = knots_at_draws(rng, inner, seen, levels, hubs)
         if len(trust):
-            return attempt.with_best(density, *both_forms(rng, levels, knots, trust, dtype)), hubs
+            return attempt.with_if_better(density, smoothed_layers(rng, levels, knots, trust, dtype)), hubs
     return attempt, hubs
 
 
@@ -161,10 +163,10 @@ def learn_reparameterisation(
         if attempt.needed or attempt is before or len(free) <= FEW_HUBS:
             break
     layers = attempt.reparameterisation.layers
-    if attempt.needed or (needs_hubs and not layers):
+    if attempt.needed or not attempt.may_gain or (needs_hubs and not layers):
         return attempt
     plain = np.setdiff1d(
         lines, np.concatenate([rows[:0], *(each.children for each in layers if isinstance(each, Skew))])
     )
     skew = fit_skew(rng, *attempt.inside(density), plain)
-    return attempt.with_best(density, (skew,)) if skew else attempt
+    return attempt.with_if_better(density, (skew,)) if skew else attempt

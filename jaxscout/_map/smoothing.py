@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxscout._map.conditional import NUM_SHAPES, Conditional, Features
 from jaxscout._map.knots import Blocks, Knots
-from jaxscout._map.layers import Reparameterisation
 from jaxscout._map.sparsity import Level
 from jaxscout._plan.charting import FIT_ITERATIONS
 from jaxscout._plan.reparameterisation import SIGNIFICANT
@@ -266,35 +265,6 @@ def _smoothed(
     )
 
 
-def _unscaled(
-    rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
-) -> tuple[tuple, Knots]:
-    """Layers that only divide each latent variable by its conditional width; and the knots after them."""
-    singles, blocks = [], []
-    for level, each in zip(levels, knots.levels, strict=True):
-        is_real = level.members >= 0
-        widths = np.sum(np.linalg.inv(each.factors) ** 2, axis=2)[:, is_real] ** -0.5
-        members = level.members[is_real][:, None]
-        singles.append(Level(members, members[:, :0], level.hubs[np.nonzero(is_real)[0]]))
-        blocks.append(Blocks(widths[..., None, None][..., :0], widths[..., None, None]))
-    centres = knots.centres.copy()
-    children = np.concatenate([level.members[:, 0] for level in singles])
-    centres[:, children] = 0
-    layers = smoothed_layers(rng, singles, knots._replace(centres=centres, levels=blocks), trust, dtype)
-    ones = centres.T.copy()
-    ones[children] = 1
-    widths = np.ones((len(centres), centres.shape[1] + 1))
-    widths[:, children] = Reparameterisation(layers).forward(ones)[0][children].T
-    blocks = [
-        Blocks(
-            each.slopes / widths[:, level.members, None] * widths[:, level.parents][:, :, None],
-            each.factors / widths[:, level.members, None],
-        )
-        for level, each in zip(levels, knots.levels, strict=True)
-    ]
-    return layers, knots._replace(centres=knots.centres / widths[:, :-1], levels=blocks)
-
-
 def smoothed_layers(
     rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
 ) -> tuple[Conditional, ...]:
@@ -308,14 +278,3 @@ def smoothed_layers(
         _smoothed(rng, blank, knots.centres.T, blocks, trust)
         for blank, blocks in zip(blanks, knots.levels, strict=True)
     )
-
-
-def both_forms(
-    rng: np.random.Generator, levels: list[Level], knots: Knots, trust: np.ndarray, dtype: np.dtype
-) -> list[tuple]:
-    """The layers as they suit a centred model; and as they suit a non-centred one with strong data, whose
-    entries vary little once each latent variable's own width has been taken out.
-    """
-    outer, rest = _unscaled(rng, levels, knots, trust, dtype)
-    plain, inner = (smoothed_layers(rng, levels, each, trust, dtype) for each in (knots, rest))
-    return [plain, outer + inner]
