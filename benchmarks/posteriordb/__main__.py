@@ -1,6 +1,7 @@
 """The default beside compiled nutpie, in both of its metrics, on the same library of each Stan program.
 
 Each run has a fresh process and a limit of CPU time. One that is unfinished, or crashes, is recorded as such.
+The default runs with three seeds, and its cell is their median.
 """
 
 import argparse
@@ -13,11 +14,11 @@ from typing import Any
 
 import jaxscout
 from benchmarks import common, posteriordb, records
-from benchmarks.posteriordb import references
+from benchmarks.posteriordb import references, tables
 from jaxscout import benchmark
 from jaxscout.benchmark._sampler import Sampler
 
-TARGET_ESS, MAX_SECONDS = 1000, 600
+TARGET_ESS, MAX_SECONDS, NUM_SEEDS = 1000, 600, 3
 _ANNEALING = "second opinion"
 SAMPLERS = {
     "jaxscout": benchmark.method(target_ess=TARGET_ESS),
@@ -43,7 +44,7 @@ def _noting_annealing(sampler: Sampler, notes: records.Row) -> Sampler:
     return sampler._replace(prepare=prepare)
 
 
-def _race(name: str, sampler: str) -> records.Row:
+def _race(name: str, sampler: str, seed: int) -> records.Row:
     posterior, reference = posteriordb.load(name), references.find(name)
     notes: records.Row = {}
     comparison = benchmark.compare(
@@ -52,6 +53,7 @@ def _race(name: str, sampler: str) -> records.Row:
         var_names=posterior.parameters,
         reference=reference and (lambda draws, _: reference.errors(posterior.elements, draws)),
         num_runs=1,
+        seed=seed,
         progress=False,
     )
     if failure := comparison[sampler]["failure"]:
@@ -68,22 +70,30 @@ def _race(name: str, sampler: str) -> records.Row:
     return row | notes | {"warned": run["warnings"][0].split(":")[0][:80] if run["warnings"] else ""}
 
 
-def limited(name: str, sampler: str, seconds: int) -> records.Row:
+def limited(name: str, sampler: str, seed: int, seconds: int) -> records.Row:
     """For a child process, which the system ends at the limit."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds + 1))
-    return references.long_run(name) if sampler == "references" else _race(name, sampler)
+    return references.long_run(name) if sampler == "references" else _race(name, sampler, seed)
+
+
+def _run(name: str, sampler: str, seed: int, seconds: int) -> records.Row:
+    try:
+        return common.in_child(
+            limited, name, sampler, seed, seconds, module="benchmarks.posteriordb.__main__"
+        )
+    except subprocess.CalledProcessError as error:
+        if error.returncode == -signal.SIGXCPU:
+            return {"failure": f"unfinished in {seconds} s"}
+        return {"failure": f"crashed: status {error.returncode}"}
 
 
 def _cell(name: str, sampler: str, seconds: int) -> records.Row:
-    try:
-        row = common.in_child(limited, name, sampler, seconds, module="benchmarks.posteriordb.__main__")
-    except subprocess.CalledProcessError as error:
-        is_timed_out = error.returncode == -signal.SIGXCPU
-        row = {
-            "failure": f"unfinished in {seconds} s" if is_timed_out else f"crashed: status {error.returncode}"
-        }
-    return {"posterior": name} | row
+    if sampler != "jaxscout":
+        return {"posterior": name} | _run(name, sampler, 0, seconds)
+    return {"posterior": name} | tables.median(
+        [_run(name, sampler, seed, seconds) for seed in range(NUM_SEEDS)]
+    )
 
 
 def _add_options(parser: argparse.ArgumentParser) -> None:

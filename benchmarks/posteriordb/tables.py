@@ -13,6 +13,19 @@ def cells(sampler: str) -> dict[str, records.Cell]:
     return records.load(f"posteriordb_{sampler}")
 
 
+def median(runs: list[records.Row]) -> records.Row:
+    """The run whose draws have the median cost, with the median time. An unfinished one is dearest in both.
+
+    The row is wrong if any run is, warns if any does, and keeps all of the `runs`.
+    """
+    ordered = sorted(runs, key=lambda run: run.get("evaluations", np.inf) / run.get("ESS", 1))
+    if "failure" in (row := ordered[len(runs) // 2] | {"runs": runs}):
+        return row
+    row["seconds"] = float(np.median([run.get("seconds", np.inf) for run in runs]))
+    row["warned"] = max(run.get("warned", "") for run in runs)
+    return row | ({"right": all(run.get("right", True) for run in runs)} if "right" in row else {})
+
+
 def _answers(sampler: str) -> dict[str, records.Row]:
     rows = {name: cell["row"] for name, cell in cells(sampler).items() if "failure" not in cell["row"]}
     return {

@@ -1,25 +1,23 @@
 """Small Student-t mixtures, one for each block of coordinates, fitted side by side on the host.
 
 Components begin as the distinct marginals of the peaks' Gaussians, which know modes that few draws could
-show; and as clusters of the draws' ranks, in which a spike is as wide as its mass. Expectation-maximisation
-fits them, and the likelihood of held-out chains chooses the number of clusters, and how far the peaks are
+show. Expectation-maximisation fits them, and the likelihood of held-out chains chooses how far the peaks are
 trusted.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from jaxscout._mixture.charts import log_t_constant
 from jaxscout._mixture.em import maximised, student_pulls, tail_likelihoods, weighted_moments
 from jaxscout._numerics.arrays import logsumexp, wrap
-from jaxscout._plan.charting import FLOOR_SHARE, MOST_COMPONENTS, NEGLIGIBLE_GAIN, PRIOR_DRAWS
+from jaxscout._plan.charting import FLOOR_SHARE, MOST_COMPONENTS, PRIOR_DRAWS
 
 # A product of many blocks needs lighter tails than any one chart does.
 _TAIL_CHOICES = np.array([1.0, 2.0, 3.0, 5.0, 8.0, 15.0, 40.0])
 _FIRST_TAILS, _BORROWED, _ITERATIONS = 3.0, 4, 8
-_PRIOR_STRENGTHS, _CLUSTER_COUNTS = np.array([1, 4, 16]), (2, 6, 16, 32)
+_PRIOR_STRENGTHS = np.array([1, 4, 16])
 # The Bhattacharyya distance within which two marginals are one, for each root of a dimension.
 _ALIKE = 0.1
 
@@ -91,31 +89,6 @@ def _offsets(points: np.ndarray, means: np.ndarray, periods: np.ndarray) -> np.n
     return wrap(points[:, None] - means[..., None], periods[:, None, :, None] if periods.any() else None)
 
 
-def _with_clusters(known: Gaussians, points: np.ndarray, periods: np.ndarray, count: int) -> Gaussians:
-    """By k-means on the ranks of draws (B, s, n). The clusters get half of the weight."""
-    ranks = stats.rankdata(points, axis=2)
-    chosen = np.arange(count) * points.shape[2] // count
-    centres = ranks[..., chosen].mT
-    for _ in range(_ITERATIONS // 2):
-        labels = np.argmax(centres @ ranks - np.sum(centres**2, axis=2, keepdims=True) / 2, axis=1)
-        members = (labels[:, None] == np.arange(count)[:, None]).astype(float)
-        counts = members.sum(axis=2, keepdims=True)
-        centres = members @ ranks.mT / counts.clip(1)
-    anchors = np.take_along_axis(points.mT, members.argmax(axis=2)[..., None], axis=1)
-    shifts, covariances = map(
-        np.nan_to_num, maximised(weighted_moments(_offsets(points, anchors, periods), members))
-    )
-    # The known components keep a cluster of stuck draws from collapsing.
-    narrowest = np.diagonal(known.covariances, axis1=2, axis2=3).min(axis=1)
-    ridges = np.diagonal(covariances, axis1=2, axis2=3) / 20 + narrowest[:, None] / counts.clip(1)
-    covariances += np.where(np.expand_dims(points.any(axis=2), 1), ridges, 1)[..., None] * np.eye(
-        points.shape[1]
-    )
-    clusters = counts[..., 0] / points.shape[2], anchors + shifts, covariances
-    weights, *shapes = (np.concatenate(pair, axis=1) for pair in zip(known, clusters, strict=True))
-    return Gaussians(weights / 2, *shapes)
-
-
 def _fitted(first: Mixtures, points: np.ndarray, periods: np.ndarray, prior: float) -> Mixtures:
     """Each of the `first` components counts as `prior` draws."""
     mixtures, (start, _, sizes) = first, first
@@ -171,17 +144,8 @@ def fit_mixtures(
         return first
     shown, held_out = np.split(points, [2 * count // 3], axis=2)
 
-    def score(start: Gaussians, prior: float) -> np.ndarray:
-        fit = _fitted(first._replace(components=start), shown, periods, prior)
-        terms = fit.log_terms(_offsets(held_out, fit.components.means, periods))[0]
-        return logsumexp(terms, axis=1).mean(axis=1)
+    def score(prior: float) -> float:
+        fit = _fitted(first, shown, periods, prior)
+        return logsumexp(fit.log_terms(_offsets(held_out, fit.components.means, periods))[0], axis=1).mean()
 
-    priors = PRIOR_DRAWS / worth * _PRIOR_STRENGTHS
-    tried = np.stack([score(known, prior) for prior in priors])
-    best, prior = tried.max(axis=0), priors[tried.sum(axis=1).argmax()]
-    chosen = [known.take(block) for block in range(len(sizes))]
-    for num_clusters in (each for each in _CLUSTER_COUNTS if each * 2 * PRIOR_DRAWS < count * worth):
-        scores = score(start := _with_clusters(known, shown, periods, num_clusters), priors[0])
-        for block in np.flatnonzero(scores > best + NEGLIGIBLE_GAIN + 1 / (count * worth) ** 0.5):
-            best[block], chosen[block], prior = scores[block], start.take(int(block)), priors[0]
-    return _fitted(first._replace(components=stacked(chosen, points.shape[1])), points, periods, prior)
+    return _fitted(first, points, periods, max(PRIOR_DRAWS / worth * _PRIOR_STRENGTHS, key=score))

@@ -5,6 +5,7 @@ import argparse
 import pytest
 
 from benchmarks import figures, records
+from benchmarks.posteriordb import tables
 
 
 @pytest.mark.parametrize("page", figures.PAGES, ids=lambda page: page.name)
@@ -36,3 +37,13 @@ def test_cells_are_saved_as_they_finish_and_only_the_missing_or_named_are_run(tm
     for redo in (None, None, ["a"], []):
         run(redo)
     assert calls == ["a", "b", "b", "a", "a", "b"]
+
+
+def test_the_median_of_seeds_hides_no_wrong_run_and_no_warning():
+    def run(evaluations, seconds, right=True, warned=""):
+        return {"evaluations": evaluations, "ESS": 10, "seconds": seconds, "right": right, "warned": warned}
+
+    unfinished = {"failure": "unfinished"}
+    row = tables.median([run(500, 1), unfinished, run(100, 4, False, "stuck")])
+    assert (row["evaluations"], row["seconds"], row["right"], row["warned"]) == (500, 4, False, "stuck")
+    assert "failure" in tables.median([unfinished, run(100, 1), unfinished])
