@@ -28,6 +28,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # XLA's older emitters, where they still exist, compile in half the time, to code up to 1.6 times slower.
 _OLD_EMITTERS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA otherwise compiles and times many kernels of its own for each of a sweep's small float32 products.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
 
 
 class Heat(enum.Enum):
@@ -48,14 +50,12 @@ def _has_option(name: str, value: Any) -> bool:
     return True
 
 
-def _options(heat: Heat) -> dict[str, Any] | None:
-    if default_device().platform != "cpu":
-        return None
+def _options(heat: Heat) -> dict[str, Any]:
     # The user's own flags come first, except that code which runs often stays optimised.
     flags = os.environ.get("XLA_FLAGS", "")
     if heat in (Heat.HOT, Heat.WARM):
         flags = flags.replace("xla_backend_optimization_level", "")
-    wanted = heat.value.items()
+    wanted = {"cpu": heat.value, "gpu": _GPU_OPTIONS}.get(default_device().platform, {}).items()
     return {name: value for name, value in wanted if name not in flags and _has_option(name, value)}
 
 
