@@ -42,10 +42,25 @@ def wide_row(name: str, sampler: str) -> Row:
 _in_child = functools.partial(common.in_child, module="benchmarks.race", JAX_ENABLE_X64="1")
 
 
+def growth_row(name: str) -> Row:
+    """The default alone, with the peak memory of its process."""
+    form, size = name.rsplit("_", 1)
+    dim, logdensity_fn = wide_models.hierarchical(int(size), is_centred=form == "centred")
+    row = {"model": name} | _race("jaxscout", logdensity_fn, np.zeros(dim))
+    del row["sampler"]
+    return row | {"peak GB": common.peak_bytes() / 1e9}
+
+
 def main() -> None:
-    arguments = common.parse(__doc__, ["wide"])
+    arguments = common.parse(__doc__, ["wide", "growth"])
     if arguments.quick:
         measure(arguments, "wide", {"tiny": lambda: wide_row("hierarchical_10", "jaxscout")})
+        measure(arguments, "growth", {"tiny": lambda: growth_row("centred_10")})
+        return
+    if "growth" in arguments.parts:
+        names = [f"{form}_{size}" for form in ("centred", "noncentred") for size in (5000, 50_000)]
+        measure(arguments, "growth", {name: functools.partial(_in_child, growth_row, name) for name in names})
+    if "wide" not in arguments.parts:
         return
     models = [f"{kind}_{size}" for kind in ("hierarchical", "volatility") for size in (1000, 5000)]
     cases = [(name, sampler) for name in models for sampler in SAMPLERS]

@@ -31,14 +31,15 @@ def group_charts(
     logdensity: np.ndarray,
     has_summit: np.ndarray,
     squares: np.ndarray,
-    valley_between: Callable[[Any, Any], float],
+    fall_toward: Callable[[Any, Any], float],
     is_bridged: Callable[[Any, Any], bool],
 ) -> np.ndarray:
     """Label each chart with another of its mode, from its share (k, n) of each of some draws.
 
     The pass between two charts is the mean log density of the draws that they share. Charts are joined over
     their passes, highest first, unless both sides have a summit well above it. `squares` (k, k) are the
-    squared distances of each row's centre in each column's chart.
+    squared distances of each row's centre in each column's chart. `fall_toward` gives how far the density
+    falls on the line from the highest centre of some charts to that of another.
     """
     heights = (logdensity - np.median(logdensity)).astype(responsibilities.dtype)
     overlaps = (responsibilities @ responsibilities.T).astype(float)
@@ -74,14 +75,18 @@ def group_charts(
         if tops[labels[slab]] == -np.inf or (has_summit[slab] and squares[slab, spike] < 1):
             join(labels[spike], labels[slab])
     squares = np.minimum(squares, squares.T)
-    # A thin tail has too few draws to show a valley. It joins its neighbour, unless it is a summit apart.
+    # A thin tail has too few draws to show a valley, and on a gentle ridge any fit passes for a summit. So a
+    # light group joins its neighbour, unless the density itself parts them.
     for label in sorted(set(labels), key=lambda label: masses[label]):
         is_own = labels == label
         mass, outward = masses[is_own].sum(), np.where(is_own[:, None] & ~is_own, squares, np.inf)
-        own, nearest = np.unravel_index(outward.argmin(), outward.shape)
-        is_tail = tops[label] == -np.inf and mass < NOTABLE_SHARE * masses.sum()
-        is_unclear = mass - is_own.sum() < FEW_DRAWS and outward.min() < FAR_OFF**2
-        if is_tail or (is_unclear and valley_between(own, nearest) < CLEAR_DIFFERENCE):
+        nearest = outward.min(axis=0).argmin()
+        is_light, is_unclear = mass < NOTABLE_SHARE * masses.sum(), mass - is_own.sum() < FEW_DRAWS
+        is_near = (is_light or is_unclear) and outward.min() < FAR_OFF**2
+        valley = CLEAR_DIFFERENCE if is_unclear else LEAST_VALLEY
+        if (is_light and tops[label] == -np.inf) or (
+            is_near and fall_toward(np.flatnonzero(is_own), nearest) < valley
+        ):
             labels[is_own] = labels[nearest]
     return labels
 

@@ -98,12 +98,15 @@ def list_modes(
     summits = dict(zip(kept[is_summit], homes[is_summit], strict=True))
     squares = np.stack([squares_in_all(used(charts), mean) for mean in used(charts).means])
 
-    def valley_between(first: int, second: int) -> float:
-        gap = charts.offsets(first, charts.means[second][:, None])[:, 0]
-        line = charts.means[first][:, None] + np.linspace(0, 1, 7) * gap[:, None]
-        line, log_jacobian = coordinates.leave(line)
-        heights = np.nan_to_num(evaluate(line.T) + log_jacobian, nan=-np.inf)
-        return heights[[0, -1]].min() - heights.min()
+    def heights_at(places: np.ndarray) -> np.ndarray:
+        places, log_jacobian = coordinates.leave(places)
+        return np.nan_to_num(evaluate(places.T) + log_jacobian, nan=-np.inf)
+
+    def fall_toward(members: np.ndarray, other: int) -> float:
+        top = members[heights_at(charts.means[members].T).argmax()]
+        gap = charts.offsets(top, charts.means[other][:, None])
+        heights = heights_at(charts.means[top][:, None] + np.linspace(0, 1, 7) * gap)
+        return heights[0] - heights.min()
 
     def is_bridged(first: int, second: int) -> bool:
         is_own = responsibilities[first] + responsibilities[second] > 0.5
@@ -114,7 +117,7 @@ def list_modes(
         np.concatenate([logdensity, np.full(len(own), np.median(logdensity))]),
         np.isin(np.arange(len(own)), list(summits.values())),
         squares,
-        valley_between,
+        fall_toward,
         is_bridged,
     )
     labels = split_at_valleys(labels, responsibilities, points, peaks, summits)
