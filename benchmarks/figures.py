@@ -59,6 +59,16 @@ def _named_once(rows: list[records.Row]) -> list[records.Row]:
     ]
 
 
+def _gpu_models() -> list[records.Row]:
+    """An unfinished cell has only its key to say what it was."""
+    rows = []
+    for key, cell in records.load("gpu_models").items():
+        (_, dtype, sampler, *model, size), row = key.split(), cell["row"]
+        name = f"{model[0]}, {int(size):,}" if model else f"mixtures, {int(size):,} sets"
+        rows.append({"model": name, "dtype": dtype, "sampler": sampler, "seconds": row.get("failure")} | row)
+    return [{column: row[column] for column in row if column not in ("cell", "failure")} for row in rows]
+
+
 def table(name: str) -> str:
     if name == "posteriordb summary":
         return f"\n\n{records.markdown(tables.summary())}\n\n"
@@ -66,7 +76,8 @@ def table(name: str) -> str:
         cells = [cell for sampler in ("jaxscout", *tables.PEERS) for cell in tables.cells(sampler).values()]
         rows = tables.by_posterior()
     elif cells := list(records.load(name).values()):
-        rows = _named_once(_rows(name)) if "sampler" in cells[0]["row"] else _rows(name)
+        rows = _gpu_models() if name == "gpu_models" else _rows(name)
+        rows = _named_once(rows) if "sampler" in rows[0] else rows
     else:
         raise KeyError(f"There is no record of the table {name!r}: run its benchmark.")
     commits, machines = (
