@@ -20,7 +20,7 @@ from jaxscout._plan.search import (
     SPREADS_AROUND_START,
     TRIES_PER_START,
 )
-from jaxscout._plan.sizes import SurveyPlan
+from jaxscout._plan.sizes import ROOMY_DIM, SurveyPlan
 from jaxscout._search.peaks import Peaks, Scouts
 from jaxscout._search.prospecting import prospect
 from jaxscout._tempering.path import Logistic
@@ -114,6 +114,15 @@ def highest_of(density: Density, tries: Numeric) -> Array:
     ]
 
 
+def _on_spheres(rng_key: Any, density: Density, peaks: Peaks, count: int) -> Array:
+    """Each is the best of some places that are equally far from the heaviest peak, in its own widths."""
+    charts, dim = peaks.charts, peaks.locations.shape[1]
+    normals, (reach,) = noise(rng_key, dim, 1, (TRIES_PER_START, count), charts.means.dtype)
+    whitened = SPREADS_AROUND_PEAK ** reach[0] * normals / xp.linalg.norm(normals, axis=0)
+    offsets = matmul(charts.choleskys[peaks.heaviest], whitened.reshape(dim, -1)).reshape(normals.shape)
+    return highest_of(density, charts.means[peaks.heaviest][:, None, None] + offsets)
+
+
 def _from_prior(rng_key: Any, density: Density, prior: Prior, scattered: Numeric) -> Array:
     """Draws, and as many that are each the best of several. `scattered` fills in any open coordinate."""
     (dim, count), half = scattered.shape, scattered.shape[1] // 2
@@ -162,7 +171,10 @@ def send_wave(
         points, origins = put(points, np.s_[:, num_own:], drawn), put(origins, np.s_[num_own:], -1)
         num_tries = (count - num_own) // 2 * TRIES_PER_START
     lanes = np.flatnonzero(np.resize(_KINDS, num_own) == "prospect")
-    if len(lanes) and plan.seeks_small_basins:
+    if len(lanes) and len(points) <= ROOMY_DIM:
+        points = put(points, np.s_[:, lanes], _on_spheres(fold(rng_key, 2), density, peaks, len(lanes)))
+        num_tries += TRIES_PER_START * len(lanes)
+    elif len(lanes) and plan.seeks_small_basins:
         places, is_found, tries = prospect(
             fold(rng_key, 2), plan, density, peaks, area.starts[:, :1], len(lanes)
         )

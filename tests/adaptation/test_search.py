@@ -13,6 +13,11 @@ import jaxscout
 from benchmarks import field
 from benchmarks.field import __main__ as field_benchmark
 from jaxscout import SamplingWarning, targets
+from jaxscout._density.setup import make_problem
+from jaxscout._mixture.charts import prepare
+from jaxscout._moves.chains import Parameters
+from jaxscout._numerics.backend import on_host
+from jaxscout._search import confirming
 from jaxscout._warmup import frozen, ladder, policy, searching
 from jaxscout.sampling import _atlas_method
 from tests.helpers import SEED, assert_evidence, assert_mean, key, slow
@@ -260,3 +265,20 @@ def test_peaks_that_chains_leave_at_once_buy_no_search():
     result = jaxscout.sample(SEED, lambda x: 0.1 * jnp.cos(15 * x).sum() - x @ x / 2, np.zeros(3))
     assert result.search.num_waves <= 2 and len(result.modes) == 1
     assert_mean(result.draws**2, 1.0, max_error=0.05)
+
+
+def test_a_candidate_with_no_density_around_it_is_no_mode():
+    def logdensity_fn(x):
+        return jnp.where(x[0] < 15, jnp.logaddexp(-x @ x / 2, -jnp.sum((x + 30) ** 2) / 2), -jnp.inf)
+
+    def chart_at(centre):
+        return prepare(jaxscout.Atlas(np.ones(1), np.full((1, 2), centre), np.eye(2)[None], 30.0), np.float32)
+
+    density = make_problem(logdensity_fn, np.zeros(2, np.float32)).host
+    known, mode, void = jax.device_get([chart_at(centre) for centre in (0.0, -30.0, 30.0)])
+    with on_host():
+        regions = [
+            confirming._regions(np.random.default_rng(SEED), density, Parameters(known), 5.0, candidate)[0]
+            for candidate in (mode, void)
+        ]
+    assert regions == [1, 0]
