@@ -69,10 +69,10 @@ class _Regression(NamedTuple):
 
     def for_all(self, rng: np.random.Generator, is_pooled: bool) -> tuple[np.ndarray, ...]:
         """Targets, precisions and weights that stand for all blocks. Pooled, they have one row."""
-        sums, rows = _summed(rng, self.targets), (self.precisions, self.weights)
+        sums, precisions, weights = _summed(rng, self.targets), self.precisions, self.weights
         if is_pooled:
-            sums, rows = sums.sum(axis=0)[None], (np.exp(np.log(each).mean(axis=0))[None] for each in rows)
-        precisions, weights = rows
+            sums = sums.sum(axis=0)[None]
+            precisions, weights = (np.exp(np.log(each).mean(axis=0))[None] for each in (precisions, weights))
         return sums, precisions * self.num_blocks / len(self.targets), weights
 
 
@@ -246,7 +246,8 @@ def _smoothed(
         )
 
     def of_rows(rows: np.ndarray) -> Features:
-        return features if is_shared else Features(*(each[rows] for each in features[:3]), features.factors)
+        hubs, mixing, offsets, factors = features
+        return features if is_shared else Features(hubs[rows], mixing[rows], offsets[rows], factors)
 
     some = np.unique(np.linspace(0, count - 1, _PART if is_shared else _NUM_SUMS).astype(int))
     fits = _Part(rng, blank, centres, blocks, trust, some).fits
