@@ -13,7 +13,7 @@ from jaxscout._numerics.noise import Stream
 from jaxscout._plan.budget import power_of_two
 from jaxscout._plan.charting import BLOCK, ENOUGH_JUMP_RATE, FEW_JUMPS
 from jaxscout._plan.sizes import ChartingPlan
-from jaxscout._warmup.rounds import Pool, guarded, learn, round_tuning
+from jaxscout._warmup.rounds import Pool, learn, round_tuning
 from jaxscout._warmup.state import Context, Warmup
 
 # The charts that a brief run has room for, where their number seldom grows.
@@ -94,5 +94,7 @@ def run_round(context: Context, warmup: Warmup) -> tuple[Warmup, Pool]:
     )
     swept = to_host(launch_sweep(context, (Stream.WARMUP, warmup.num_stages, 0), *arguments))
     learnt, pool = learn(plan, charting, swept, num_steps, warmup.lacks_mass(context.plan))
-    learnt = learnt if context.host.has_scores else guarded(plan, learnt)
+    if not context.host.has_scores:
+        # A refitted atlas may have drawn in its tails.
+        warmup = warmup._replace(cross_check=warmup.cross_check._replace(is_due=True))
     return warmup._replace(charting=learnt, num_rounds=warmup.num_rounds + 1), pool

@@ -11,7 +11,7 @@ from jaxscout._mixture.em import refit
 from jaxscout._mixture.growth import Coverage, jump_ceiling
 from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.backend import Steps, like, put
-from jaxscout._plan.charting import BLOCK, FEW_CHARTS, LEAST_COST, STUCK_EXCESS
+from jaxscout._plan.charting import BLOCK, LEAST_COST, STUCK_EXCESS
 from jaxscout._plan.search import FEW_COPIES
 from jaxscout._plan.tempering import GAP_ERRORS, MAX_FITTED, POOR_GAIN, WALK_YIELD
 from jaxscout._search.annealing import CrossCheck
@@ -30,7 +30,7 @@ from jaxscout._tempering.mixture_move import (
 from jaxscout._tempering.path import particles_at
 from jaxscout._tempering.smc import Population, resampled
 from jaxscout._warmup.folding import is_worth_folding, symmetry_among
-from jaxscout._warmup.rounds import charting_at, guarded, learn
+from jaxscout._warmup.rounds import charting_at, learn
 from jaxscout._warmup.searching import are_stranded
 from jaxscout._warmup.state import Context, Warmup
 
@@ -65,23 +65,12 @@ def _error(annealing: Annealing) -> float:
     return float(np.sqrt(_REUSE**2 * annealing.population.variance + annealing.tuning.num_unmixed))
 
 
-def _needs_rounds(context: Context, annealing: Annealing) -> bool:
-    """Chains show where a poor atlas leaves them stuck, and rounds add charts there."""
-    return bool(
-        context.plan.charting.grows_freely
-        and annealing.tuning.gain < POOR_GAIN
-        and annealing.tuning.charts.num_used > FEW_CHARTS / 4
-    )
-
-
 def _final_charts(context: Context, annealing: Annealing, tuning: MixtureTuning) -> Charts:
     """The `tuning`'s fit of the particles, and the last fit made wider for the tails that they lack."""
     charts, last = tuning.charts, used(annealing.tuning.charts)
     even = tuning.folded(resampled(context.rng, annealing.population, MAX_FITTED)).particles
     same_tails = dataclasses.replace(context.plan.charting, tail_choices=(float(charts.degrees_of_freedom),))
     charts = refit(same_tails, charts, even.points, even.logdensity, log_mixture(charts, even.points)).charts
-    if _needs_rounds(context, annealing):
-        return charts
     widened = set_chart(
         last, slice(None), last.means, last.choleskys * (1 + _WIDENING / len(even.points) ** 0.5)
     )
@@ -148,13 +137,12 @@ def _finished(context: Context, warmup: Warmup, annealing: Annealing) -> Warmup:
         error,
         jump_ceiling(learnt.chains.logdensity - log_mixture(charts, learnt.chains.points)),
     )
-    is_poor = _needs_rounds(context, annealing)
     charting = learnt._replace(
         parameters=parameters,
         coverage=coverage,
-        cost=np.inf if is_poor else np.nan_to_num(learnt.cost, posinf=LEAST_COST),
+        cost=np.nan_to_num(learnt.cost, posinf=LEAST_COST),
         # Its stages have been rounds of fitting too.
-        num_evaluations=0 if is_poor else context.meter.num_evaluations,
+        num_evaluations=context.meter.num_evaluations,
     )
     is_stranded = excess > STUCK_EXCESS + 1.5
     if parameters.integers is not None:
@@ -164,10 +152,11 @@ def _finished(context: Context, warmup: Warmup, annealing: Annealing) -> Warmup:
             rng, context.host, charting, points, np.where(is_stranded, logdensity, -np.inf)
         )
     check = CrossCheck().judging(population, coverage._replace(log_evidence_se=0), is_stranded, error)
+    check = check._replace(is_due=True)
     peaks = like(
         warmup.survey.peaks, _as_peaks(population, charts, log_evidence - GAP_ERRORS * min(error, 10))
     )
-    charting = guarded(plan, like(learnt, charting))
+    charting = like(learnt, charting)
     return warmup._replace(
         survey=warmup.survey._replace(peaks=peaks), cross_check=check, charting=charting, annealing=None
     )
@@ -195,7 +184,7 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
         return warmup._replace(annealing=_opened(context))
     plan, room, population = context.plan.no_gradient_smc, context.meter.room, annealing.population
     # The last temperature is run twice, and a third time if importance draws are worth little there.
-    num_cold = 2 + (annealing.tuning.gain < WALK_YIELD and not _needs_rounds(context, annealing))
+    num_cold = 2 + (annealing.tuning.gain < WALK_YIELD)
     num_cold = 1 if plan.only_walks else num_cold
     if population.beta == 1 and (annealing.num_cold >= num_cold or room < 20 * plan.num_particles):
         return _finished(context, warmup, annealing)

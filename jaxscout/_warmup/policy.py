@@ -35,6 +35,7 @@ from jaxscout._warmup.reparameterising import reparameterise
 from jaxscout._warmup.rounds import Pool, is_worth_a_round
 from jaxscout._warmup.searching import anneal_beside, climb_high_points, fit_the_start, send_scouts
 from jaxscout._warmup.state import NEVER, Context, Warmup
+from jaxscout._warmup.umbrella import chart_the_tails, check_the_tails
 from jaxscout._warmup.warm_start import start_warm
 
 # The search waits so many rounds at most for the chains to mix.
@@ -238,6 +239,15 @@ def _last_blocks(context: Context, warmup: Warmup) -> Warmup:
     return warmup._replace(retries=warmup.retries._replace(blocks=NEVER))
 
 
+def _has_unchecked_tails(context: Context, warmup: Warmup) -> bool:
+    """Mass that annealing left stranded may lie apart from the atlas, where no umbrella would lead."""
+    return bool(warmup.cross_check.is_due and not warmup.cross_check.is_doubtful)
+
+
+def _is_under_an_umbrella(context: Context, warmup: Warmup) -> bool:
+    return warmup.charting is not None and warmup.annealing is not None
+
+
 def _has_new_failures(context: Context, warmup: Warmup) -> bool:
     return bool(context.meter.num_failures > warmup.num_audited)
 
@@ -275,6 +285,7 @@ class Stage(NamedTuple):
 
 _ROUNDS = Stage("adapting", _needs_round, _round, 0.7, round_cost)
 _HIGH_POINTS = Stage("high points", _has_high_points, climb_high_points, 0.8, is_search=True)
+_UMBRELLA = Stage("checking tails", _has_unchecked_tails, check_the_tails, 0.7, is_search=True)
 _AUDIT = Stage("checking failures", _has_new_failures, audit_failures, 0.9)
 STAGES = (
     Stage("warm start", _is_warm, start_warm, 0.75),
@@ -294,14 +305,16 @@ STAGES = (
 # With no gradient there is no optimiser, so annealing is the search, and its last mixture the first atlas.
 STAGES_WITHOUT_GRADIENT = (
     Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, is_search=True),
+    Stage("charting tails", _is_under_an_umbrella, chart_the_tails, 0.7, is_search=True),
     _ROUNDS,
     _HIGH_POINTS,
+    _UMBRELLA,
     _AUDIT,
 )
-
-
-# An optimiser cannot climb over integers.
-STAGES_WITH_INTEGERS = tuple(stage for stage in STAGES_WITHOUT_GRADIENT if stage is not _HIGH_POINTS)
+# Neither an optimiser nor a walk can climb over integers.
+STAGES_WITH_INTEGERS = tuple(
+    stage for stage in STAGES_WITHOUT_GRADIENT if stage not in (_HIGH_POINTS, _UMBRELLA)
+)
 
 
 def in_context(context: Context, warmup: Warmup) -> Context:

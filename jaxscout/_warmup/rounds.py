@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.host import Density
-from jaxscout._mixture.charts import Charts, set_chart
+from jaxscout._mixture.charts import Charts
 from jaxscout._mixture.distribution import choose_by_weight, log_mixture, log_terms
 from jaxscout._mixture.em import Fit, judged_fit, refit, with_likeliest_tails
 from jaxscout._mixture.factored import with_a_whole_jump
@@ -30,7 +30,6 @@ from jaxscout._moves.tuning import measure_mixing, retune
 from jaxscout._numerics.backend import cond, like, xp
 from jaxscout._plan.charting import (
     CONFIRMING_ROUNDS,
-    ENOUGH_JUMP_RATE,
     FEW_CHAINS,
     FEW_CHARTS,
     FEW_JUMPS,
@@ -82,10 +81,14 @@ class Charting(NamedTuple):
         """For each chain."""
         return evaluations(moves_of(self.parameters, self.chains.scores is not None), tuning, 0, num_steps)
 
+    def overshoot(self, points: Numeric, logdensity: Numeric) -> Array:
+        """How far ``log p - log q`` lies above the ceiling, at points (d, n)."""
+        points, logdensity = self.parameters.coordinates.folded(points, logdensity, self.charts.periods)
+        return logdensity - log_mixture(self.charts, points) - self.coverage.ceiling
+
     def is_uncharted(self, points: Numeric, logdensity: Numeric) -> Array:
         """Whether the target so exceeds the atlas at points (d, n) that jumps seldom reach or leave them."""
-        points, logdensity = self.parameters.coordinates.folded(points, logdensity, self.charts.periods)
-        return logdensity - log_mixture(self.charts, points) > self.coverage.ceiling
+        return self.overshoot(points, logdensity) > 0
 
     def with_charts(self, charts: Charts) -> "Charting":
         return self._replace(parameters=self.parameters._replace(charts=charts))
@@ -207,13 +210,7 @@ def learn(
     excess = pool.logdensity - pool.log_atlas - xp.mean(pool.logdensity - pool.log_atlas)
     mixing = measure_mixing(moves_of(parameters, has_scores), swept, features, stickiness(excess))
     spent = charting.evaluations(swept.tuning, num_steps)
-    # With no gradient, only a jump frees a stuck chain, after longer than a round.
-    cost = (
-        mixing.correlation_time
-        * spent
-        / num_steps
-        * (1 if has_scores or not plan.grows_freely else mixing.stickiness)
-    )
+    cost = mixing.correlation_time * spent / num_steps
     tuning = retune(plan, moves_of(parameters, has_scores), swept.tuning, mixing, lacks_mass)
     if parameters.factored is not None:
         tuning = tuning._replace(
@@ -261,24 +258,3 @@ def is_worth_a_round(plan: ChartingPlan, charting: Charting, round_cost: Numeric
     )
     saving = share * plan.worth_of_a_draw * (charting.cost - LEAST_COST)
     return ~charting.is_settled & (charting.num_rounds < plan.max_rounds) & (spent < saving)
-
-
-def guarded(plan: ChartingPlan, charting: Charting) -> Charting:
-    """On the host, for a density with no gradient.
-
-    No trajectory frees a chain that sticks there, so a poor atlas gets wider and heavier tails than fit best.
-    """
-    charts, chains = charting.charts, charting.chains
-    if not (
-        plan.grows_freely and charts.num_used > FEW_CHARTS / 4 and charting.jump_rate < ENOUGH_JUMP_RATE / 2
-    ):
-        return charting
-    tails = np.minimum(charts.degrees_of_freedom, 5).astype(charts.means.dtype)
-    charts = set_chart(charts, slice(None), charts.means, charts.choleskys * 1.2)._replace(
-        degrees_of_freedom=tails
-    )
-    # The log density of an atlas leaves out a constant that depends on its tails.
-    ceiling = jump_ceiling(chains.logdensity - log_mixture(charts, chains.points))
-    return like(
-        charting, charting.with_charts(charts)._replace(coverage=charting.coverage._replace(ceiling=ceiling))
-    )

@@ -68,7 +68,8 @@ class Goal:
 
         Where the target gives each chain enough effective draws, they must agree as well as ArviZ asks.
         """
-        unwrapped, self.was_met = off_the_seams(self._problem, points), False
+        unwrapped = off_the_seams(self._problem, points)
+        self.was_met = self.has_given_up = False
         self.least_ess = self._least(unwrapped)
         if self.least_ess < self.target_ess:
             return False

@@ -233,9 +233,9 @@ class Run:
             if is_met or stop == most:
                 self._is_sent_back(method.last_review)
                 return
-            if stop in reviews and self._is_sent_back(method.review):
-                return
-            if goal and is_judged and goal.gives_up(points, most):
+            # A chain may stick only after the last review, so no run gives up without one more.
+            gives_up = goal and is_judged and goal.gives_up(points, most)
+            if ((stop in reviews or gives_up) and self._is_sent_back(method.review)) or gives_up:
                 return
             if goal:
                 expected = stop * goal.target_ess / max(goal.least_ess, 1) if is_judged else None
