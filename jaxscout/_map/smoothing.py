@@ -3,6 +3,7 @@
 Errors are weighed in units of the widths, so a mean is most exact where its neck is narrowest.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -191,7 +192,8 @@ class _Part:
         self._slopes, self._log_widths, precisions = (
             np.moveaxis(field, 0, -1) for field in (slopes, np.log(widths), np.sum(whiteners**2, axis=2))
         )
-        self._is_real = np.isin(size * rows[:, None] + np.arange(size), blank.slots)[..., None]
+        places = size * rows[:, None, None] + np.arange(size)[:, None]
+        self._is_real = blank.slots.searchsorted(places, "right") > blank.slots.searchsorted(places)
         self._centres = centres[blank.members[rows]]
         self._offsets = centres[blank.parents[rows]] - blank.anchors[rows, :, None]
         precisions = precisions / np.median(precisions, axis=2, keepdims=True)
@@ -249,15 +251,18 @@ def _smoothed(
         hubs, mixing, offsets, factors = features
         return features if is_shared else Features(hubs[rows], mixing[rows], offsets[rows], factors)
 
-    some = np.unique(np.linspace(0, count - 1, _PART if is_shared else _NUM_SUMS).astype(int))
-    fits = _Part(rng, blank, centres, blocks, trust, some).fits
-    shapes = np.tile(of_rows(some).shapes(centres)[0], (len(fits), 1, 1))
-    for _ in range(2):
+    def chosen(fits: list[_Regression]) -> Features:
+        shapes = np.tile(of_rows(some).shapes(centres)[0], (len(fits), 1, 1))
         both = zip(*(fit.for_all(rng, is_shared) for fit in fits), strict=True)
-        features = features._replace(factors=_choose(shapes, trust, *map(np.concatenate, both)))
-        fits = [fit.reweighted(of_rows(some).at(centres)[0]) for fit in fits]
+        return features._replace(factors=_choose(shapes, trust, *map(np.concatenate, both)))
+
+    part_of = functools.partial(_Part, rng, blank, centres, blocks, trust)
+    some = np.unique(np.linspace(0, count - 1, _PART if is_shared else _NUM_SUMS).astype(int))
+    features = chosen((first := part_of(some)).fits)
+    values = of_rows(some).at(centres)[0]
+    features = chosen([fit.reweighted(values) for fit in first.fits])
     coefficients = [
-        _Part(rng, blank, centres, blocks, trust, rows).coefficients(of_rows(rows).at(centres)[0])
+        (first if len(some) == count else part_of(rows)).coefficients(of_rows(rows).at(centres)[0])
         for rows in np.array_split(np.arange(count), -(-count // _PART))
     ]
     return blank._replace(

@@ -133,15 +133,13 @@ def reparameterise(context: Context, warmup: Warmup, pool: Pool, hides_tail: boo
 
     has_say = old.layers and not (learnt.has_moved or hides_tail)
     is_better = _is_better(density, learnt, old, draws if has_say else None)
-    spent = context.meter.num_evaluations - before
-    if not (is_better or is_searched):
-        # Draws that have mixed may do better, at the cost that is now known.
-        return warmup._replace(retries=retries._replace(map_cost=retries.map_cost + spent))
     # A second attempt gains less than the first, and so must be expected to repay more.
-    retries = retries._replace(
-        reparameterisation=warmup.num_rounds + 2 if is_better else 4 * warmup.num_rounds,
-        map_cost=retries.map_cost + 2 * spent,
-    )
+    retries = retries._replace(map_cost=retries.map_cost + 2 * (context.meter.num_evaluations - before))
+    if is_better or is_searched:
+        # Before the search, a failure is no reason to wait: draws that have mixed may do better.
+        retries = retries._replace(
+            reparameterisation=warmup.num_rounds + 2 if is_better else 4 * warmup.num_rounds
+        )
     if is_better:
         warmup = _moved(context, warmup, learnt.reparameterisation, learnt.draws)
     return warmup._replace(retries=retries)

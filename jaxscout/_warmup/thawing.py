@@ -53,9 +53,8 @@ def _retuned(
     jumps = np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1))
     diffusing = stride * np.nan_to_num(4 * points.var(axis=(0, 1)) / jumps - 1).max()
     moves = diffusing * tuning.num_local_moves / tuning.local_every
-    is_sticking = steps > SURPRISE * diffusing
-    longer = 1 if is_sticking else np.clip(np.sqrt(moves / _BEST_TIME), 1, _MOST_LENGTHENING)
-    shorter = _SHORTENING if diverges or is_sticking else 1
+    longer = np.clip(np.sqrt(moves / _BEST_TIME), 1, _MOST_LENGTHENING)
+    shorter = _SHORTENING if diverges or steps > SURPRISE * diffusing else 1
     num_steps = min(
         round(float(tuning.num_leapfrog_steps * longer * shorter)), context.plan.charting.max_leapfrog_steps
     )

@@ -15,6 +15,7 @@ from jaxscout._density.staging import compilation, devices
 from jaxscout._density.staging.blocks import Runner
 from jaxscout._density.staging.executable import Executable
 from jaxscout._numerics.backend import accelerator_form, on_host
+from jaxscout._plan.budget import Budget, plan_lanes
 from jaxscout.sampling import _atlas_method, _memory, _run
 from jaxscout.sampling._atlas_method import AtlasMethod
 from tests.adaptation.test_search import run_lattice
@@ -159,3 +160,9 @@ def test_memory_is_sized_by_the_meshs_devices(monkeypatch):
     assert _memory.draws_that_fit(method, problem._replace(mesh=mesh(*[1e9] * 4)), 1, 0) > 1
     with pytest.raises(ValueError, match=r"needs 1\.6 GB.*there are 1\.0 GB"):
         _memory.draws_that_fit(method, problem._replace(mesh=mesh(1e9, 1e9)), 1, 0)
+
+
+def test_a_wide_model_has_fewer_chains_than_fill_the_device():
+    """The host must fit and check every chain's draws."""
+    lanes = [plan_lanes(dim, 1e4, False, Budget(2000)) for dim in (10, 1000, 10_000, 10**6)]
+    assert lanes == [512, 512, 64, 8]
