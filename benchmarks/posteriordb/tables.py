@@ -40,6 +40,17 @@ def num_annealed(outcome: str) -> int:
     return sum(cell["row"].get("annealing", "").startswith(outcome) for cell in cells("jaxscout").values())
 
 
+def _costs(row: records.Row) -> np.ndarray:
+    """The seconds, and the seconds and evaluations of a draw. Each is its own median over the row's runs."""
+    costs = [
+        [np.inf] * 3
+        if "failure" in run
+        else [run["seconds"], run["seconds"] / run["ESS"], run["evaluations"] / run["ESS"]]
+        for run in row.get("runs", [row])
+    ]
+    return np.median(costs, axis=0)
+
+
 def summary() -> list[records.Row]:
     """Our cost over the peer's, in geometric mean over the posteriors on which both have an answer."""
     ours, count = _answers("jaxscout"), len(cells("jaxscout"))
@@ -47,17 +58,16 @@ def summary() -> list[records.Row]:
     for sampler, title in PEERS.items():
         theirs = _answers(sampler)
         pairs = [(ours[name], theirs[name]) for name in ours if name in theirs]
-        seconds, evaluations, ess = (
-            np.exp(np.mean([np.log(own[column] / other[column]) for own, other in pairs]))
-            for column in ("seconds", "evaluations", "ESS")
+        seconds, seconds_a_draw, evaluations_a_draw = np.exp(
+            np.mean([np.log(_costs(own) / _costs(other)) for own, other in pairs], axis=0)
         )
         rows.append(
             {
                 "sampler": title,
                 "has an answer on": f"{len(theirs)} of {len(cells(sampler))}",
                 "our time ÷ its": f"{seconds:.2f}",
-                "our time a draw ÷ its": f"{seconds / ess:.2f}",
-                "our evaluations a draw ÷ its": f"{evaluations / ess:.2f}",
+                "our time a draw ÷ its": f"{seconds_a_draw:.2f}",
+                "our evaluations a draw ÷ its": f"{evaluations_a_draw:.2f}",
             }
         )
     return rows

@@ -160,3 +160,29 @@ def test_stages_that_do_not_mix_widen_the_error_and_are_a_warning(monkeypatch):
     with pytest.warns(jaxscout.SamplingWarning, match="particles stopped mixing"):
         result = small(black_box(two_modes, vectorized=True), bounds=(-12, 12))
     assert result.log_evidence_se >= 1
+
+
+@pytest.mark.slow
+def test_the_far_end_of_a_thin_ridge_is_charted(float64):
+    """Annealing alone loses most of the mass whose last coordinate is above 2."""
+
+    def logdensity(x):
+        return -np.sum(100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (1 - x[:, :-1]) ** 2, axis=1)
+
+    density = black_box(logdensity, vectorized=True)
+    result = jaxscout.sample(key(), density, np.zeros(10), bounds=(-5, 5), target_ess=1000)
+    points, log_weights = PROBLEMS["rosenbrock_10"]().draw_reference(np.random.default_rng(0), 2**16)
+    truth = np.average(points[:, -1] > 2, weights=np.exp(log_weights - log_weights.max()))
+    assert_mean(result.draws[..., -1] > 2, truth, max_error=0.01)
+
+
+def test_mass_that_annealing_finds_late_is_a_warning_of_further_modes():
+    """Luck cannot be arranged, so the density hides most of its mass from the first stages."""
+    counts = []
+
+    def logdensity(x):
+        counts.append(len(x))
+        return two_modes(x) + 30 * (sum(counts) > 1000)
+
+    with pytest.warns(jaxscout.SamplingWarning, match="only by luck"):
+        small(black_box(logdensity, vectorized=True), bounds=(-12, 12))
