@@ -13,7 +13,7 @@ from jaxscout._moves.sweep import sweep
 from jaxscout._numerics.backend import Steps, like, put
 from jaxscout._plan.charting import BLOCK, LEAST_COST, STUCK_EXCESS
 from jaxscout._plan.search import FEW_COPIES
-from jaxscout._plan.tempering import GAP_ERRORS, MAX_FITTED, POOR_GAIN, WALK_YIELD
+from jaxscout._plan.tempering import GAP_ERRORS, MAX_FITTED, POOR_GAIN
 from jaxscout._search.annealing import CrossCheck
 from jaxscout._search.peaks import Peaks
 from jaxscout._search.widths import probe_widths
@@ -183,9 +183,7 @@ def anneal_without_gradient(context: Context, warmup: Warmup) -> Warmup:
     if (annealing := warmup.annealing) is None:
         return warmup._replace(annealing=_opened(context))
     plan, room, population = context.plan.no_gradient_smc, context.meter.room, annealing.population
-    # The last temperature is run twice, and a third time if importance draws are worth little there.
-    num_cold = 2 + (annealing.tuning.gain < WALK_YIELD)
-    num_cold = 1 if plan.only_walks else num_cold
+    num_cold = 1 if plan.only_walks else 2
     if population.beta == 1 and (annealing.num_cold >= num_cold or room < 20 * plan.num_particles):
         return _finished(context, warmup, annealing)
     is_hurried = population.num_stages >= plan.max_stages or room < 6 * plan.num_particles

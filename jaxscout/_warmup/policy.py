@@ -226,19 +226,6 @@ def _needs_ladder(context: Context, warmup: Warmup) -> bool:
     return bool(needs_ladder_round(context.plan.ladder, warmup.ladder))
 
 
-def _needs_last_blocks(context: Context, warmup: Warmup) -> bool:
-    """Block jumps that lost wait some rounds for another try, but never behind a ladder."""
-    has_lost = 0 < warmup.retries.blocks < NEVER and warmup.atlas.parameters.factored is None
-    return bool(has_lost and warmup.ladder is None and _needs_ladder(context, warmup))
-
-
-def _last_blocks(context: Context, warmup: Warmup) -> Warmup:
-    warmup = _round(
-        context, warmup._replace(retries=warmup.retries._replace(reparameterisation=NEVER, blocks=0))
-    )
-    return warmup._replace(retries=warmup.retries._replace(blocks=NEVER))
-
-
 def _has_unchecked_tails(context: Context, warmup: Warmup) -> bool:
     """Mass that annealing left stranded may lie apart from the atlas, where no umbrella would lead."""
     return bool(warmup.cross_check.is_due and not warmup.cross_check.is_doubtful)
@@ -298,7 +285,6 @@ STAGES = (
     Stage("searching", _needs_wave, send_scouts, 0.55, _least_wave, True, 1 - _ANNEALING_SHARE),
     _ROUNDS,
     Stage("annealing", _needs_cross_check, anneal_beside, 0.7, is_search=True),
-    Stage("adapting", _needs_last_blocks, _last_blocks, 0.7, round_cost),
     Stage("tempering", _needs_ladder, tune_ladder, 0.7, _least_ladder),
     _AUDIT,
 )

@@ -58,12 +58,6 @@ def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Dra
     return warmup._replace(survey=warmup.survey._replace(peaks=peaks), charting=moved)
 
 
-def without_map(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
-    """Back in the user's coordinates, for good."""
-    moved = _moved(context, warmup, Reparameterisation(), _draws(context, pool))
-    return moved._replace(retries=moved.retries._replace(map_cost=np.inf))
-
-
 def _draws(context: Context, pool: Pool) -> Draws:
     """Some of the pool's, outside the map that was learnt."""
     old, some = (
@@ -97,16 +91,13 @@ def _allowance(context: Context, warmup: Warmup) -> float:
 
 
 def _attempt(context: Context, warmup: Warmup, draws: Draws, needs_neck: bool) -> Attempt:
-    """The spare map, if it suits the draws; or else a new one."""
     old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
-    hubs, spare = np.union1d(old.hubs, warmup.retries.hubs), warmup.retries.spare_map
+    hubs = np.union1d(old.hubs, warmup.retries.hubs)
     unchanged = Attempt(old, np.inf, draws, hubs)
     if draws.points.shape[1] < NUM_PROBED / 4:
         return unchanged
     # Draws that have yet to find the target can make a regression overflow.
     try:
-        if spare and _is_better(density, kept := unchanged.with_layers(density, spare.layers), old, None):
-            return kept
         allowance = _allowance(context, warmup)
         return learn_reparameterisation(context.rng, density, draws, hubs, allowance, needs_neck)
     except np.linalg.LinAlgError:
@@ -123,12 +114,12 @@ def reparameterise(context: Context, warmup: Warmup, pool: Pool, hides_tail: boo
     needs_neck, draws = not is_searched or warmup.survey.num_modes > 1, _draws(context, pool)
     learnt = _attempt(context, warmup, draws, needs_neck)
     new = learnt.reparameterisation
-    retries = retries._replace(reparameterisation=warmup.num_rounds + 1, hubs=learnt.hubs, spare_map=None)
+    retries = retries._replace(reparameterisation=warmup.num_rounds + 1, hubs=learnt.hubs)
     if learnt.needed:
         return warmup._replace(retries=retries._replace(map_cost=learnt.needed))
     if needs_neck and new.layers and not opens_a_neck(new, new.inverse(learnt.draws.points)):
         if not is_searched:
-            return warmup._replace(retries=retries._replace(spare_map=new))
+            return warmup._replace(retries=retries)
         learnt = learnt.with_layers(density, ())
 
     has_say = old.layers and not (learnt.has_moved or hides_tail)

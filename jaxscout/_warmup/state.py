@@ -11,7 +11,6 @@ from jaxscout._density.prior import Prior
 from jaxscout._density.problem import Problem
 from jaxscout._density.staging.blocks import Runner
 from jaxscout._map.density import mapped_prior
-from jaxscout._map.layers import Reparameterisation
 from jaxscout._mixture.charts import Charts, with_room
 from jaxscout._moves.chains import Parameters, Tuning
 from jaxscout._moves.coordinates import Coordinates
@@ -124,8 +123,7 @@ class Context(NamedTuple):
 class Retries(NamedTuple):
     """The round from which each optional part may be tried.
 
-    Another map must repay the `map_cost`, in evaluations. It can begin from the `hubs` found so far. A
-    `spare_map` has been learnt, and waits for the search to end.
+    Another map must repay the `map_cost`, in evaluations. It can begin from the `hubs` found so far.
     """
 
     reparameterisation: Numeric = 0
@@ -133,7 +131,6 @@ class Retries(NamedTuple):
     hyperparameters: Numeric = 0
     map_cost: Numeric = 0
     hubs: Numeric = np.zeros(0, int)
-    spare_map: Reparameterisation | None = None
 
 
 class Warmup(NamedTuple):

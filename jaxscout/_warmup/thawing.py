@@ -13,7 +13,7 @@ from jaxscout._plan.budget import REVIEWS
 from jaxscout._plan.charting import BLOCK, CONFIRMING_ROUNDS, POOR_COST, SURPRISE, THAWING_SHARE
 from jaxscout._warmup.frozen import Frozen
 from jaxscout._warmup.policy import in_context, with_parts
-from jaxscout._warmup.reparameterising import reparameterise, without_map
+from jaxscout._warmup.reparameterising import reparameterise
 from jaxscout._warmup.rounds import Pool, charting_at
 from jaxscout._warmup.state import NEVER, Context, Retries, Warmup
 from jaxscout.base import Numeric
@@ -132,9 +132,6 @@ def thaw(
     # The cost is known now, and says whether a new map could repay its own. Divergences call for a first.
     parameters = frozen.parameters
     has_map = bool(parameters.coordinates.reparameterisation.learnt.layers)
-    if diverges and has_map and frozen.survey.num_modes > 1 and context.plan.charting.grows_freely:
-        # A map of one mode has distorted another, and in so few dimensions charts alone can cover both.
-        return without_map(in_context(context, warmup), warmup, pool)
     needs_map = diverges and not has_map
     priced = like(warmup.atlas, warmup.atlas._replace(cost=cost * SURPRISE**needs_map))
     after = with_parts(context := in_context(context, warmup), warmup._replace(charting=priced), pool)
