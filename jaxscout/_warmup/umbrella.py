@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._density.host import HostDensity
-from jaxscout._mixture.charts import joined, used, with_room
+from jaxscout._mixture.charts import joined, take, used, with_room
 from jaxscout._moves.chains import Parameters
 from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.sweep import sweep
@@ -20,17 +20,19 @@ from jaxscout._numerics.backend import Steps, like
 from jaxscout._plan.charting import BLOCK, FLOOR_SHARE, STUCK_EXCESS
 from jaxscout._plan.sizes import LANES
 from jaxscout._plan.tempering import MAX_MISSING
-from jaxscout._tempering.mixture_move import Annealing, first_mixture, mixture_move
+from jaxscout._tempering.mixture_move import Annealing, MixtureTuning, first_mixture, mixture_move
 from jaxscout._tempering.path import Logistic, Particles
-from jaxscout._tempering.smc import Population, resampled
+from jaxscout._tempering.smc import Population
 from jaxscout._warmup.rounds import Charting
 from jaxscout._warmup.state import Context, Warmup
 from jaxscout.base import Numeric
 
 # The blocks of steps in which walks climb an umbrella, and the stages that then fit it.
 _NUM_TURNS = 3
+# The independent draws that each of a walk's counts for. It is generous, so that few walks can have a chart.
+_WALK_WORTH = 1 / 8
 # Each takes most of what is missing, so with more the charts must be unfit for the shape.
-_MOST_UMBRELLAS = 8
+_MOST_UMBRELLAS = 12
 
 
 class _Umbrella(NamedTuple):
@@ -50,36 +52,44 @@ class _Umbrella(NamedTuple):
         return logdensity + 2 * np.clip(self.overshoot(points, logdensity), -STUCK_EXCESS, 0)
 
 
-def _climbed(context: Context, charting: Charting, points: Numeric, is_suspect: bool) -> Annealing | None:
-    """From walks that begin at the `points`; or None, if they find no place that sampling would never reach.
+def _climbed(context: Context, charting: Charting, leads: np.ndarray) -> Annealing | None:
+    """From walks that begin at any `leads` (d, n), and where the chains stand.
 
-    An atlas `is_suspect` if the last umbrella held much mass, and the next is then measured in any case.
+    With no leads it is None, unless the walks find a place that sampling would never reach.
     """
     umbrella, symmetry = _Umbrella(context.density, charting), context.coordinates.symmetry
     parameters = Parameters(charting.charts, Coordinates(symmetry=symmetry))
-    chains = parameters.chains_at(umbrella, points)
+    others = charting.chains.take(np.arange(LANES) % len(charting.chains.logdensity)).points
+    chains = parameters.chains_at(umbrella, others)
     tuning = charting.tuning._replace(num_jumps=1, num_local_moves=1, local_every=1)
-    for _ in range(_NUM_TURNS):
+    for turn in range(_NUM_TURNS + bool(leads.size)):
+        if turn == 1 and leads.size:
+            # They join once the jumps are over, which would scatter them.
+            chains = parameters.chains_at(umbrella, np.hstack([chains.points, leads], dtype=others.dtype))
         chains, tuning, trace, *_ = sweep(
             context.rng, umbrella, parameters, tuning, chains, Steps(0, BLOCK, 1, True)
         )
         # These are the umbrella's values, which fall three times as fast as the target's below the ceiling.
         furthest = umbrella.overshoot(chains.points, chains.logdensity).max()
-        if not (furthest > -STUCK_EXCESS or is_suspect):
+        if not (furthest > -STUCK_EXCESS or leads.size):
             break
         tuning = tuning._replace(num_jumps=0, num_local_moves=2)
-    if not (furthest > STUCK_EXCESS or is_suspect):
+    if not (furthest > STUCK_EXCESS or leads.size):
         return None
     points, values = (
         np.hstack(trace.chains.points).astype(float),
         trace.chains.logdensity.ravel().astype(float),
     )
+    # Those that have climbed furthest must not be lost among the rest in a fit.
+    overshoots = umbrella.overshoot(points, values)
+    is_high = overshoots >= min(np.quantile(overshoots, 0.9), -STUCK_EXCESS)
+    points, values = points[:, is_high], values[is_high]
     # At the last temperature, any reference will do.
     reference = Logistic(points.mean(axis=1), np.ptp(points, axis=1), context.host.periods)
     population = Population(
         particles=Particles(points, values, reference.logdensity(points)),
         weights=np.ones(len(values)),
-        worth=np.asarray(4 / BLOCK),
+        worth=np.asarray(_WALK_WORTH),
         beta=np.ones(()),
         log_evidences=np.full(1, -np.inf),
         variance=np.asarray(np.inf),
@@ -90,9 +100,18 @@ def _climbed(context: Context, charting: Charting, points: Numeric, is_suspect: 
     return Annealing(reference, population, mixture)
 
 
-def _with_charts(charting: Charting, annealing: Annealing, missing: float) -> Charting:
-    """The umbrella's charts get more than their share of the weight, since they are the rougher."""
-    old, new = used(charting.charts), used(annealing.tuning.refitted(annealing.population).charts)
+def _with_charts(
+    charting: Charting, population: Population, tuning: MixtureTuning, missing: float
+) -> Charting:
+    """With charts for a folded `population`, in half of the room that is left; or unchanged, if none fit.
+
+    They get more than their share of the weight, since they are the rougher.
+    """
+    old = used(charting.charts)
+    room = len(charting.charts.weights) - old.num_used
+    cramped = tuning._replace(charts=take(tuning.charts, slice(max(room, 1))), symmetry=None)
+    if (new := used(cramped.refitted(population).charts)).num_used > room:
+        return charting
     share = min(2 * missing + FLOOR_SHARE / 4, 0.5)
     both = joined(old._replace(weights=old.weights * (1 - share)), new._replace(weights=new.weights * share))
     charts = with_room(both, len(charting.charts.weights))._replace(num_used=old.num_used + new.num_used)
@@ -102,10 +121,8 @@ def _with_charts(charting: Charting, annealing: Annealing, missing: float) -> Ch
 
 
 def check_the_tails(context: Context, warmup: Warmup) -> Warmup:
-    """Climb the first umbrella, from where the chains stand."""
-    chains = warmup.atlas.chains
-    points = chains.take(np.arange(LANES) % len(chains.logdensity)).points
-    annealing = _climbed(context, warmup.atlas, points, is_suspect=False)
+    """Climb the first umbrella."""
+    annealing = _climbed(context, warmup.atlas, context.starts[:, :0])
     return warmup._replace(annealing=annealing, cross_check=warmup.cross_check._replace(is_due=False))
 
 
@@ -121,18 +138,18 @@ def chart_the_tails(context: Context, warmup: Warmup) -> Warmup:
     odds = np.exp(population.log_evidences[0] - charting.coverage.log_evidence)
     odds *= np.average(is_beyond, weights=population.weights)
     check = check._replace(missing=odds / (1 + odds))
-    if charting.charts.num_used + tuning.charts.num_used > len(charting.charts.weights):
-        return warmup._replace(annealing=None, cross_check=check)
-    if annealing.num_cold < _NUM_TURNS and check.missing > MAX_MISSING / 2:
+    # A first estimate errs low, and so is trusted only while no umbrella has held any mass.
+    if annealing.num_cold < _NUM_TURNS and (check.missing > MAX_MISSING / 2 or check.num_runs > 1):
         return warmup._replace(annealing=annealing, cross_check=check)
-    charting = _with_charts(charting, annealing, check.missing)
+    # The move has shifted any symmetry's pivot, but the atlas keeps its own.
+    population = tuning._replace(symmetry=context.coordinates.symmetry).folded(population)
+    charting = _with_charts(charting, population, tuning, check.missing)
     check = check._replace(num_runs=check.num_runs + 1)
-    if not check.is_doubtful or check.num_runs > _MOST_UMBRELLAS:
+    if not check.is_doubtful or check.num_runs > _MOST_UMBRELLAS or charting is warmup.charting:
         return warmup._replace(charting=charting, annealing=None, cross_check=check)
-    points = annealing.tuning.folded(population).particles.points
-    slopes = np.minimum(charting.overshoot(points, population.particles.logdensity), 0)
-    seeds = resampled(
-        context.rng, population._replace(weights=population.weights * np.exp(2 * slopes)), LANES
-    )
-    annealing = _climbed(context, charting, seeds.particles.points.astype(context.starts.dtype), True)
-    return warmup._replace(charting=charting, annealing=annealing, cross_check=check)
+    # Half of the next walks go on from the edges of the new charts. Weighed by the umbrella's full slope,
+    # they would all begin in any far tail, however light.
+    points, logdensity, _ = population.particles
+    weights = population.weights * np.exp(np.minimum(charting.overshoot(points, logdensity), 0))
+    leads = points[:, context.rng.choice(len(weights), LANES, p=weights / weights.sum())]
+    return warmup._replace(charting=charting, annealing=_climbed(context, charting, leads), cross_check=check)

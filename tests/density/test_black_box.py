@@ -176,6 +176,18 @@ def test_the_far_end_of_a_thin_ridge_is_charted(float64):
     assert_mean(result.draws[..., -1] > 2, truth, max_error=0.01)
 
 
+@pytest.mark.slow
+def test_both_ends_of_a_funnel_are_charted():
+    """Annealing alone keeps under half of its mass."""
+
+    def logdensity(x):
+        return -(x[:, 0] ** 2) / 18 - np.sum(x[:, 1:] ** 2, axis=1) * np.exp(-x[:, 0]) / 2 - 4.5 * x[:, 0]
+
+    result = jaxscout.sample(key(), black_box(logdensity, vectorized=True), np.ones(10), target_ess=1000)
+    levels = np.array([0.03, 0.5, 0.97])
+    assert_mean(stats.norm.cdf(result.draws[..., :1] / 3) < levels, levels, max_error=0.025)
+
+
 def test_mass_that_annealing_finds_late_is_a_warning_of_further_modes():
     """Luck cannot be arranged, so the density hides most of its mass from the first stages."""
     counts = []
