@@ -21,6 +21,9 @@ _DIRECTIONS_TRIED, _ITERATIONS = 3, 6
 _SELECTION = 1.5
 # In the sum of two sides' standard deviations. The halves of a normal are 1.3 apart, and of a uniform 1.7.
 _CLEAR_GAP = 2.5
+# In mean squared distances. Draws further out hold under a hundredth of the weight. They may be too few to
+# earn a Gaussian, and yet would set the scale of the rest, so they are always parted from those.
+_OUTLYING = 100
 
 
 class _Gaussian(NamedTuple):
@@ -125,7 +128,9 @@ def _charts_of(
             continue
         # Half the room stays free for later charts.
         has_room = may_split and len(groups) + len(found) + 2 <= capacity // 2
-        if has_room and (sides := _split(points, weights, whole, worth)) is not None:
+        if (is_far := np.sum(whole.whiten(points) ** 2, axis=0) > _OUTLYING * dim).any():
+            groups += [(points[:, side], weights[side]) for side in (~is_far, is_far)[: 1 + has_room]]
+        elif has_room and (sides := _split(points, weights, whole, worth)) is not None:
             groups += [(points[:, side], weights[side]) for side in (sides, ~sides)]
         else:
             # A fresh draw lies further from a fitted Gaussian than its own draws do.

@@ -48,7 +48,7 @@ _NUM_CLOSE_UPS, _STEPS_AT_ONCE = 16, 4
 # Importance draws find mass and measure it, which walks do not, so they may gain this many times less.
 _DRAWS_OVER_WALKS = 3
 # A stage that finds this share of the mass anew has hit it by luck, and may miss a narrower mode.
-_LATE_SHARE = 1 / 3
+_LATE_SHARE = 0.5
 
 
 class MixtureTuning(NamedTuple):

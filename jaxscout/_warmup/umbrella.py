@@ -29,8 +29,8 @@ from jaxscout.base import Numeric
 
 # The blocks of steps in which walks climb an umbrella, and the stages that then fit it.
 _NUM_TURNS = 3
-# The independent draws that each of a walk's counts for. It is generous, so that few walks can have a chart.
-_WALK_WORTH = 1 / 8
+# The independent draws that the walks count for. That is generous, so that even one walk can have a chart.
+_WALKS_WORTH = 256
 # Each takes most of what is missing, so with more the charts must be unfit for the shape.
 _MOST_UMBRELLAS = 12
 
@@ -55,7 +55,7 @@ class _Umbrella(NamedTuple):
 def _climbed(context: Context, charting: Charting, leads: np.ndarray) -> Annealing | None:
     """From walks that begin at any `leads` (d, n), and where the chains stand.
 
-    With no leads it is None, unless the walks find a place that sampling would never reach.
+    With no leads it is None, unless a walk ends above the ceiling.
     """
     umbrella, symmetry = _Umbrella(context.density, charting), context.coordinates.symmetry
     parameters = Parameters(charting.charts, Coordinates(symmetry=symmetry))
@@ -74,7 +74,7 @@ def _climbed(context: Context, charting: Charting, leads: np.ndarray) -> Anneali
         if not (furthest > -STUCK_EXCESS or leads.size):
             break
         tuning = tuning._replace(num_jumps=0, num_local_moves=2)
-    if not (furthest > STUCK_EXCESS or leads.size):
+    if not (furthest > 0 or leads.size):
         return None
     points, values = (
         np.hstack(trace.chains.points).astype(float),
@@ -89,7 +89,7 @@ def _climbed(context: Context, charting: Charting, leads: np.ndarray) -> Anneali
     population = Population(
         particles=Particles(points, values, reference.logdensity(points)),
         weights=np.ones(len(values)),
-        worth=np.asarray(_WALK_WORTH),
+        worth=np.minimum(_WALKS_WORTH / len(values), 1),
         beta=np.ones(()),
         log_evidences=np.full(1, -np.inf),
         variance=np.asarray(np.inf),
