@@ -57,7 +57,8 @@ def _climbed(context: Context, charting: Charting, leads: np.ndarray) -> Anneali
 
     With no leads it is None, unless a walk ends above the ceiling.
     """
-    umbrella, symmetry = _Umbrella(context.density, charting), context.coordinates.symmetry
+    umbrella: Any = _Umbrella(context.density, charting)
+    symmetry = context.coordinates.symmetry
     parameters = Parameters(charting.charts, Coordinates(symmetry=symmetry))
     others = charting.chains.take(np.arange(LANES) % len(charting.chains.logdensity)).points
     chains = parameters.chains_at(umbrella, others)
@@ -130,7 +131,7 @@ def chart_the_tails(context: Context, warmup: Warmup) -> Warmup:
     """Take one stage under the present umbrella. After its last, climb the next if it held much mass."""
     charting, check, annealing = warmup.atlas, warmup.cross_check, warmup.annealing
     assert annealing is not None
-    umbrella = _Umbrella(context.density, charting)
+    umbrella: Any = _Umbrella(context.density, charting)
     move = mixture_move(context.plan, context.problem, umbrella, annealing.reference)
     population, tuning = move(context.rng, annealing.population, annealing.tuning)
     annealing = annealing._replace(population=population, tuning=tuning, num_cold=annealing.num_cold + 1)
