@@ -81,7 +81,9 @@ def group_charts(
         is_own = labels == label
         mass, outward = masses[is_own].sum(), np.where(is_own[:, None] & ~is_own, squares, np.inf)
         nearest = outward.min(axis=0).argmin()
-        is_light, is_unclear = mass < NOTABLE_SHARE * masses.sum(), mass - is_own.sum() < FEW_DRAWS
+        # Each chart's centre is among the draws, and a finely charted tail has many.
+        num_draws = mass - is_own.sum()
+        is_light, is_unclear = num_draws < NOTABLE_SHARE * masses.sum(), num_draws < FEW_DRAWS
         is_near = (is_light or is_unclear) and outward.min() < FAR_OFF**2
         valley = CLEAR_DIFFERENCE if is_unclear else LEAST_VALLEY
         if (is_light and tops[label] == -np.inf) or (
