@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxscout._map.conditional import Conditional
-from jaxscout._map.simplexes import CentredLogs, Forward, SimplexLayer, StickBreaking
+from jaxscout._map.simplexes import Forward, SimplexLayer
 from jaxscout._numerics.arrays import stackable
 from jaxscout._numerics.backend import put, xp
 from jaxscout.base import Numeric
@@ -51,7 +51,7 @@ class Skew(NamedTuple):
         return put(points, self.children, xp.sinh((angle - skewness) / power))
 
 
-Layer = Conditional | Skew | StickBreaking | CentredLogs
+Layer = Conditional | Skew | SimplexLayer
 
 
 @stackable

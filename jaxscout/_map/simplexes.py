@@ -39,7 +39,9 @@ def _with_zero(rows: Numeric, is_first: bool) -> Numeric:
 
 
 class StickBreaking(NamedTuple):
-    """To NumPyro's coordinates: the logit of each share among those left, less that of equal shares."""
+    """To the coordinates of NumPyro, and of Stan before 2.37: the logit of each share among those left, less
+    that of equal shares.
+    """
 
     sticks: Numeric
 
@@ -93,4 +95,27 @@ class CentredLogs(NamedTuple):
         )
 
 
-SimplexLayer = StickBreaking | CentredLogs
+class Helmert(NamedTuple):
+    """To Stan's coordinates: each centred logarithm's contrast with all before it, which is a rotation."""
+
+    contrasts: Numeric
+
+    def _counts(self, points: Numeric) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms before each contrast's own, and the length of its row."""
+        counts = np.arange(1, self.contrasts.shape[1] + 1, dtype=points.dtype)[:, None]
+        return counts, np.sqrt(counts * (counts + 1))
+
+    def forward(self, points: Numeric) -> Forward:
+        logs, (counts, lengths) = centred_logs(points[self.contrasts]), self._counts(points)
+        contrasts = (xp.cumsum(logs[:, :-1], axis=1) - counts * logs[:, 1:]) / lengths
+        return put(points, self.contrasts, contrasts), 0, self.inverse
+
+    def inverse(self, points: Numeric) -> Numeric:
+        counts, lengths = self._counts(points)
+        each = points[self.contrasts] / lengths
+        later = xp.cumsum(each[:, ::-1], axis=1)[:, ::-1]
+        logs = _with_zero(later, False) - _with_zero(counts * each, True)
+        return put(points, self.contrasts, free_ratios(logs))
+
+
+SimplexLayer = StickBreaking | CentredLogs | Helmert

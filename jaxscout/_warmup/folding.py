@@ -58,12 +58,13 @@ def are_copies(coordinates: Coordinates, peaks: Peaks) -> np.ndarray:
     is_copy, symmetry = np.zeros(len(peaks.heights), bool), coordinates.symmetry
     if symmetry is None:
         return is_copy
-    charts = unmapped(coordinates, peaks.charts)
-    for slot in np.argsort(-peaks.log_masses)[:_MOST_PIVOTS]:
+    charts, order = unmapped(coordinates, peaks.charts), np.argsort(-peaks.log_masses)
+    for rank, slot in enumerate(order[:_MOST_PIVOTS]):
         pivot = charts.means[slot][:, None], variances(charts.choleskys[slot])[:, None]
         aligned = symmetry.apply(symmetry.aligning(charts.means.T, *pivot, charts.periods), charts.means.T)
         is_near = whiten(charts, slot, aligned)[1] < TOP_SQUARED + len(aligned) / 4
-        is_copy |= is_near & (aligned != charts.means.T).any(axis=0) & ~is_copy[slot]
+        is_moved, is_lighter = (aligned != charts.means.T).any(axis=0), order.argsort() > rank
+        is_copy |= is_near & is_moved & is_lighter & ~is_copy[slot]
     return is_copy
 
 

@@ -194,14 +194,14 @@ def are_stranded(
             parameters.chains_at(host, points[:, beyond[::stride]]),
             charting.tuning._replace(local_every=1),
         )
-        stays = np.ones(len(chains.logdensity), bool)
+        staying, steps = np.arange(len(chains.logdensity)), Steps(0, _STEPS_AT_ONCE, 1, True)
         for _ in range(BLOCK // _STEPS_AT_ONCE):
-            chains, tuning = sweep(rng, host, parameters, tuning, chains, Steps(0, _STEPS_AT_ONCE, 1, True))[
-                :2
-            ]
-            if not (stays := stays & _is_beyond(host, charting, *chains[:2])).any():
+            chains, tuning = sweep(rng, host, parameters, tuning, chains, steps)[:2]
+            stays = np.flatnonzero(_is_beyond(host, charting, *chains[:2]))
+            chains, staying = chains.take(stays), staying[stays]
+            if not len(staying):
                 break
-        is_stranded[beyond] = stays[np.arange(len(beyond)) // stride]
+        is_stranded[beyond] = np.isin(np.arange(len(beyond)) // stride, staying)
     return is_stranded
 
 

@@ -50,9 +50,9 @@ class Model(NamedTuple):
     is known by another here. ``draw_prior(owner)`` gives unconstrained draws along a leading axis, with NaN
     for a site whose prior is improper. `simplexes` has the kind of layer for each site that is one.
     `missing_operation` says why JAX cannot run the density, and `unnormalised` why its integral is not the
-    model's evidence. A model whose position is one flat vector has the `element_names` of that, and one
-    that cannot be simulated has no `draw_prior`. `integers` has the inclusive bounds of each discrete site
-    that is not summed out.
+    model's evidence. A model whose position is one flat vector has the `element_names` of that, and its
+    simplexes as finished `layers`. One that cannot be simulated has no `draw_prior`. `integers` has the
+    inclusive bounds of each discrete site that is not summed out.
     """
 
     logdensity: Callable[[Any], Array]
@@ -69,6 +69,7 @@ class Model(NamedTuple):
     missing_operation: str | None = None
     unnormalised: str | None = None
     element_names: list[str] | None = None
+    layers: tuple[Any, ...] = ()
     integers: Mapping[str, tuple[Any, Any]] = types.MappingProxyType({})
 
     def support_keywords(self, start: Sites) -> dict[str, Any]:
@@ -118,7 +119,7 @@ def no_valid_start() -> StartError:
 
 def _simplex_layers(problem: Problem, model: Model) -> tuple[Any, ...]:
     indices = problem.layout.unflatten(np.arange(problem.layout.dim, dtype=float))
-    return tuple(
+    return model.layers + tuple(
         layer(indices[name].reshape(-1, indices[name].shape[-1]).astype(np.int32))
         for name, layer in model.simplexes.items()
         if indices[name].size

@@ -11,9 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
 from jaxscout._density.black_box import black_box
 from jaxscout._density.staging.rows import CALLBACK_BYTES
+from jaxscout._map.simplexes import Helmert, SimplexLayer, StickBreaking, centred_logs
+from jaxscout._numerics.backend import on_host
 from jaxscout._numerics.validate import import_extra
 from jaxscout._report.arviz import Annotations
 from jaxscout._report.result import Result
@@ -141,6 +144,27 @@ class StanProgram:
             f" `initial_position`. Its last reason was: {reason}"
         )
 
+    def _simplex_layers(self) -> Iterator[SimplexLayer]:
+        """One for each variable of simplexes, or of vectors that sum to zero, with three entries or more.
+
+        The library names no constraint. But each such vector has one coordinate fewer than entries, and its
+        values at a random point show which layer gives them.
+        """
+        names = np.array([_parsed(element)[0] for element in self.library.param_unc_names()])
+        point = np.random.default_rng(0).uniform(-1, 1, len(names))
+        values = self.library.param_constrain(point)
+        for name in self.parameters:
+            rows, own = np.flatnonzero(names == name).astype(np.int32), values[self._places[name]].ravel()
+            if not 0 < (count := len(own) - len(rows)) < len(rows) or len(rows) % count:
+                continue
+            for layer in Helmert(rows := rows.reshape(count, -1)), StickBreaking(rows):
+                with on_host():
+                    logs = centred_logs(layer.inverse(point[:, None])[rows])
+                candidates = logs, special.softmax(logs, axis=1)
+                if any(np.allclose(np.sort(each, axis=None), np.sort(own)) for each in candidates):
+                    yield layer
+                    break
+
     def _variables(self, names: list[str]) -> Callable[..., Sites]:
         """A traceable function of a point, and of a seed for the generated quantities' random numbers."""
         has_generated = not set(names) <= set(self._own)
@@ -205,6 +229,7 @@ class StanProgram:
             draw_prior=None,
             report=self._variables([name for name in kept if name in self._own]),
             log_likelihood=self._log_likelihood,
+            layers=tuple(self._simplex_layers()),
             annotations=Annotations({}, {}, {}, dict(_numeric(data))),
             summed_out=SummedOut(generated, given) if generated else None,
             unnormalised=_DROPPED if self._drops_constants and self._may_drop_constants else None,

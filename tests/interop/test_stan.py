@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxscout
 from jaxscout import benchmark
+from jaxscout.interop._stan import StanProgram
 from tests.helpers import SEED, assert_evidence, assert_mean, run_python
 
 stanli = pytest.importorskip("stanli")
@@ -131,3 +132,29 @@ def test_a_scale_with_no_prior_is_called_improper(rest, program):
         result = jaxscout.sample_stan(SEED, program(code), target_ess=400)
     assert any("does not fall off along s" in str(warning.message) for warning in raised)
     assert result.num_evaluations < 10**6
+
+
+def test_a_simplex_is_relabelled_with_its_components(program):
+    counts, centres = np.array([5, 10, 15, 20]), np.array([-9.0, -3, 3, 9])
+    y = np.concatenate([at + np.linspace(-0.5, 0.5, n) for at, n in zip(centres, counts, strict=True)])
+    code = """data { vector[50] y; }
+    parameters { vector[4] centre; simplex[4] weight; }
+    model {
+      centre ~ normal(0, 10);
+      for (n in 1:50) target += log_sum_exp(log(weight) - 2 * square(y[n] - centre));
+    }"""
+    result = jaxscout.sample_stan(SEED, program(code), {"y": y}, target_ess=1500)
+    aligned = result.aligned_draws
+    order = np.argsort(aligned["centre"][0, 0])
+    assert result.parameters["symmetry"].order == 24
+    assert_mean(aligned["weight"][..., order], (counts + 1) / (counts + 1).sum(), max_error=0.003)
+    assert_mean(result.draws["weight"], 0.25, max_error=0.006)
+
+
+def test_each_vector_with_a_fixed_sum_gets_a_layer_and_no_other_constraint_does(program):
+    code = """parameters {
+      cov_matrix[3] spread; array[2] simplex[3] rows; cholesky_factor_corr[3] factor;
+      sum_to_zero_vector[4] effects; simplex[2] pair;
+    }"""
+    layers = StanProgram(program(code), None).as_model(None, None).layers
+    assert [layer.contrasts.tolist() for layer in layers] == [[[6, 7], [8, 9]], [[13, 14, 15]]]
