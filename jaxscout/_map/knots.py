@@ -27,6 +27,8 @@ _FEW_CHILDREN = 32
 _SKEW_ALLOWANCE, _MOST_CUTS = 0.05, 8
 # A knot is of use only where its widths are this many times the least that a layer allows.
 _ROUNDING_MARGIN = 10
+# The share of a step's gain that may be rounding, even for a normal conditional.
+_LEAST_ERROR = 1e-4
 
 
 class Blocks(NamedTuple):
@@ -82,8 +84,8 @@ def first_knots(levels: list[Level], points: np.ndarray, widths: np.ndarray) -> 
     )
 
 
-def num_pairs(levels: list[Level]) -> int:
-    return max(_LEAST_PAIRS, *(level.size for level in levels))
+def num_pairs(levels: list[Level], least: int = _LEAST_PAIRS) -> int:
+    return max(least, *(level.size for level in levels))
 
 
 def _rows(array: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -144,7 +146,7 @@ def _regressed(level: Level, blocks: Blocks, design: tuple, scores: np.ndarray, 
     step = even.mean(axis=3, keepdims=True) / roots
     couplings = axes.mT @ along[..., :count] * (level.parents >= 0)[:, None] / roots
     gains = np.sum(step[..., 0] ** 2 + np.sum(couplings**2, axis=3) + values - 1 - np.log(values), axis=2) / 2
-    errors = gains * np.minimum(np.sqrt(bends), 1)
+    errors = gains * np.clip(np.sqrt(bends), _LEAST_ERROR, 1)
 
     root = blocks.factors @ axes / roots.mT
     slopes = blocks.slopes + root @ np.linalg.solve(triangle, couplings.mT).mT * num_points**0.5
@@ -206,9 +208,10 @@ def _improve_part(
     knots: Knots,
     dtype: np.dtype,
     share: float,
+    num_points: int,
 ) -> Knots:
     (count, dim), pairs = knots.centres.shape, [*zip(levels, knots.levels, strict=True)]
-    offsets = np.zeros((dim + 1, count, num_pairs(levels)))
+    offsets = np.zeros((dim + 1, count, num_points))
     designs = [_design(rng, *pair, offsets) for pair in pairs[::-1]][::-1]
     heights, bounds, scores = _probed(density, levels, knots.centres, offsets, dtype)
 
@@ -247,15 +250,24 @@ def _improve_part(
 
 
 def improved(
-    seed: int, density: Density, levels: list[Level], knots: Knots, dtype: np.dtype, share: float
+    seed: int,
+    density: Density,
+    levels: list[Level],
+    knots: Knots,
+    dtype: np.dtype,
+    share: float,
+    least_pairs: int = _LEAST_PAIRS,
 ) -> Knots:
     """After one Newton step. A knot with a point that has no density gets a log marginal of -inf."""
-    count, dim = knots.centres.shape
-    each = num_pairs(levels) * max(dim, *(len(level.members) * level.size for level in levels))
+    (count, dim), pairs = knots.centres.shape, num_pairs(levels, least_pairs)
+    each = pairs * max(dim, *(len(level.members) * level.size for level in levels))
     size = max(_PART_ENTRIES // each, 1)
     parts = (knots.take(slice(first, first + size)) for first in range(0, count, size))
     return joined(
-        *(_improve_part(np.random.default_rng(seed), density, levels, part, dtype, share) for part in parts)
+        *(
+            _improve_part(np.random.default_rng(seed), density, levels, part, dtype, share, pairs)
+            for part in parts
+        )
     )
 
 

@@ -5,14 +5,14 @@ gives its output, its log Jacobian, and the function that takes scores back thro
 That is written by hand, so that the host needs no compilation when the map changes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxscout._map.conditional import Conditional
 from jaxscout._map.simplexes import Forward, SimplexLayer
-from jaxscout._numerics.arrays import stackable
+from jaxscout._numerics.arrays import stackable, wrap
 from jaxscout._numerics.backend import put, xp
 from jaxscout.base import Numeric
 
@@ -51,7 +51,54 @@ class Skew(NamedTuple):
         return put(points, self.children, xp.sinh((angle - skewness) / power))
 
 
-Layer = Conditional | Skew | SimplexLayer
+class Pieces(NamedTuple):
+    """One of the `maps` for each mode of the `hubs`, which none of them moves.
+
+    Each applies wherever its normal over the hubs is the likeliest. Those have `centres` and `variances`
+    (piece, h), and a hub that is no angle has 0 for its `periods`. For any value of the hubs the layer is
+    one invertible map of the rest, so it is exact in spite of its seams, which lie in the valleys.
+    """
+
+    hubs: Numeric
+    periods: Numeric
+    centres: Numeric
+    variances: Numeric
+    maps: tuple["Reparameterisation", ...]
+
+    @property
+    def children(self) -> np.ndarray:
+        return self.maps[0].children
+
+    def chosen(self, values: Numeric) -> tuple[Numeric, Numeric]:
+        """The piece for each of the hubs' `values` (h, n); and those within half a turn of each centre."""
+        centres, variances = self.centres[..., None], self.variances[..., None]
+        offsets = wrap(values - centres, self.periods[:, None])
+        return xp.argmin(
+            xp.sum(offsets**2 / variances + xp.log(variances), axis=1), axis=0
+        ), centres + offsets
+
+    def _of_each(self, points: Numeric, method: Callable) -> tuple[Numeric, list]:
+        chosen, values = self.chosen(points[self.hubs])
+        return chosen, [method(each, put(points, self.hubs, values[k])) for k, each in enumerate(self.maps)]
+
+    def forward(self, points: Numeric) -> Forward:
+        chosen, results = self._of_each(points, Reparameterisation.forward)
+        moved, log_jacobians, pulls = zip(*results, strict=True)
+        return (
+            put(_picked(chosen, moved), self.hubs, points[self.hubs]),
+            _picked(chosen, log_jacobians),
+            lambda scores: _picked(chosen, [pull(scores) for pull in pulls]),
+        )
+
+    def inverse(self, points: Numeric) -> Numeric:
+        return put(_picked(*self._of_each(points, Reparameterisation.inverse)), self.hubs, points[self.hubs])
+
+
+def _picked(chosen: Numeric, options: Sequence[Numeric]) -> Numeric:
+    return xp.select([chosen == k for k in range(len(options))], options)
+
+
+Layer = Conditional | Skew | Pieces | SimplexLayer
 
 
 @stackable

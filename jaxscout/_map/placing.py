@@ -67,10 +67,11 @@ class Marginal:
         )
         is_free = np.isin(np.arange(len(points)), np.append(latents, hubs))
         self._points = np.where(is_free[:, None], points, points[:, :1]).astype(float)
+        self.spreads = np.maximum(self._points.std(axis=1), self._widths)
         self._tolerance, self._largest_error = _SETTLED, 5 * _SETTLED + len(latents) / 100
         # The walkers' temperature, and the depth below the top at which a knot is of no use.
         self._heat = 1 + 1.5 / max(len(hubs), 1) ** 0.5
-        self._depth = 5 * self._heat + len(hubs)
+        self.depth = 5 * self._heat + len(hubs)
         self._tops, self._ceiling, self._first = list[float](), np.inf, np.inf
 
     @property
@@ -78,13 +79,17 @@ class Marginal:
         return max((part.log_marginals.max() for part in self.fitted), default=-np.inf)
 
     @property
+    def floor(self) -> float:
+        return self.top - self.depth
+
+    @property
     def highest(self) -> Knots:
         part = max(self.fitted, key=lambda knots: knots.log_marginals.max())
         return part.take(part.log_marginals.argmax(axis=0, keepdims=True))
 
-    def _fit(self, knots: Knots) -> Knots:
+    def settled(self, knots: Knots) -> Knots:
         """Take Newton steps. A knot that does not settle gets a log marginal of -inf."""
-        active, floor = np.arange(len(knots.centres)), self.top - self._depth
+        active, floor = np.arange(len(knots.centres)), self.floor
         for number in range(_NEWTON_STEPS):
             knots = put(
                 knots, active, self._improved(knots.take(active), share=1 if number < _BOLD_STEPS else 0.5)
@@ -93,7 +98,10 @@ class Marginal:
             if not len(active := np.flatnonzero((knots.errors > self._tolerance) & is_hopeful)):
                 break
         heights = np.where(knots.errors < self._largest_error, knots.log_marginals - knots.errors, -np.inf)
-        self.fitted.append(knots._replace(log_marginals=heights))
+        return knots._replace(log_marginals=heights)
+
+    def _fit(self, knots: Knots) -> Knots:
+        self.fitted.append(self.settled(knots))
         return self.fitted[-1]
 
     def _is_level(self, rise: float, count: int) -> bool:
@@ -129,41 +137,30 @@ class Marginal:
         # A mode of many hubs is not where their mass is.
         self._first = min(self.top, before._first if before else np.inf)
         if self.top > -np.inf and 0 < len(self.hubs) <= FEW_HUBS:
-            origin, spreads = (
-                self.highest.centres[:, self.hubs].T,
-                np.maximum(self._points.std(axis=1), self._widths),
-            )
+            origin, metric = self.highest.centres[:, self.hubs].T, np.diag(self.spreads[self.hubs])
             with contextlib.suppress(StopIteration):
-                climb(
-                    self,
-                    origin,
-                    origin,
-                    np.diag(spreads[self.hubs]),
-                    _CLIMB_ITERATIONS,
-                    least_gain=0.1,
-                )
+                climb(self, origin, origin, metric, _CLIMB_ITERATIONS, least_gain=0.1)
 
     @property
     def has_moved(self) -> bool:
         """Whether it has found the mass far from the draws."""
-        return bool(len(self.hubs) <= FEW_HUBS and self.top > self._first + self._depth / 2)
+        return bool(len(self.hubs) <= FEW_HUBS and self.top > self._first + self.depth / 2)
 
     def _step_out(self) -> Knots:
         """Both ways along each hub, by doubling, for as long as the marginal holds up. A neck can be a long
         shelf behind a shoulder, which the walkers would seldom cross. Returns the knots that are well within.
         """
-        hubs, begun = self.hubs, len(self.fitted)
-        spreads = np.maximum(self._points.std(axis=1), self._widths)
+        hubs, begun, spreads = self.hubs, len(self.fitted), self.spreads
         steps = np.vstack([sign * spreads * (np.arange(len(spreads)) == hubs[:, None]) for sign in (-1, 1)])
         ends = self.highest.take(np.zeros(len(steps), int))
         for number in range(_MOST_STEPS_OUT):
             ends = self._fit(ends._replace(centres=ends.centres + steps * 1.5 ** (number + 1)))
-            is_within = ends.log_marginals > self.top - self._depth * 2 / 3
+            is_within = ends.log_marginals > self.top - self.depth * 2 / 3
             if not is_within.any():
                 break
             ends, steps = ends.take(is_within), steps[is_within]
         return joined(
-            *(part.take(part.log_marginals > self.top - self._depth / 2) for part in self.fitted[begun:])
+            *(part.take(part.log_marginals > self.top - self.depth / 2) for part in self.fitted[begun:])
         )
 
     def walk(self, rng: np.random.Generator, ceiling: float) -> None:
@@ -188,7 +185,7 @@ class Marginal:
         if len(hubs) <= FEW_HUBS:
             walkers = joined(self._step_out().take(np.s_[: -count // 2 : -1]), walkers).take(np.s_[:count])
         for number in range(_MOST_PASSES):
-            is_found = walkers.log_marginals > self.top - self._depth
+            is_found = walkers.log_marginals > self.floor
             if not is_found.any() or (number and self._meter.num_evaluations > ceiling):
                 break
             walkers = walkers.take(
@@ -210,7 +207,7 @@ class Marginal:
     def knots(self) -> tuple[Knots, np.ndarray]:
         """Those that are of use, and their weights in a fit."""
         top = self.top
-        knots = joined(*(part.take(part.log_marginals >= top - self._depth) for part in self.fitted))
+        knots = joined(*(part.take(part.log_marginals >= top - self.depth) for part in self.fitted))
         return knots, np.exp(np.minimum(knots.log_marginals - top + len(self.hubs) / 2, 0) / self._heat / 2)
 
 

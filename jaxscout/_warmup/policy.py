@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxscout._map.density import opens_a_neck
-from jaxscout._mixture.latents import EVALUATIONS_PER_FIT
 from jaxscout._moves.integers import fit_integers
 from jaxscout._numerics.noise import Stream, derive_generator
 from jaxscout._plan.budget import ESS_PER_EVALUATION, is_worth_compiling
@@ -28,7 +27,7 @@ from jaxscout._warmup.charting import round_cost, run_round
 from jaxscout._warmup.factoring import factor, with_blocks
 from jaxscout._warmup.failures import audit_failures
 from jaxscout._warmup.folding import with_crossing
-from jaxscout._warmup.hyperparameters import search_hyperparameters
+from jaxscout._warmup.hub_modes import LEAST_SEARCH, search_hubs
 from jaxscout._warmup.ladder import tune_ladder
 from jaxscout._warmup.no_gradient import anneal_without_gradient
 from jaxscout._warmup.reparameterising import reparameterise
@@ -122,7 +121,7 @@ def _needs_wave(context: Context, warmup: Warmup) -> bool:
     return bool(survey.num_waves == 0 or (has_room and is_allowed and is_promising))
 
 
-def _needs_hyperparameters(context: Context, warmup: Warmup) -> bool:
+def _needs_hub_search(context: Context, warmup: Warmup) -> bool:
     """Once: where there are too many dimensions to anneal, or where jumps fail between known modes."""
     charting, dim = warmup.atlas, len(context.starts)
     is_plain = context.coordinates.symmetry is None and charting.parameters.factored is None
@@ -244,10 +243,6 @@ def _least_wave(context: Context, warmup: Warmup) -> float:
     return plan.max_climb_iterations / 2 * plan.num_scouts
 
 
-def _least_marginal_search(context: Context, warmup: Warmup) -> float:
-    return EVALUATIONS_PER_FIT * context.plan.survey.max_climb_iterations * LEAST_SCOUTS
-
-
 def _least_ladder(context: Context, warmup: Warmup) -> float:
     """It is begun only if all its rounds can be run. A step of a dozen rungs takes about 64 evaluations."""
     plan = context.plan.ladder
@@ -279,9 +274,7 @@ STAGES = (
     Stage("first fit", _is_unopened, fit_the_start, 0.75),
     Stage("adapting", _is_unmixed, _round, 0.25, round_cost),
     _HIGH_POINTS,
-    Stage(
-        "hyperparameters", _needs_hyperparameters, search_hyperparameters, 0.6, _least_marginal_search, True
-    ),
+    Stage("hyperparameters", _needs_hub_search, search_hubs, 0.6, lambda *_: LEAST_SEARCH, True),
     Stage("searching", _needs_wave, send_scouts, 0.55, _least_wave, True, 1 - _ANNEALING_SHARE),
     _ROUNDS,
     Stage("annealing", _needs_cross_check, anneal_beside, 0.7, is_search=True),

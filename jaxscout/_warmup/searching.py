@@ -252,14 +252,14 @@ def anneal_beside(context: Context, warmup: Warmup) -> Warmup:
 
     survey, largest = warmup.survey, len(context.plan.cross_checks) - 1
     has_leads = check.is_doubtful and (survey.num_modes > num_modes or check.gap > 0)
-    may_retry = not check.is_narrowed or (num_modes > 1 and check.num_runs == 1)
+    may_retry = not check.is_narrowed or (num_modes > 1 and (check.num_runs == 1 or check.level < largest))
     narrows = may_retry and not check.has_reached(charting.coverage.log_evidence)
     check = check._replace(
         is_due=check.is_doubtful or narrows,
         is_narrowed=check.is_narrowed or narrows,
         # A tail that the atlas lacked is soon charted. Signs of further modes call for every particle.
         level=largest
-        if has_leads or (narrows and num_modes > 1)
+        if has_leads or (narrows and check.is_narrowed)
         else min(check.level + check.is_doubtful, largest),
     )
     survey = survey._replace(last_discovery=survey.num_waves if has_leads else survey.last_discovery)

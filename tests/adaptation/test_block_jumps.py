@@ -9,10 +9,9 @@ from scipy import special, stats
 import jaxscout
 from jaxscout._density.setup import make_problem
 from jaxscout._mixture.factored import _students
-from jaxscout._mixture.latents import Latents
+from jaxscout._mixture.latents import Latents, conditional
 from jaxscout._numerics.backend import on_host
 from jaxscout._search import waves
-from jaxscout._search.hyperparameters import RoughMarginal, find_latents
 from jaxscout._warmup import policy
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
 from tests.storage.released_models import scale_with_two_modes
@@ -104,32 +103,15 @@ def log_marginal(x):
     return jax.scipy.stats.norm.logpdf(SERIES, 0, jnp.hypot(amplitudes(x), 1)).sum()
 
 
-def test_hyperparameters_are_found_and_their_marginal_is_exact_for_normal_latents():
-    peak = np.append([0.6, 1.0], 0.5 * SERIES * (np.abs(FREQUENCIES - 0.6) < 0.2))
-    widths, host = (
-        np.append([0.01, 0.1], np.minimum(amplitudes(peak), 0.7)),
-        make_problem(one_band, peak).host,
-    )
-    places = np.array([[0.6, 1.5, 2.3], [1.0, -1, 2]])
-    with on_host():
-        latents = find_latents(np.random.default_rng(SEED), host, peak, widths)
-        values, scores = RoughMarginal(host, latents).values_and_scores(places)
-    assert latents.hyperparameters.tolist() == [0, 1]
-    truths, slopes = jax.vmap(jax.value_and_grad(log_marginal))(places.T)
-    np.testing.assert_allclose(values, truths)
-    np.testing.assert_allclose(scores, slopes.T, rtol=1e-5)
-
-
 def test_rounding_makes_no_false_peak_down_a_neck():
     def neck(x):
         return jax.scipy.stats.norm.logpdf(x[1:], 3.0, jnp.exp(x[0])).sum()
 
     anchor, steps = (np.append(0, np.full(1000, value)).astype(np.float32) for value in (3, 1))
     with jax.enable_x64(False):
-        host = make_problem(neck, anchor).host
+        host, values = make_problem(neck, anchor).host, -np.arange(0, 20, 0.5, dtype=np.float32)[None]
         with on_host():
-            marginal = RoughMarginal(host, Latents(np.array([0]), anchor, steps))
-            values = marginal.values(-np.arange(0, 20, 0.5, dtype=np.float32)[None])
+            values = conditional(host, Latents(np.array([0]), anchor, steps), values).log_marginal
     # The marginal is flat.
     assert np.abs(values[:18]).max() < 0.1 and values.max() < 0.1
 
