@@ -252,14 +252,16 @@ def _smoothed(
         return features if is_shared else Features(hubs[rows], mixing[rows], offsets[rows], factors)
 
     def chosen(fits: list[_Regression]) -> Features:
-        shapes = np.tile(of_rows(some).shapes(centres)[0], (len(fits), 1, 1))
         both = zip(*(fit.for_all(rng, is_shared) for fit in fits), strict=True)
-        return features._replace(factors=_choose(shapes, trust, *map(np.concatenate, both)))
+        return features._replace(
+            factors=_choose(np.tile(shapes, (len(fits), 1, 1)), trust, *map(np.concatenate, both))
+        )
 
     part_of = functools.partial(_Part, rng, blank, centres, blocks, trust)
     some = np.unique(np.linspace(0, count - 1, _PART if is_shared else _NUM_SUMS).astype(int))
+    shapes = of_rows(some).shapes(centres)[0]
     features = chosen((first := part_of(some)).fits)
-    values = of_rows(some).at(centres)[0]
+    values = shapes[:, features.factors].prod(axis=1)
     features = chosen([fit.reweighted(values) for fit in first.fits])
     coefficients = [
         (first if len(some) == count else part_of(rows)).coefficients(of_rows(rows).at(centres)[0])

@@ -197,6 +197,12 @@ def joined(first: Charts, second: Charts) -> Charts:
     return _by_chart(lambda *leaves: xp.concatenate(leaves), first, second)
 
 
+def mixed(first: Charts, second: Charts) -> Charts:
+    """On the host, one mixture of two that have no spare room. Their weights are scaled to add up to 1."""
+    both = joined(first, second)
+    return both._replace(weights=both.weights / both.weights.sum(), num_used=np.int32(len(both.weights)))
+
+
 def log_heights(charts: Charts) -> Array:
     return xp.log(charts.weights) - charts.log_volumes
 

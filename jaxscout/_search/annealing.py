@@ -24,6 +24,20 @@ from jaxscout._tempering.smc import Population
 from jaxscout.base import Numeric
 
 
+def _evidences(population: Population, error: float | None) -> tuple[np.ndarray, float]:
+    """The islands' log evidences, and the `error` of each, or else their scatter."""
+    evidences = np.where(population.beta >= 1, population.log_evidences, -np.inf)
+    scatter = np.nan_to_num(evidences.std(ddof=1), nan=np.inf, posinf=np.inf) if error is None else error
+    return evidences, scatter
+
+
+def island_weights(population: Population, coverage: Coverage, error: float | None = None) -> np.ndarray:
+    """An island counts in full unless its evidence is too low for chance, as when it is in a light mode."""
+    evidences, scatter = _evidences(population, error)
+    shortfalls = evidences + 2 * min(scatter, LARGEST_ANNEALING_ERROR) - coverage.log_evidence
+    return np.exp(np.minimum(shortfalls, 0))
+
+
 class CrossCheck(NamedTuple):
     """The latest annealing beside the atlas.
 
@@ -65,16 +79,12 @@ class CrossCheck(NamedTuple):
 
         The islands' scatter gives the `error` of the log evidence, unless that is given.
         """
-        evidences = np.where(population.beta >= 1, population.log_evidences, -np.inf)
-        scatter = np.nan_to_num(evidences.std(ddof=1), nan=np.inf, posinf=np.inf) if error is None else error
+        evidences, scatter = _evidences(population, error)
         error = scatter / len(evidences) ** 0.5
         # The log of an unbiased estimate errs low, so the islands' mean log is a cautious witness.
         least = evidences.mean() - GAP_ERRORS * np.hypot(
             error, np.nan_to_num(coverage.log_evidence_se, posinf=0)
         )
-        # An island counts in full unless its evidence is too low for chance, as when it is stuck in a light
-        # mode.
-        shortfalls = evidences + 2 * min(scatter, LARGEST_ANNEALING_ERROR) - coverage.log_evidence
         weights = population.weights.reshape(len(evidences), -1)
         shares = np.sum(weights * is_beyond.reshape(weights.shape), axis=1) / weights.sum(axis=1)
         low, high = np.quantile(population.particles.points, [0.02, 0.98], axis=1)
@@ -82,7 +92,7 @@ class CrossCheck(NamedTuple):
             log_evidence=logsumexp(evidences) - np.log(len(evidences)),
             log_evidence_se=error,
             least_log_evidence=least,
-            missing=np.mean(np.nan_to_num(np.exp(np.minimum(shortfalls, 0)) * shares)),
+            missing=np.mean(np.nan_to_num(island_weights(population, coverage, error) * shares)),
             gap=np.fmax(least - coverage.log_evidence, 0),
             centre=(low + high) / 2,
             spread=high - low,

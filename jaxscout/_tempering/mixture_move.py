@@ -15,8 +15,8 @@ from jaxscout._density.problem import Problem
 from jaxscout._mixture.charts import (
     Charts,
     blank_charts,
-    joined,
     log_constant,
+    mixed,
     set_chart,
     take,
     used,
@@ -122,9 +122,7 @@ def defended(charts: Charts, earlier: Charts, levelling: float) -> Charts:
         part._replace(weights=share * ((1 - levelling) * part.weights + levelling / part.num_used))
         for part, share in ((used(charts), 1 - DEFENSIVE_SHARE), (used(earlier), DEFENSIVE_SHARE))
     ]
-    return with_room(joined(*parts), len(charts.weights))._replace(
-        num_used=charts.num_used + earlier.num_used
-    )
+    return with_room(mixed(*parts), len(charts.weights))
 
 
 def _with_close_ups(rng: Any, charts: Charts, population: Population) -> Charts:
@@ -137,11 +135,8 @@ def _with_close_ups(rng: Any, charts: Charts, population: Population) -> Charts:
     parents = take(charts, log_terms(charts, points).argmax(axis=0))
     scales = 0.1 ** rng.uniform(0.1, 1, (len(heaviest), 1, 1))
     added = set_chart(parents, slice(None), points.T, parents.choleskys * scales)
-    both = joined(
-        used(charts), added._replace(weights=np.full(len(heaviest), DEFENSIVE_SHARE / max(len(heaviest), 4)))
-    )
-    both = both._replace(weights=both.weights / both.weights.sum(), num_used=charts.num_used + len(heaviest))
-    return with_room(both, len(charts.weights))
+    added = added._replace(weights=np.full(len(heaviest), DEFENSIVE_SHARE / max(len(heaviest), 4)))
+    return with_room(mixed(used(charts), added), len(charts.weights))
 
 
 def _with_importance_draws(

@@ -267,7 +267,7 @@ class Stage(NamedTuple):
 
 _ROUNDS = Stage("adapting", _needs_round, _round, 0.7, round_cost)
 _HIGH_POINTS = Stage("high points", _has_high_points, climb_high_points, 0.8, is_search=True)
-_UMBRELLA = Stage("checking tails", _has_unchecked_tails, check_the_tails, 0.7, is_search=True)
+_ANNEALING = Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, is_search=True)
 _AUDIT = Stage("checking failures", _has_new_failures, audit_failures, 0.9)
 STAGES = (
     Stage("warm start", _is_warm, start_warm, 0.75),
@@ -283,17 +283,15 @@ STAGES = (
 )
 # With no gradient there is no optimiser, so annealing is the search, and its last mixture the first atlas.
 STAGES_WITHOUT_GRADIENT = (
-    Stage("annealing", _is_unopened, anneal_without_gradient, 0.75, is_search=True),
+    _ANNEALING,
     Stage("charting tails", _is_under_an_umbrella, chart_the_tails, 0.7, is_search=True),
     _ROUNDS,
     _HIGH_POINTS,
-    _UMBRELLA,
+    Stage("checking tails", _has_unchecked_tails, check_the_tails, 0.7, is_search=True),
     _AUDIT,
 )
 # Neither an optimiser nor a walk can climb over integers.
-STAGES_WITH_INTEGERS = tuple(
-    stage for stage in STAGES_WITHOUT_GRADIENT if stage not in (_HIGH_POINTS, _UMBRELLA)
-)
+STAGES_WITH_INTEGERS = (_ANNEALING, _ROUNDS, _AUDIT)
 
 
 def in_context(context: Context, warmup: Warmup) -> Context:

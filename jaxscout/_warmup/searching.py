@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxscout._density.host import Differences, HostDensity
-from jaxscout._mixture.charts import joined, used
+from jaxscout._mixture.charts import mixed, used
 from jaxscout._mixture.distribution import whiten
 from jaxscout._mixture.factored import standing
 from jaxscout._mixture.growth import jump_ceiling
@@ -20,7 +20,13 @@ from jaxscout._plan.charting import BLOCK
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLIFF_WIDTHS, NOTABLE_LOG_MASS
 from jaxscout._plan.sizes import LANES, LEAST_SCOUTS, SMCPlan, SurveyPlan
 from jaxscout._plan.tempering import MAX_MISSING, PARTICLES_PER_DIMENSION, RUGGED_LONE_SCOUTS
-from jaxscout._search.annealing import CrossCheck, expected_stages, narrowed, stages_by_heights
+from jaxscout._search.annealing import (
+    CrossCheck,
+    expected_stages,
+    island_weights,
+    narrowed,
+    stages_by_heights,
+)
 from jaxscout._search.collecting import refitted, with_fits
 from jaxscout._search.confirming import confirm
 from jaxscout._search.mean_field import probe_widths_by_scores
@@ -102,12 +108,7 @@ def _challenged(
     if not is_worth_keeping or old.num_used + len(odds) > plan.capacity:
         return reopened(context, warmup)
     weights = np.ones_like(odds) if context.plan.charting.is_one_to_a_mode else np.sqrt(odds)
-    both = joined(old, apart.charts._replace(weights=weights))
-    return reopened(
-        context,
-        warmup,
-        both._replace(weights=both.weights / both.weights.sum(), num_used=np.int32(len(both.weights))),
-    )
+    return reopened(context, warmup, mixed(old, apart.charts._replace(weights=weights)))
 
 
 def climb_high_points(context: Context, warmup: Warmup) -> Warmup:
@@ -217,6 +218,11 @@ def _annealing_design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None,
         check = check._replace(level=len(plans) - 1)
     # The stages are only estimated, and half an annealing says nothing.
     allowed, fewest = min(context.allowance, context.meter.room / 2), max(LANES, context.plan.width)
+    if not check.is_doubtful:
+        # With no sign of missing mass, a check of a dear density may at most double the run's cost so far.
+        allowed = min(
+            allowed, max(context.meter.num_evaluations, context.plan.least_search * survey.earnings)
+        )
     options = [
         (wide, max(fewest, PARTICLES_PER_DIMENSION * len(wide.centre))),
         (narrowed(wide, charts), fewest),
@@ -241,9 +247,14 @@ def anneal_beside(context: Context, warmup: Warmup) -> Warmup:
         return skipped
     population = anneal(context.rng, smc, context.density, reference)[0]
     points, logdensity = context.coordinates.folded(*population.particles[:2], context.host.periods)
+    logdensity = np.where(population.beta >= 1, logdensity, -np.inf)
+    # Chains are run only for the islands that have a say in the missing mass.
+    islands = island_weights(population, charting.coverage)
+    has_say = np.repeat(islands > MAX_MISSING / len(islands), len(logdensity) // len(islands))
     is_stranded = are_stranded(
-        context.rng, context.host, charting, points, np.where(population.beta >= 1, logdensity, -np.inf)
+        context.rng, context.host, charting, points, np.where(has_say, logdensity, -np.inf)
     )
+    is_stranded |= ~has_say & charting.is_uncharted(points, logdensity)
     if context.meter.is_exhausted:
         return skipped
     check, num_modes = check.judging(population, charting.coverage, is_stranded), warmup.survey.num_modes

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxscout._density.host import HostDensity
-from jaxscout._mixture.charts import joined, take, used, with_room
+from jaxscout._mixture.charts import mixed, take, used, with_room
 from jaxscout._moves.chains import Parameters
 from jaxscout._moves.coordinates import Coordinates
 from jaxscout._moves.sweep import sweep
@@ -114,8 +114,8 @@ def _with_charts(
     if (new := used(cramped.refitted(population).charts)).num_used > room:
         return charting
     share = min(2 * missing + FLOOR_SHARE / 4, 0.5)
-    both = joined(old._replace(weights=old.weights * (1 - share)), new._replace(weights=new.weights * share))
-    charts = with_room(both, len(charting.charts.weights))._replace(num_used=old.num_used + new.num_used)
+    both = mixed(old._replace(weights=old.weights * (1 - share)), new._replace(weights=new.weights * share))
+    charts = with_room(both, len(charting.charts.weights))
     gain, coverage = -np.log1p(-missing), charting.coverage
     coverage = coverage._replace(log_evidence=coverage.log_evidence + gain, ceiling=coverage.ceiling + gain)
     return like(charting, charting.with_charts(charts)._replace(coverage=coverage))

@@ -235,16 +235,14 @@ class AtlasMethod:
 
     @on_host()
     def last_review(self, frozen: Frozen, points: np.ndarray, stats: dict[str, np.ndarray]) -> Warmup | None:
-        context, self._tails = (
-            self._first._replace(coordinates=frozen.parameters.coordinates),
-            self._examined(frozen, points),
-        )
+        """Divergences may become significant only among all the draws that a target takes."""
+        settings, context = self._settings, self._first._replace(coordinates=frozen.parameters.coordinates)
+        diverges = diverges_often(stats["diverging"], int(frozen.tuning.num_local_moves))
+        if diverges and settings.budget.target_ess and (warmup := self.review(frozen, points, stats)):
+            return warmup
+        self._tails = self._examined(frozen, points)
         is_hidden = self._tails is not None and self._tails.coordinate is not None
-        if (
-            not is_hidden
-            or self._settings.num_warmup is not None
-            or not may_thaw(context, frozen, points.shape[1])
-        ):
+        if not is_hidden or settings.num_warmup is not None or not may_thaw(context, frozen, points.shape[1]):
             return None
         some = (
             slice(_REVIEWED_CHAINS),
