@@ -58,7 +58,7 @@ class Marginal:
     def __init__(
         self, seed: int, density: HostDensity, levels: list[Level], hubs: np.ndarray, draws: Draws
     ) -> None:
-        self.levels, self.hubs, self.fitted = levels, hubs, list[Knots]()
+        self.seed, self.levels, self.hubs, self.fitted = seed, levels, hubs, list[Knots]()
         self._meter, self._widths = density.meter, draws.widths[:, 0]
         self._improved = functools.partial(improved, seed, density, levels, dtype=draws.points.dtype)
         latents, points = (

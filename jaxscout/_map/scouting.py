@@ -60,11 +60,14 @@ class _Scouts:
 
 
 class HubSearch:
-    """The `modes` of a marginal, highest first. It begins with that at `home`, which has been climbed."""
+    """The `modes` of a marginal, highest first. It begins with that at `home`, which has been climbed.
+
+    All share its random numbers, so that their errors cancel in a jump from one to another.
+    """
 
     def __init__(self, rng: np.random.Generator, density: HostDensity, home: Marginal) -> None:
         self.modes, self._rng, self._density, self._home = [home], rng, density, home
-        self._seed, self._hubs, self._dtype = int(rng.integers(2**63)), home.hubs, density.tame.dtype
+        self._seed, self._hubs, self._dtype = home.seed, home.hubs, density.tame.dtype
         self._periods = None if density.periods is None else density.periods[home.hubs]
 
     def _step(self, knots: Knots) -> Knots:
@@ -80,7 +83,7 @@ class HubSearch:
         hubs, top, found = self._hubs, self.modes[0].highest, []
         shares = (np.arange(_NUM_ALONG) + self._rng.uniform(0.1, 0.9, (len(hubs), 1))) / _NUM_ALONG
         for hub, values in zip(hubs[:, None], reference.draw(shares), strict=True):
-            line = joined(top, self._step(_moved(top.take(np.zeros(_NUM_ALONG, int)), hub, values[None])))
+            line = joined(top, self._rough(_moved(top.take(np.zeros(_NUM_ALONG, int)), hub, values[None])))
             order = line.centres[:, hub[0]].argsort()
             heights = np.pad(line.log_marginals[order], 1, constant_values=-np.inf)
             crests = order[(heights[1:-1] > np.maximum(heights[:-2], heights[2:])) & (order > 0)]
@@ -118,7 +121,7 @@ class HubSearch:
             return False
         shares = np.linspace(0, 1, _NUM_STATIONS + 2)[1:-1]
         values = low.centres.T[self._hubs] + np.outer(offsets[squares.argmin()], shares)
-        stations = joined(low, higher.take(squares.argmin(keepdims=True))).take(shares.round().astype(int))
+        stations = joined(low, higher.take(squares.argmin()[None])).take(shares.round().astype(int))
         lowest = fit(_moved(stations, self._hubs, values)).log_marginals.min()
         return bool(lowest < low.log_marginals[0] - CLEAR_DIFFERENCE)
 

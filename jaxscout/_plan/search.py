@@ -39,8 +39,8 @@ RARE_SHARE = 0.05
 # The share of a survey's evaluations that are fresh tries at new places.
 USEFUL_EVALUATIONS = 0.1
 
-# The coordinates that a search over hyperparameters can cover, and the modes among them that are charted.
-MOST_HYPERPARAMETERS, MOST_MARGINAL_MODES = 12, 8
+# The hubs that a search of their marginal can cover, and the modes among them that are charted.
+MOST_SEARCHED_HUBS, MOST_MARGINAL_MODES = 12, 8
 # The ends of climbs that are compared in pairs, and the pairs that may come to nothing in a wave.
 MOST_COMPARED, MOST_FAILURES = 128, 3
 # Two points may be copies if their sorted sizes are closer than this share of the distance between them.

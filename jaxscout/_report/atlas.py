@@ -175,7 +175,7 @@ def report_atlas(
     annealed = check_annealing(frozen.cross_check, log_evidence, error, tempering is None, has_several)
     if not problem.host.has_scores and frozen.cross_check.log_evidence_se >= 1 and not annealed.warnings:
         # It was the only search, so what it lost, the atlas lacks too.
-        reason = "annealing's particles stopped mixing, or found much of the mass only by luck"
+        reason = "annealing's particles stopped mixing"
         annealed = inconclusive(reason, *[Doubt.NO_SECOND_OPINION(reason=reason)] * has_several)
         error = max(error, float(frozen.cross_check.log_evidence_se) * has_several)
     if integers is not None and not error < _LARGEST_ERROR:

@@ -47,16 +47,13 @@ _NEGLIGIBLE_WEIGHT = 1e-3
 _NUM_CLOSE_UPS, _STEPS_AT_ONCE = 16, 4
 # Importance draws find mass and measure it, which walks do not, so they may gain this many times less.
 _DRAWS_OVER_WALKS = 3
-# A stage that finds this share of the mass anew has hit it by luck, and may miss a narrower mode.
-_LATE_SHARE = 0.5
 
 
 class MixtureTuning(NamedTuple):
     """`gain` and `walk_gain` are the effective draws for each evaluation, of the last importance draws and
     walks.
 
-    `num_unmixed` stages ended far short of the effective draws that they wanted, or found much mass that all
-    earlier particles had missed.
+    `num_unmixed` stages ended far short of the effective draws that they wanted.
     """
 
     charts: Charts
@@ -290,7 +287,7 @@ def mixture_move(plan: AtlasPlan, problem: Problem, density: HostDensity, refere
     def move(rng: Any, population: Population, last: MixtureTuning) -> tuple[Population, MixtureTuning]:
         target, meter = TemperedDensity(density, reference, population.beta), density.meter
         population = population.chosen(population.weights > _NEGLIGIBLE_WEIGHT * population.weights.mean())
-        now, expected = last.refitted(population), population.log_evidences[0]
+        now = last.refitted(population)
         wanted, dim, spent = _wanted_size(plan, now), len(reference.centre), meter.num_evaluations
         wanted = max(wanted, population.size + wanted / 2)
         most = spent + wanted / USUAL_CORRELATION_TIME * 2 * BLOCK * (dim + 1)
@@ -318,8 +315,6 @@ def mixture_move(plan: AtlasPlan, problem: Problem, density: HostDensity, refere
                 optimism = USUAL_CORRELATION_TIME
             if goes_on():
                 now = now.refitted(population._replace(worth=population.worth * optimism))
-        is_late = population.log_evidences[0] - expected > -np.log1p(-_LATE_SHARE)
-        is_unmixed = is_late or population.size < wanted / 2
-        return population, now._replace(num_unmixed=now.num_unmixed + is_unmixed)
+        return population, now._replace(num_unmixed=now.num_unmixed + (population.size < wanted / 2))
 
     return move

@@ -7,7 +7,7 @@ variables are then about standard normal in every mode, and block jumps of the h
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from jaxscout._map.hubs import find_hubs
 from jaxscout._map.judging import normal_fit
@@ -27,12 +27,13 @@ from jaxscout._mixture.latents import Latents
 from jaxscout._numerics.arrays import select
 from jaxscout._numerics.backend import put
 from jaxscout._plan.reparameterisation import FEW_HUBS, LARGEST_MAP_COST, NUM_PROBED, USUAL_COST
-from jaxscout._plan.search import MAX_WAVES, MOST_HYPERPARAMETERS
+from jaxscout._plan.search import MAX_WAVES, MOST_SEARCHED_HUBS
 from jaxscout._search.collecting import with_fits
 from jaxscout._tempering.path import Logistic
 from jaxscout._warmup.factoring import with_blocks
 from jaxscout._warmup.folding import unmapped
 from jaxscout._warmup.state import NEVER, Context, Warmup, first_warmup, reopened
+from jaxscout.base import Numeric
 
 LEAST_SEARCH = USUAL_COST
 _FEWEST_SCOUTS, _MOST_SCOUTS = 4, 64
@@ -65,9 +66,14 @@ def _structure(context: Context, draws: Draws, known: np.ndarray) -> tuple[np.nd
     if not 0 < len(known) <= FEW_HUBS:
         known = find_hubs(rng, density, draws, normal_fit(draws).choleskys[0], is_free)
     degrees = np.diff(couplings.indptr)
-    is_searched = np.isin(rows, known) | ~is_free | (degrees > _CROWDED * (np.median(degrees) + 1))
+    # One that is coupled to no latent variable only bends its own score.
+    is_searched = (
+        (np.isin(rows, known) & (degrees > len(known)))
+        | ~is_free
+        | (degrees > _CROWDED * (np.median(degrees) + 1))
+    )
     hubs, latents = rows[is_searched], rows[~is_searched]
-    if not 0 < len(hubs) <= min(MOST_HYPERPARAMETERS, len(latents)):
+    if not 0 < len(hubs) <= min(MOST_SEARCHED_HUBS, len(latents)):
         return None
     to_hubs = sparse.csr_array((rows >= 0)[:, None]) @ sparse.csr_array(is_searched[None])
     among = couplings[latents][:, latents]
@@ -96,72 +102,78 @@ def _modes(context: Context, home: Marginal, draws: Draws, peaks: np.ndarray) ->
     return search.modes
 
 
-def _pieces(context: Context, modes: list[Marginal]) -> tuple[Pieces, list[Gaussians]]:
-    """Also returns a normal over the hubs for each mode, with its rough mass."""
-    hubs, dtype, maps, normals = modes[0].hubs, context.starts.dtype, [], []
-    for mode in modes:
-        centre = mode.highest.centres[:, hubs]
+def _pieces(context: Context, modes: list[Marginal]) -> Pieces:
+    hubs, dtype, maps = modes[0].hubs, context.starts.dtype, []
+    centres = np.vstack([mode.highest.centres[:, hubs] for mode in modes]).astype(dtype)
+    variances = np.empty_like(centres)
+    for number, mode in enumerate(modes):
         mode.walk(context.rng, context.meter.num_evaluations + LARGEST_MAP_COST)
         knots, trust = mode.knots()
         maps.append(Reparameterisation(smoothed_layers(context.rng, mode.levels, knots, trust, dtype)))
-        variances = np.average((knots.centres[:, hubs] - centre) ** 2, 0, trust**4) + np.finfo(dtype).eps
-        mass = np.exp(mode.top - modes[0].top) * np.sqrt(variances).prod(keepdims=True)
-        normals.append(Gaussians(mass, centre.astype(dtype), np.diag(variances).astype(dtype)[None]))
+        variances[number] = np.average((knots.centres[:, hubs] - centres[number]) ** 2, 0, trust**4)
     periods = np.zeros(len(hubs), dtype) if context.host.periods is None else context.host.periods[hubs]
-    centres, variances = (
-        np.vstack([normal.means for normal in normals]),
-        np.stack([np.diag(normal.covariances[0]) for normal in normals]),
-    )
-    return Pieces(hubs.astype(np.int32), periods, centres, variances, tuple(maps)), normals
+    return Pieces(hubs.astype(np.int32), periods, centres, variances + np.finfo(dtype).eps, tuple(maps))
 
 
-class _AtTheMeans(NamedTuple):
-    """A mapped density with its latent variables at 0, which is about the marginal of its hubs."""
+class _Bound(NamedTuple):
+    """About the marginal of a mapped density's hubs: its mean with the latent variables at +1 and -1."""
 
     density: Any
     latents: Latents
     periods: np.ndarray
 
-    def points(self, values: np.ndarray) -> np.ndarray:
-        return put(self.latents.anchor[:, None] + 0 * values[0], self.latents.hyperparameters, values)
+    def points(self, values: np.ndarray, multiples: Numeric = 0) -> np.ndarray:
+        """With the latent variables at these `multiples` of their signs."""
+        return put(
+            self.latents.steps[:, None] * multiples + 0 * values[0], self.latents.hyperparameters, values
+        )
 
     def values(self, values: np.ndarray) -> np.ndarray:
         parts = np.array_split(values, 16, axis=1)
-        return np.concatenate([self.density.values(self.points(part)) for part in parts])
+        both = [[self.density.values(self.points(part, sign)) for sign in (-1, 1)] for part in parts]
+        return np.hstack(both).mean(axis=0)
 
 
-def _proposal(
-    rng: np.random.Generator, marginal: Any, pieces: Pieces, normals: list[Gaussians]
-) -> tuple[FactoredAtlas, np.ndarray]:
-    """Fitted to draws of the marginal, by importance resampling; which are returned too."""
+def _proposal(rng: np.random.Generator, marginal: Any, pieces: Pieces) -> tuple[FactoredAtlas, np.ndarray]:
+    """Fitted to draws of the marginal, by importance resampling; which are returned too.
+
+    The modes get equal weights, since a bound falls short of each one's mass by a different amount.
+    """
+    normals = [
+        Gaussians(np.ones(1), centre[None], np.diag(variances)[None])
+        for centre, variances in zip(pieces.centres, pieces.variances, strict=True)
+    ]
     values = pieces.centres.T
     for _ in range(3):
         factored = fit_factored(normals, values, pieces.chosen(values)[0], marginal.periods, is_whole=True)
         now = standing(marginal, factored, np.resize(values.T, (_NUM_WEIGHED, len(values))).T)
         moved, heights, _ = propose_blocks(rng, marginal, factored, now, 1)
-        logs = np.nan_to_num(heights - moved.log_proposal, nan=-np.inf)
-        weights = np.exp(logs - logs.max()).astype(float)
+        logs = np.nan_to_num(heights - moved.log_proposal, nan=-np.inf).astype(float)
+        is_own = pieces.chosen(moved.points)[0] == np.arange(len(normals))[:, None]
+        weights = np.nansum(special.softmax(np.where(is_own, logs, -np.inf), axis=1), axis=0)
         values = moved.points[:, np.sort(rng.choice(len(logs), len(logs), p=weights / weights.sum()))]
     return factored._replace(latents=marginal.latents), values
 
 
 def _begun_again(context: Context, warmup: Warmup, modes: list[Marginal], known: np.ndarray) -> Warmup:
     """With a chart for each of the hubs' `modes`, and for the joint density's `known` peaks (d, k)."""
-    (pieces, normals), plan, rng = _pieces(context, modes), context.plan.survey, context.rng
+    pieces, plan, rng = _pieces(context, modes), context.plan.survey, context.rng
     mapping = Reparameterisation((*context.coordinates.reparameterisation.layers, pieces))
     context = context._replace(coordinates=context.coordinates._replace(reparameterisation=mapping))
     zeros = np.zeros_like(context.starts[:, 0])
     steps = put(rng.choice([-1, 1], len(zeros)).astype(zeros.dtype), pieces.hubs, 0)
-    marginal = _AtTheMeans(context.density, Latents(pieces.hubs, zeros, steps), pieces.periods)
+    marginal = _Bound(context.density, Latents(pieces.hubs, zeros, steps), pieces.periods)
     centres = np.column_stack([marginal.points(pieces.centres.T), pieces.inverse(known)])
     fits = [context.landscape.fit(plan, centre) for centre in centres.T]
     joint = with_fits(plan, context.density, first_warmup(context).survey.peaks, fits)
     survey = warmup.survey._replace(peaks=joint, num_modes=max(warmup.survey.num_modes, 2))
     charting = (warmup := reopened(context, warmup._replace(survey=survey))).atlas
 
-    factored, values = _proposal(rng, marginal, pieces, normals)
-    points = marginal.points(values[:, rng.choice(values.shape[1], len(charting.chains.logdensity))])
-    points += steps[:, None] * rng.standard_normal(points.shape, points.dtype)
+    factored, values = _proposal(rng, marginal, pieces)
+    shape = charting.chains.points.shape
+    points = marginal.points(
+        values[:, rng.choice(values.shape[1], shape[1])], rng.standard_normal(shape, steps.dtype)
+    )
     chains = charting.parameters.chains_at(context.host, points)
     charting = charting._replace(chains=select(np.isfinite(chains.logdensity), chains, charting.chains))
     return warmup._replace(charting=with_blocks(charting, factored, _NUM_JUMPS))

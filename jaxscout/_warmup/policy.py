@@ -186,6 +186,8 @@ def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
     """Fit the optional parts to some draws. One that loses is tried again after a doubling delay."""
     retries, charting, before = warmup.retries, warmup.atlas, context.meter.num_evaluations
     factored, tried = charting.parameters.factored, None
+    has_lost = factored is not None and charting.tuning.block_evaluations == 0
+    wants_fit = _wants_blocks(context, warmup) if factored is None else factored.latents is None
     if charting.parameters.integers is not None:
         integers = fit_integers(context.problem, context.density, charting.charts, pool.points)
         tried = warmup._replace(
@@ -195,11 +197,9 @@ def with_parts(context: Context, warmup: Warmup, pool: Pool) -> Warmup:
         tried = with_crossing(context, warmup, pool)
     elif _wants_reparameterisation(context, warmup) and len(pool.logdensity) > NUM_PROBED / 2:
         retries = (tried := reparameterise(context, warmup, pool)).retries
-    elif _wants_blocks(context, warmup) if factored is None else factored.latents is None:
-        has_lost = factored is not None and charting.tuning.block_evaluations == 0
-        if has_lost or not (tried := factor(context, warmup, pool)):
-            retries = retries._replace(blocks=max(2 * warmup.num_rounds, retries.blocks))
-            tried = warmup._replace(charting=with_blocks(charting, None))
+    elif has_lost or (wants_fit and not (tried := factor(context, warmup, pool))):
+        retries = retries._replace(blocks=max(2 * warmup.num_rounds, retries.blocks))
+        tried = warmup._replace(charting=with_blocks(charting, None))
     charting = (warmup := tried or warmup).atlas
     spent = charting.num_evaluations + (context.meter.num_evaluations - before)
     return warmup._replace(charting=charting._replace(num_evaluations=spent), retries=retries)
@@ -226,8 +226,7 @@ def _needs_ladder(context: Context, warmup: Warmup) -> bool:
 
 
 def _has_unchecked_tails(context: Context, warmup: Warmup) -> bool:
-    """Mass that annealing left stranded may lie apart from the atlas, where no umbrella would lead."""
-    return bool(warmup.cross_check.is_due and not warmup.cross_check.is_doubtful)
+    return bool(warmup.cross_check.is_due)
 
 
 def _is_under_an_umbrella(context: Context, warmup: Warmup) -> bool:

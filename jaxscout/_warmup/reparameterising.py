@@ -5,7 +5,7 @@ import numpy as np
 from jaxscout._density.host import HostDensity
 from jaxscout._map.density import linearised, opens_a_neck
 from jaxscout._map.judging import Attempt, misfit, normal_fit
-from jaxscout._map.layers import Reparameterisation
+from jaxscout._map.layers import Pieces, Reparameterisation
 from jaxscout._map.learning import learn_reparameterisation
 from jaxscout._map.probing import Draws, draws_at
 from jaxscout._mixture.charts import set_chart, with_room
@@ -22,7 +22,7 @@ from jaxscout._plan.reparameterisation import (
 )
 from jaxscout._search.collecting import refitted
 from jaxscout._warmup.rounds import Pool, charting_at
-from jaxscout._warmup.state import Context, Warmup
+from jaxscout._warmup.state import NEVER, Context, Warmup
 
 
 def _moved(context: Context, warmup: Warmup, new: Reparameterisation, draws: Draws) -> Warmup:
@@ -109,6 +109,9 @@ def reparameterise(context: Context, warmup: Warmup, pool: Pool, hides_tail: boo
     chains have no say in that. The result has the retries for a next attempt.
     """
     old, density = context.coordinates.reparameterisation.learnt, context.unlearnt.density
+    if any(isinstance(layer, Pieces) for layer in old.layers):
+        # One map would suit one of the modes, and could lose the rest.
+        return warmup._replace(retries=warmup.retries._replace(reparameterisation=NEVER))
     before, is_searched, retries = context.meter.num_evaluations, warmup.survey.num_waves > 0, warmup.retries
     # A map of one mode distorts the rest of the space, so a search gets none that it can do without.
     needs_neck, draws = not is_searched or warmup.survey.num_modes > 1, _draws(context, pool)

@@ -111,17 +111,14 @@ def _challenged(
     return reopened(context, warmup, mixed(old, apart.charts._replace(weights=weights)))
 
 
-def climb_high_points(context: Context, warmup: Warmup) -> Warmup:
-    """The candidates are the user's starts, and the highest point that the run has evaluated.
+def climb_from_points(
+    context: Context, warmup: Warmup, points: np.ndarray, least_height: float = -np.inf
+) -> Warmup:
+    """The candidates are where climbs from these `points` (d, n) end, if that is beyond the atlas.
 
-    With no gradient, the peaks of a warm start count among the starts.
+    Those below the `least_height` are dropped. With no gradient, the differences suit the last point.
     """
-    density, charting, highest = context.density, warmup.atlas, context.meter.seen.highest_point[:, None]
-    starts, inverse = context.starts, context.coordinates.reparameterisation.inverse
-    if context.earlier is not None and not density.has_scores:
-        starts = np.column_stack([starts, inverse(context.earlier.peaks.means[:LEAST_SCOUTS].T)])
-    starts = starts[:, : None if warmup.survey.examined == -np.inf else 0]
-    points = np.column_stack([starts, inverse(highest)]).astype(context.starts.dtype)
+    density, charting = context.density, warmup.atlas
     host: Any = context.host
     widths = warmup.survey.peaks.widths if density.has_scores else probe_widths(density, points[:, -1])[0]
     if not density.has_scores:
@@ -131,14 +128,25 @@ def climb_high_points(context: Context, warmup: Warmup) -> Warmup:
     ends = charting.charts.wrap_columns(end.points)
     # The atlas may have followed chains that drifted up from every known peak.
     is_above = end.heights > warmup.survey.peaks.heights.max() + CLEAR_DIFFERENCE + len(ends)
-    heights = np.where(
-        charting.is_uncharted(ends, end.heights) | (is_above & density.has_scores), end.heights, -np.inf
-    )
-    # Like the first start's, such a peak was not found by searching, and says nothing of the search.
-    warmup = _challenged(
+    is_new = charting.is_uncharted(ends, end.heights) | (is_above & density.has_scores)
+    heights = np.where(is_new & (end.heights > least_height), end.heights, -np.inf)
+    # Like the first start's, such a peak was not found by a wave, and says nothing of those.
+    return _challenged(
         context, warmup, plan, Scouts(ends, heights, end.is_converged, np.full(len(heights), -1)), 0, host
     )
-    return _examined(context, warmup)
+
+
+def climb_high_points(context: Context, warmup: Warmup) -> Warmup:
+    """From the user's starts, and the highest point that the run has evaluated.
+
+    With no gradient, the peaks of a warm start count among the starts.
+    """
+    starts, inverse = context.starts, context.coordinates.reparameterisation.inverse
+    if context.earlier is not None and not context.host.has_scores:
+        starts = np.column_stack([starts, inverse(context.earlier.peaks.means[:LEAST_SCOUTS].T)])
+    starts = starts[:, : None if warmup.survey.examined == -np.inf else 0]
+    points = np.column_stack([starts, inverse(context.meter.seen.highest_point[:, None])])
+    return _examined(context, climb_from_points(context, warmup, points.astype(context.starts.dtype)))
 
 
 def _examined(context: Context, warmup: Warmup) -> Warmup:
@@ -221,7 +229,7 @@ def _annealing_design(context: Context, warmup: Warmup) -> tuple[SMCPlan | None,
     if not check.is_doubtful:
         # With no sign of missing mass, a check of a dear density may at most double the run's cost so far.
         allowed = min(
-            allowed, max(context.meter.num_evaluations, context.plan.least_search * survey.earnings)
+            allowed, max(context.meter.num_evaluations, context.plan.least_search * int(survey.earnings))
         )
     options = [
         (wide, max(fewest, PARTICLES_PER_DIMENSION * len(wide.centre))),

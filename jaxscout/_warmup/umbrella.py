@@ -23,6 +23,7 @@ from jaxscout._plan.tempering import MAX_MISSING
 from jaxscout._tempering.mixture_move import Annealing, MixtureTuning, first_mixture, mixture_move
 from jaxscout._tempering.path import Logistic, Particles
 from jaxscout._tempering.smc import Population
+from jaxscout._warmup.aliases import search_for_aliases
 from jaxscout._warmup.rounds import Charting
 from jaxscout._warmup.state import Context, Warmup
 from jaxscout.base import Numeric
@@ -122,8 +123,12 @@ def _with_charts(
 
 
 def check_the_tails(context: Context, warmup: Warmup) -> Warmup:
-    """Climb the first umbrella."""
-    annealing = _climbed(context, warmup.atlas, context.starts[:, :0])
+    """Climb the first umbrella, once a search for aliases has found no further mode."""
+    if warmup.charting is not (warmup := search_for_aliases(context, warmup)).charting:
+        return warmup
+    # Mass that annealing left stranded may lie apart from the atlas, where no umbrella would lead.
+    is_stranded = warmup.cross_check.is_doubtful
+    annealing = None if is_stranded else _climbed(context, warmup.atlas, context.starts[:, :0])
     return warmup._replace(annealing=annealing, cross_check=warmup.cross_check._replace(is_due=False))
 
 

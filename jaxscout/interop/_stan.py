@@ -157,9 +157,9 @@ class StanProgram:
             rows, own = np.flatnonzero(names == name).astype(np.int32), values[self._places[name]].ravel()
             if not 0 < (count := len(own) - len(rows)) < len(rows) or len(rows) % count:
                 continue
-            for layer in Helmert(rows := rows.reshape(count, -1)), StickBreaking(rows):
+            for layer in Helmert(indices := rows.reshape(count, -1)), StickBreaking(indices):
                 with on_host():
-                    logs = centred_logs(layer.inverse(point[:, None])[rows])
+                    logs = centred_logs(layer.inverse(point[:, None])[indices])
                 candidates = logs, special.softmax(logs, axis=1)
                 if any(np.allclose(np.sort(each, axis=None), np.sort(own)) for each in candidates):
                     yield layer

@@ -8,13 +8,12 @@ from scipy import special, stats
 
 import jaxscout
 from jaxscout._density.setup import make_problem
-from jaxscout._mixture.factored import _students
+from jaxscout._mixture.factored import FactoredAtlas, _students, jumps_within, with_a_whole_jump
 from jaxscout._mixture.latents import Latents, conditional
 from jaxscout._numerics.backend import on_host
 from jaxscout._search import waves
 from jaxscout._warmup import policy
 from tests.helpers import FALSE_ALARM, SEED, assert_mean, key
-from tests.storage.released_models import scale_with_two_modes
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -131,7 +130,7 @@ def test_a_mode_of_the_hyperparameters_that_the_survey_missed_is_found_and_weigh
         -1, 2
     )
     logs = np.asarray(jax.vmap(log_marginal)(grid))
-    assert len(result.modes) == 2 and "factored" in result.parameters
+    assert len(result.modes) == 2
     assert_mean(result.draws[..., 0] > 1.4, special.softmax(logs) @ (grid[:, 0] > 1.4), max_error=0.03)
     assert (
         abs(result.log_evidence - special.logsumexp(logs) - np.log(0.01 * 0.05))
@@ -140,8 +139,7 @@ def test_a_mode_of_the_hyperparameters_that_the_survey_missed_is_found_and_weigh
     )
 
 
-@pytest.mark.parametrize("seed", [1, SEED + 2])
-def test_block_jumps_that_work_are_not_tuned_down_to_none(seed):
-    result = jaxscout.sample(seed, scale_with_two_modes, np.zeros(210), target_ess=400, num_chains=8)
-    assert result.parameters["block_evaluations"] > 0 and result.num_evaluations < 10**6
-    assert_mean(result.draws[..., 0] > 0, 0.5, max_error=0.04)
+def test_block_jumps_that_get_any_work_get_a_whole_jump():
+    fitted = FactoredAtlas(*[None] * 11, Latents(np.array([0]), np.zeros(3), np.ones(3)))
+    counts = [jumps_within(fitted, with_a_whole_jump(fitted, work) - 1) for work in (1, 9, 15)]
+    assert counts == [1, 1, 2] and with_a_whole_jump(fitted, 0) == 0

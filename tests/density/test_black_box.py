@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxscout
 from benchmarks.field import PROBLEMS
@@ -188,13 +188,20 @@ def test_both_ends_of_a_funnel_are_charted():
     assert_mean(stats.norm.cdf(result.draws[..., :1] / 3) < levels, levels, max_error=0.025)
 
 
-def test_mass_that_annealing_finds_late_is_a_warning_of_further_modes():
-    """Luck cannot be arranged, so the density hides most of its mass from the first stages."""
-    counts = []
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Annealing found")
+def test_the_aliases_of_a_period_are_found_and_weighed():
+    problem = PROBLEMS["two_sinusoids"]()
+    batched = jax.jit(jax.vmap(lambda x: problem.log_prior(x) + problem.log_likelihood(x)))
 
-    def logdensity(x):
-        counts.append(len(x))
-        return two_modes(x) + 30 * (sum(counts) > 1000)
+    def logdensity(points):
+        parts = np.split(np.resize(points, (len(points) + -len(points) % 256, 6)), -(-len(points) // 256))
+        return np.concatenate([*map(batched, parts)])[: len(points)]
 
-    with pytest.warns(jaxscout.SamplingWarning, match="only by luck"):
-        small(black_box(logdensity, vectorized=True), bounds=(-12, 12))
+    def is_alias(x):
+        return x[..., ::3].min(axis=-1) < np.log10(1.5)
+
+    points, log_weights = problem.draw_reference(np.random.default_rng(0), 2**17)
+    opaque = black_box(logdensity, vectorized=True)
+    result = jaxscout.sample(key(), opaque, problem.start, bounds=problem.bounds, target_ess=1000)
+    assert_mean(is_alias(result.draws), special.softmax(log_weights) @ is_alias(points), max_error=0.01)
