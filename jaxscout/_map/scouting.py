@@ -23,9 +23,11 @@ from jaxscout._plan.reparameterisation import NUM_PROBED
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED, MOST_MARGINAL_MODES
 from jaxscout._tempering.path import Logistic
 
-_TRIES_PER_START, _CLIMB_ITERATIONS, _NUM_STATIONS = 8, 24, 5
+_TRIES_PER_START, _CLIMB_ITERATIONS, _NUM_STATIONS, _NUM_FRESH = 8, 24, 5, 32
 # The knots along each hub's axis, and the highest of their crests, which get scouts.
 _NUM_ALONG, _NUM_CRESTS = 32, 2
+# The candidates of a wave that may prove to be no modes.
+_PATIENCE = 3
 # With fewer, a knot has no measure of its own error.
 _LEAST_PAIRS = 2
 
@@ -60,7 +62,7 @@ class _Scouts:
 
 
 class HubSearch:
-    """The `modes` of a marginal, highest first. It begins with that at `home`, which has been climbed.
+    """The `modes` of a marginal. The first is that at `home`, which has been climbed.
 
     All share its random numbers, so that their errors cancel in a jump from one to another.
     """
@@ -68,7 +70,12 @@ class HubSearch:
     def __init__(self, rng: np.random.Generator, density: HostDensity, home: Marginal) -> None:
         self.modes, self._rng, self._density, self._home = [home], rng, density, home
         self._seed, self._hubs, self._dtype = home.seed, home.hubs, density.tame.dtype
+        self._best = home
         self._periods = None if density.periods is None else density.periods[home.hubs]
+
+    @property
+    def _tops(self) -> Knots:
+        return joined(*(mode.highest for mode in self.modes))
 
     def _step(self, knots: Knots) -> Knots:
         knots = improved(self._seed, self._density, self._home.levels, knots, self._dtype, 1, _LEAST_PAIRS)
@@ -80,7 +87,7 @@ class HubSearch:
 
     def crests(self, reference: Logistic) -> Knots:
         """Where the marginal rises again, along each hub's axis through the highest mode."""
-        hubs, top, found = self._hubs, self.modes[0].highest, []
+        hubs, top, found = self._hubs, self._best.highest, []
         shares = (np.arange(_NUM_ALONG) + self._rng.uniform(0.1, 0.9, (len(hubs), 1))) / _NUM_ALONG
         for hub, values in zip(hubs[:, None], reference.draw(shares), strict=True):
             line = joined(top, self._rough(_moved(top.take(np.zeros(_NUM_ALONG, int)), hub, values[None])))
@@ -92,7 +99,7 @@ class HubSearch:
 
     def scattered(self, reference: Logistic, count: int) -> Knots:
         """Each is the best of a few tries, which redraw some of the highest mode's hubs."""
-        rng, hubs, tops = self._rng, self._hubs, self.modes[0].highest.take(np.zeros(count, int))
+        rng, hubs, tops = self._rng, self._hubs, self._best.highest.take(np.zeros(count, int))
         ranks = rng.random((len(hubs), count))
         is_redrawn = ranks <= np.maximum(rng.random(count), ranks.min(axis=0))
 
@@ -135,31 +142,42 @@ class HubSearch:
         marginal.climb(None, np.inf)
         return marginal
 
-    def climb_from(self, starts: Knots) -> bool:
-        """Add any modes that scouts reach from these knots, and tell whether there were any."""
-        hubs, numbers, has_found = self._hubs, np.arange(len(starts.centres)), False
+    def _bound(self, mode: Marginal) -> float:
+        """The variational bound at its top, from fresh draws. A knot's own points flatter a poor fit."""
+        top, rng = mode.highest, np.random.default_rng(self._seed + 1)
+        points = drawn(rng, mode.levels, top, np.zeros(_NUM_FRESH, int)).astype(self._dtype)
+        volumes = (np.log(np.diagonal(blocks.factors, axis1=2, axis2=3)).sum() for blocks in top.levels)
+        return float(np.median(self._density.values(points)) + sum(volumes))
+
+    def _ends(self, starts: Knots) -> Knots:
+        """Of scouts from these knots, highest first."""
+        hubs, numbers = self._hubs, np.arange(len(starts.centres))
         origins, places = (
             np.vstack([knots.centres.T[hubs], numbers])
-            for knots in (self.modes[0].highest.take(0 * numbers), starts)
+            for knots in (self._best.highest.take(0 * numbers), starts)
         )
-        scouts, metric = (
-            _Scouts(self._rough, self._is_known, hubs, starts),
-            np.diag(np.append(self._home.spreads[hubs], 0)),
-        )
+        scouts = _Scouts(self._rough, self._is_known, hubs, starts)
+        metric = np.diag(np.append(self._home.spreads[hubs], 0))
         climb(scouts, origins, places, metric, _CLIMB_ITERATIONS, least_active=0.1, least_gain=0.1)
-        passed = joined(*(mode.highest for mode in self.modes))
-        for lane in np.argsort(-scouts.knots.log_marginals):
-            end, tops = scouts.knots.take(lane[None]), joined(*(mode.highest for mode in self.modes))
-            if not end.log_marginals[0] > (floor := self.modes[0].floor):
+        return scouts.knots.take(np.argsort(-scouts.knots.log_marginals))
+
+    def _is_added(self, new: Marginal) -> bool:
+        """If it has mass, and is parted from the known modes or dwarfs them."""
+        if new.top == -np.inf or not (rise := self._bound(new) - self._bound(self._best)) > -new.depth:
+            return False
+        if rise < new.depth and not self._is_parted(new.settled, new.highest, self._tops):
+            return False
+        self.modes, self._best = [*self.modes, new], new if rise > 0 else self._best
+        return True
+
+    def climb_from(self, starts: Knots) -> bool:
+        """Add any modes that scouts reach from these knots, and tell whether there were any."""
+        ends, passed, num_known, num_failures = self._ends(starts), self._tops, len(self.modes), 0
+        for end in map(ends.take, np.arange(len(ends.centres))[:, None]):
+            is_over = num_failures == _PATIENCE or len(self.modes) == MOST_MARGINAL_MODES
+            if is_over or not (height := end.log_marginals[0]) > self._best.floor:
                 break
-            is_far_higher = end.log_marginals[0] > self.modes[0].top + self._home.depth
-            if is_far_higher or self._is_parted(self._rough, end, passed):
-                new = self._climbed(end)
-                if new.top > floor and (
-                    new.floor > self.modes[0].top or self._is_parted(new.settled, new.highest, tops)
-                ):
-                    ranked = sorted([*self.modes, new], key=lambda mode: -mode.top)[:MOST_MARGINAL_MODES]
-                    self.modes = [mode for mode in ranked if mode.top > ranked[0].floor]
-                    has_found = True
+            if height > self._best.top + self._best.depth or self._is_parted(self._rough, end, passed):
+                num_failures += not self._is_added(self._climbed(end))
             passed = joined(passed, end)
-        return has_found
+        return len(self.modes) > num_known

@@ -193,5 +193,5 @@ def search_hubs(context: Context, warmup: Warmup) -> Warmup:
     known = unmapped(context.coordinates, used(peaks.as_charts())).means[: peaks.is_notable.sum()].T
     modes = _modes(based, home, draws, known)
     return (
-        warmup if modes == [home] or context.meter.is_exhausted else _begun_again(based, warmup, modes, known)
+        warmup if len(modes) == 1 or context.meter.is_exhausted else _begun_again(based, warmup, modes, known)
     )

@@ -45,7 +45,7 @@ _SEARCH_SHARE, _ANNEALING_SHARE = 0.5, 1 / 3
 # Among several modes, an annealing that fell short would end in a warning. To settle that doubt, the search
 # may cost this many times more.
 _SETTLING = 4
-# One annealing of each size, or a check of what the largest added.
+# One annealing of each size, or a check of what the largest added. One from afar that fell short is extra.
 _MOST_CROSS_CHECKS = 3
 # In evaluations for an effective draw: an atlas of several modes that is dearer than this tries block jumps.
 _FACTORING_COST = 100
@@ -213,7 +213,7 @@ def _needs_cross_check(context: Context, warmup: Warmup) -> bool:
     """Where the modes are too many to chart, only block jumps can reach what annealing found missing."""
     check, has_blocks = warmup.cross_check, warmup.atlas.parameters.factored is not None
     most = 1 if warmup.survey.peaks.fill(context.plan.survey) and not has_blocks else _MOST_CROSS_CHECKS
-    is_due = check.is_due and check.num_runs < most + has_blocks
+    is_due = check.is_due and check.num_runs < most + has_blocks + (most > 1 and check.is_narrowed)
     # The least annealing has a few stages of one batch of particles.
     is_allowed = allowance(context, warmup) > 4 * LANES * (SMC_LEAPFROG_STEPS + 2)
     return bool(is_due and is_allowed and context.plan.cross_checks and warmup.atlas.num_rounds > 0)
