@@ -165,6 +165,8 @@ def _begun_again(context: Context, warmup: Warmup, modes: list[Marginal], known:
     marginal = _Bound(context.density, Latents(pieces.hubs, zeros, steps), pieces.periods)
     centres = np.column_stack([marginal.points(pieces.centres.T), pieces.inverse(known)])
     fits = [context.landscape.fit(plan, centre) for centre in centres.T]
+    if not (fits := [fit for fit in fits if np.isfinite(fit.log_mass)]):
+        return warmup
     joint = with_fits(plan, context.density, first_warmup(context).survey.peaks, fits)
     survey = warmup.survey._replace(peaks=joint, num_modes=max(warmup.survey.num_modes, 2))
     charting = (warmup := reopened(context, warmup._replace(survey=survey))).atlas
