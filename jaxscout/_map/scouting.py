@@ -142,11 +142,11 @@ class HubSearch:
         marginal.climb(None, np.inf)
         return marginal
 
-    def _bound(self, mode: Marginal) -> float:
-        """The variational bound at its top, from fresh draws. A knot's own points flatter a poor fit."""
-        top, rng = mode.highest, np.random.default_rng(self._seed + 1)
-        points = drawn(rng, mode.levels, top, np.zeros(_NUM_FRESH, int)).astype(self._dtype)
-        volumes = (np.log(np.diagonal(blocks.factors, axis1=2, axis2=3)).sum() for blocks in top.levels)
+    def _bound(self, knot: Knots) -> float:
+        """The variational bound from fresh draws, less a constant. A knot's own points flatter a poor fit."""
+        rng = np.random.default_rng(self._seed + 1)
+        points = drawn(rng, self._home.levels, knot, np.zeros(_NUM_FRESH, int)).astype(self._dtype)
+        volumes = (np.log(np.diagonal(blocks.factors, axis1=2, axis2=3)).sum() for blocks in knot.levels)
         return float(np.median(self._density.values(points)) + sum(volumes))
 
     def _ends(self, starts: Knots) -> Knots:
@@ -163,7 +163,10 @@ class HubSearch:
 
     def _is_added(self, new: Marginal) -> bool:
         """If it has mass, and is parted from the known modes or dwarfs them."""
-        if new.top == -np.inf or not (rise := self._bound(new) - self._bound(self._best)) > -new.depth:
+        if (
+            new.top == -np.inf
+            or not (rise := self._bound(new.highest) - self._bound(self._best.highest)) > -new.depth
+        ):
             return False
         if rise < new.depth and not self._is_parted(new.settled, new.highest, self._tops):
             return False
@@ -173,11 +176,14 @@ class HubSearch:
     def climb_from(self, starts: Knots) -> bool:
         """Add any modes that scouts reach from these knots, and tell whether there were any."""
         ends, passed, num_known, num_failures = self._ends(starts), self._tops, len(self.modes), 0
+        # A scout's knot is rough, and so is measured against one as rough.
+        least = self._bound(self._rough(self._best.highest)) - 2 * self._best.depth
         for end in map(ends.take, np.arange(len(ends.centres))[:, None]):
             is_over = num_failures == _PATIENCE or len(self.modes) == MOST_MARGINAL_MODES
             if is_over or not (height := end.log_marginals[0]) > self._best.floor:
                 break
-            if height > self._best.top + self._best.depth or self._is_parted(self._rough, end, passed):
+            is_apart = height > self._best.top + self._best.depth or self._is_parted(self._rough, end, passed)
+            if is_apart and self._bound(end) > least:
                 num_failures += not self._is_added(self._climbed(end))
             passed = joined(passed, end)
         return len(self.modes) > num_known
