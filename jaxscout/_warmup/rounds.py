@@ -41,8 +41,8 @@ from jaxscout._plan.sizes import ChartingPlan
 from jaxscout._symmetry.group import log_order
 from jaxscout.base import Array, Numeric
 
-# In standard errors, squared: far enough out that hundreds of coordinates raise no false alarm of drift.
-_DRIFT_SQUARED = 20
+# In standard errors, squared: far enough out that so many coordinates seldom raise a false alarm of drift.
+_DRIFT_SQUARED, _DRIFT_COORDINATES = 20, 500
 # The share of its own draws that each chart must be responsible for, if it is to be fitted to their scores.
 _APART = 0.9
 
@@ -159,11 +159,16 @@ def _pooled(plan: ChartingPlan, trace: Trace, num_steps: int) -> Pool:
 
 
 def _is_drifting(features: Array, logdensity: Array) -> Array:
-    """Whether the chains' mean moved during a round, by a paired t test."""
+    """Whether the chains' mean moved in a round, by a paired t test of each coordinate and the density.
+
+    With n chains, ``1 + mean^2 / variance`` exceeds c with a chance of about ``c^((1 - n) / 2)``. So beyond a
+    few hundred coordinates their limit rises, and false alarms stay as rare (Bonferroni).
+    """
     change = xp.concatenate([features[-1] - features[0], (logdensity[-1] - logdensity[0])[None]])
-    return xp.any(
-        change.mean(axis=1) ** 2 > _DRIFT_SQUARED * change.var(axis=1) / max(change.shape[1] - 8, 0.1)
-    )
+    dim, count = features.shape[1:]
+    multiples = np.append(np.full(dim, max(dim / _DRIFT_COORDINATES, 1) ** (2 / max(count - 1, 1))), 1)
+    limits = (1 + _DRIFT_SQUARED / max(count - 8, 0.1)) * multiples - 1
+    return xp.any(change.mean(axis=1) ** 2 > limits.astype(change.dtype) * change.var(axis=1))
 
 
 def _refitted(
