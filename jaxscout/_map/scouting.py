@@ -23,7 +23,9 @@ from jaxscout._plan.reparameterisation import NUM_PROBED
 from jaxscout._plan.search import CLEAR_DIFFERENCE, CLEAR_SQUARED, MOST_MARGINAL_MODES
 from jaxscout._tempering.path import Logistic
 
-_TRIES_PER_START, _CLIMB_ITERATIONS, _NUM_STATIONS, _NUM_FRESH = 8, 24, 5, 32
+_TRIES_PER_START, _CLIMB_ITERATIONS = 8, 24
+# The knots between two ends that may show a valley, and the draws that measure a knot's bound.
+_NUM_STATIONS, _NUM_FRESH = 5, 32
 # The knots along each hub's axis, and the highest of their crests, which get scouts.
 _NUM_ALONG, _NUM_CRESTS = 32, 2
 # The candidates of a wave that may prove to be no modes.
@@ -79,7 +81,8 @@ class HubSearch:
 
     def _step(self, knots: Knots) -> Knots:
         knots = improved(self._seed, self._density, self._home.levels, knots, self._dtype, 1, _LEAST_PAIRS)
-        return knots._replace(log_marginals=np.nan_to_num(knots.log_marginals - knots.errors, nan=-np.inf))
+        heights = knots.log_marginals - knots.errors
+        return knots._replace(log_marginals=np.where(np.isfinite(heights), heights, -np.inf))
 
     def _rough(self, knots: Knots) -> Knots:
         """The first step brings the latent variables along, and the second measures the slope."""
@@ -128,7 +131,7 @@ class HubSearch:
             return False
         shares = np.linspace(0, 1, _NUM_STATIONS + 2)[1:-1]
         values = low.centres.T[self._hubs] + np.outer(offsets[squares.argmin()], shares)
-        stations = joined(low, higher.take(squares.argmin()[None])).take(shares.round().astype(int))
+        stations = joined(low, higher.take(np.array([squares.argmin()]))).take(shares.round().astype(int))
         lowest = fit(_moved(stations, self._hubs, values)).log_marginals.min()
         return bool(lowest < low.log_marginals[0] - CLEAR_DIFFERENCE)
 
@@ -163,12 +166,12 @@ class HubSearch:
 
     def _is_added(self, new: Marginal) -> bool:
         """If it has mass, and is parted from the known modes or dwarfs them."""
-        if (
-            new.top == -np.inf
-            or not (rise := self._bound(new.highest) - self._bound(self._best.highest)) > -new.depth
-        ):
+        if new.top == -np.inf:
             return False
-        if rise < new.depth and not self._is_parted(new.settled, new.highest, self._tops):
+        rise = self._bound(new.highest) - self._bound(self._best.highest)
+        if not (
+            rise > new.depth or (rise > -new.depth and self._is_parted(new.settled, new.highest, self._tops))
+        ):
             return False
         self.modes, self._best = [*self.modes, new], new if rise > 0 else self._best
         return True

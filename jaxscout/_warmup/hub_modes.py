@@ -67,11 +67,8 @@ def _structure(context: Context, draws: Draws, known: np.ndarray) -> tuple[np.nd
         known = find_hubs(rng, density, draws, normal_fit(draws).choleskys[0], is_free)
     degrees = np.diff(couplings.indptr)
     # One that is coupled to no latent variable only bends its own score.
-    is_searched = (
-        (np.isin(rows, known) & (degrees > len(known)))
-        | ~is_free
-        | (degrees > _CROWDED * (np.median(degrees) + 1))
-    )
+    is_hub = np.isin(rows, known) & (degrees > len(known))
+    is_searched = is_hub | ~is_free | (degrees > _CROWDED * (np.median(degrees) + 1))
     hubs, latents = rows[is_searched], rows[~is_searched]
     if not 0 < len(hubs) <= min(MOST_SEARCHED_HUBS, len(latents)):
         return None
@@ -148,9 +145,11 @@ def _proposal(rng: np.random.Generator, marginal: Any, pieces: Pieces) -> tuple[
         factored = fit_factored(normals, values, pieces.chosen(values)[0], marginal.periods, is_whole=True)
         now = standing(marginal, factored, np.resize(values.T, (_NUM_WEIGHED, len(values))).T)
         moved, heights, _ = propose_blocks(rng, marginal, factored, now, 1)
-        logs = np.nan_to_num(heights - moved.log_proposal, nan=-np.inf).astype(float)
-        is_own = pieces.chosen(moved.points)[0] == np.arange(len(normals))[:, None]
-        weights = np.nansum(special.softmax(np.where(is_own, logs, -np.inf), axis=1), axis=0)
+        logs = (heights - moved.log_proposal).astype(float)
+        is_own = (pieces.chosen(moved.points)[0] == np.arange(len(normals))[:, None]) & np.isfinite(logs)
+        if not is_own.any(axis=1).all():
+            break
+        weights = special.softmax(np.where(is_own, logs, -np.inf), axis=1).sum(axis=0)
         values = moved.points[:, np.sort(rng.choice(len(logs), len(logs), p=weights / weights.sum()))]
     return factored._replace(latents=marginal.latents), values
 
@@ -194,6 +193,6 @@ def search_hubs(context: Context, warmup: Warmup) -> Warmup:
         return warmup
     known = unmapped(context.coordinates, used(peaks.as_charts())).means[: peaks.is_notable.sum()].T
     modes = _modes(based, home, draws, known)
-    return (
-        warmup if len(modes) == 1 or context.meter.is_exhausted else _begun_again(based, warmup, modes, known)
-    )
+    if len(modes) == 1 or context.meter.is_exhausted:
+        return warmup
+    return _begun_again(based, warmup, modes, known)
