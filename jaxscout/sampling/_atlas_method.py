@@ -236,13 +236,14 @@ class AtlasMethod:
     @on_host()
     def last_review(self, frozen: Frozen, points: np.ndarray, stats: dict[str, np.ndarray]) -> Warmup | None:
         """Divergences may become significant only among all the draws that a target takes."""
-        settings, context = self._settings, self._first._replace(coordinates=frozen.parameters.coordinates)
-        diverges = diverges_often(stats["diverging"], int(frozen.tuning.num_local_moves))
-        if diverges and settings.budget.target_ess and (warmup := self.review(frozen, points, stats)):
-            return warmup
+        context = self._first._replace(coordinates=frozen.parameters.coordinates)
+        may_go_back = self._settings.num_warmup is None and may_thaw(context, frozen, points.shape[1])
+        if may_go_back and context.budget.target_ess is not None:
+            diverges = diverges_often(stats["diverging"], int(frozen.tuning.num_local_moves))
+            if diverges and (warmup := self.review(frozen, points, stats)):
+                return warmup
         self._tails = self._examined(frozen, points)
-        is_hidden = self._tails is not None and self._tails.coordinate is not None
-        if not is_hidden or settings.num_warmup is not None or not may_thaw(context, frozen, points.shape[1]):
+        if not may_go_back or self._tails is None or self._tails.coordinate is None:
             return None
         some = (
             slice(_REVIEWED_CHAINS),
