@@ -15,7 +15,6 @@ from jaxscout._map.knots import first_knots, joined
 from jaxscout._map.layers import Pieces, Reparameterisation
 from jaxscout._map.placing import Marginal
 from jaxscout._map.probing import Draws, draws_at
-from jaxscout._map.scouting import HubSearch, scout_cost
 from jaxscout._map.smoothing import smoothed_layers
 from jaxscout._map.sparsity import Level, eliminate, find_couplings
 from jaxscout._mixture.block_mixtures import Gaussians
@@ -29,6 +28,7 @@ from jaxscout._numerics.backend import put
 from jaxscout._plan.reparameterisation import FEW_HUBS, LARGEST_MAP_COST, NUM_PROBED, USUAL_COST
 from jaxscout._plan.search import MAX_WAVES, MOST_SEARCHED_HUBS
 from jaxscout._search.collecting import with_fits
+from jaxscout._search.marginal import HubSearch, scout_cost
 from jaxscout._tempering.path import Logistic
 from jaxscout._warmup.factoring import with_blocks
 from jaxscout._warmup.folding import unmapped
