@@ -19,9 +19,9 @@ OBSERVED = (
 )
 
 
-def innovations(frequency, series):
-    padded = jnp.concatenate([0 * series[:2], series])
-    return padded[2:] - 2 * DAMPING * jnp.cos(frequency) * padded[1:-1] + DAMPING**2 * padded[:-2]
+def innovations(frequency, series, xp=jnp):
+    padded = xp.concatenate([0 * series[:2], series])
+    return padded[2:] - 2 * DAMPING * xp.cos(frequency) * padded[1:-1] + DAMPING**2 * padded[:-2]
 
 
 def one_cycle(x):
@@ -36,7 +36,7 @@ def log_masses():
     """Of the two modes, by quadrature."""
     log_scales, logs = np.arange(-4, 0, 0.05), []
     for frequency in np.add.outer([0.5, 2.2], np.arange(-0.1, 0.1, 0.004)).ravel():
-        root = np.asarray(innovations(frequency, np.eye(len(TIMES))))
+        root = innovations(frequency, np.eye(len(TIMES)), np)
         precisions, axes = np.linalg.eigh(root.T @ root)
         spreads = np.sqrt(np.exp(2 * log_scales[:, None]) / precisions + 0.8**2)
         fits = stats.norm.logpdf(OBSERVED @ axes, 0, spreads).sum(axis=1)
@@ -108,6 +108,6 @@ def test_a_map_in_pieces_has_its_inverse_jacobian_and_scores_and_repeats_with_an
     def log_volume(point):
         return jnp.linalg.slogdet(jax.jacobian(forward)(point))[1]
 
-    np.testing.assert_allclose(log_jacobian, jax.vmap(log_volume)(points.T))
-    pulled = jax.vmap(jax.grad(lambda point: forward(point) @ slope[:, 0] + log_volume(point)))(points.T)
-    np.testing.assert_allclose(scores, pulled.T)
+    np.testing.assert_allclose(log_jacobian, jax.jit(jax.vmap(log_volume))(points.T))
+    pulled = jax.vmap(jax.grad(lambda point: forward(point) @ slope[:, 0] + log_volume(point)))
+    np.testing.assert_allclose(scores, jax.jit(pulled)(points.T).T)
