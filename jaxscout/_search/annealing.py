@@ -92,7 +92,7 @@ class CrossCheck(NamedTuple):
             log_evidence=logsumexp(evidences) - np.log(len(evidences)),
             log_evidence_se=error,
             least_log_evidence=least,
-            missing=np.mean(np.nan_to_num(island_weights(population, coverage, error) * shares)),
+            missing=np.mean(np.nan_to_num(island_weights(population, coverage, scatter) * shares)),
             gap=np.fmax(least - coverage.log_evidence, 0),
             centre=(low + high) / 2,
             spread=high - low,
